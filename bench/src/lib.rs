@@ -1,0 +1,1 @@
+//! Workloads and reports behind cxlpod bench.

@@ -1,0 +1,3 @@
+//! A multi-host CXL cluster in one command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! CXL host bridges, root ports and type-3 devices.

@@ -1,0 +1,1 @@
+//! PCIe configuration space and MSI-X.

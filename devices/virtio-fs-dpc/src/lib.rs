@@ -1,0 +1,1 @@
+//! The file server: FUSE and DPC over virtio.

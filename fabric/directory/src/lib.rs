@@ -1,0 +1,1 @@
+//! The DPC directory, as a pure state machine.

@@ -1,0 +1,1 @@
+//! The RAM of the nodes in a pod.

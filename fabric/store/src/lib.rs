@@ -1,0 +1,1 @@
+//! A host folder that guests cannot leave.

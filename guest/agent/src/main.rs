@@ -1,0 +1,3 @@
+//! PID 1 of a node and of the carrier.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Messages between the VMM and the guest agent.

@@ -1,0 +1,1 @@
+//! Boots a pod of Linux guests on KVM.
