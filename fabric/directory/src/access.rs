@@ -1,0 +1,125 @@
+//! Misses: finding a page's frame, or giving it one.
+//!
+//! A request names a run of pages and is served up to the first that cannot be had yet. It is
+//! put off only if that is its very first, so no node waits while it holds a grant.
+
+use crate::file::{attached, check_size};
+use crate::frames::Phase;
+use crate::ids::{FileId, Frame, NodeId, PAGE_SIZE};
+use crate::{Directory, Refusal};
+
+const BAD_FRAME: Refusal = Refusal::Invalid("the frame is not a free frame of this node");
+
+/// Where a node finds a page that it asked to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grant {
+    /// In this frame of its own offer, once that is filled and [committed](Directory::commit).
+    Fill(Frame),
+    /// In this frame, which is a peer's or already its own.
+    Map(Frame),
+}
+
+impl Grant {
+    /// The page's frame.
+    pub fn frame(self) -> Frame {
+        let (Self::Fill(frame) | Self::Map(frame)) = self;
+        frame
+    }
+}
+
+impl Directory {
+    /// Grants `node` up to `count` pages from `first` on, one [`Grant`] each.
+    ///
+    /// Pages that nobody holds take the `offered` frames in order, and the run ends when there
+    /// are no more. So a request that offers nothing only maps, and may be granted nothing.
+    pub fn read(
+        &mut self,
+        node: NodeId,
+        id: FileId,
+        (first, count): (u32, u32),
+        offered: &[Frame],
+    ) -> Result<Vec<Grant>, Refusal> {
+        let file = attached(&mut self.files, node, id)?;
+        let cut = file.cut();
+        let mut offered = offered.iter().copied();
+        let mut grants = Vec::new();
+        for index in first..first.saturating_add(count) {
+            let grant = match file.pages.get(index) {
+                _ if cut.is_some_and(|cut| u64::from(index) >= cut) => Err(Refusal::Retry),
+                Some(frame) if self.frames.get(frame).phase == Phase::Cached => {
+                    if self.frames.owner(frame) != node {
+                        self.frames.share(node, frame);
+                    }
+                    Ok(Grant::Map(frame))
+                }
+                Some(_) => Err(file.put_off()),
+                None => match offered.next() {
+                    Some(frame) if self.frames.enrol(node, frame, (id, index), Phase::Filling) => {
+                        file.pages.insert(index, frame);
+                        Ok(Grant::Fill(frame))
+                    }
+                    Some(_) => Err(BAD_FRAME),
+                    None => break,
+                },
+            };
+            match grant {
+                Ok(grant) => grants.push(grant),
+                Err(refusal) if grants.is_empty() => return Err(refusal),
+                Err(_) => break,
+            }
+        }
+        Ok(grants)
+    }
+
+    /// The frame of a [`Grant::Fill`] now holds its page.
+    pub fn commit(&mut self, frame: Frame) {
+        if self.frames.get(frame).phase == Phase::Filling {
+            self.frames.entry(frame).phase = Phase::Cached;
+            self.progress += 1;
+        }
+    }
+
+    /// The frame of a [`Grant::Fill`] could not be filled, and its node is not told of it.
+    pub fn abort(&mut self, frame: Frame) {
+        if self.frames.get(frame).phase == Phase::Filling {
+            self.forget(frame);
+        }
+    }
+
+    /// Takes `frames`, in which `node` has put `len` new bytes from the start of page `first`,
+    /// as the pages themselves, and grows the file over them.
+    ///
+    /// Returns how many it took. The run ends at a page that is cached somewhere, and at a last
+    /// page that the bytes cover only in part while the file has more.
+    pub fn write(
+        &mut self,
+        node: NodeId,
+        id: FileId,
+        (first, len): (u32, u32),
+        frames: &[Frame],
+    ) -> Result<usize, Refusal> {
+        let file = attached(&mut self.files, node, id)?;
+        let end = u64::from(first) * PAGE_SIZE + u64::from(len);
+        check_size(end)?;
+        if u64::from(len).div_ceil(PAGE_SIZE) != frames.len() as u64 {
+            return Err(Refusal::Invalid("the frames do not match the length"));
+        }
+        if end > file.size && !file.may_resize(node) {
+            return Err(file.put_off());
+        }
+        let mut taken = 0;
+        for (&frame, index) in frames.iter().zip(first..=u32::MAX) {
+            let page_end = (u64::from(index) + 1) * PAGE_SIZE;
+            if file.pages.get(index).is_some() || end < page_end.min(file.size) {
+                break;
+            }
+            if !self.frames.enrol(node, frame, (id, index), Phase::Cached) {
+                return if taken > 0 { Ok(taken) } else { Err(BAD_FRAME) };
+            }
+            file.pages.insert(index, frame);
+            file.size = file.size.max(page_end.min(end));
+            taken += 1;
+        }
+        Ok(taken)
+    }
+}

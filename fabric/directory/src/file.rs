@@ -1,0 +1,150 @@
+//! A file's life in the directory, and its size.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::frames::Phase;
+use crate::ids::{FileId, Frame, MAX_FILE_SIZE, NodeId, NodeSet, PAGE_SIZE};
+use crate::outbox::Order;
+use crate::page_map::PageMap;
+use crate::rounds::Round;
+use crate::{Directory, Refusal};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct File {
+    pub size: u64,
+    pub attached: NodeSet,
+    pub pages: PageMap,
+    /// Pages that a node has reported dirty. Nodes track the others themselves.
+    pub dirty: BTreeSet<u32>,
+    /// The one node that may change the size, while it writes past the end.
+    pub size_holder: Option<NodeId>,
+    pub round: Option<Round>,
+}
+
+impl File {
+    /// The first page that a truncation under way is removing.
+    pub fn cut(&self) -> Option<u64> {
+        match self.round.as_ref()?.order {
+            Order::Truncate(size) => Some(size.div_ceil(PAGE_SIZE)),
+            Order::Sync => None,
+        }
+    }
+
+    pub fn may_resize(&self, node: NodeId) -> bool {
+        self.cut().is_none() && self.size_holder.is_none_or(|holder| holder == node)
+    }
+
+    /// How to put off a request for pages. Its sender holds the lock under which it truncates.
+    pub fn put_off(&self) -> Refusal {
+        match self.cut() {
+            Some(_) => Refusal::Retry,
+            None => Refusal::Wait,
+        }
+    }
+}
+
+pub(crate) fn attached(
+    files: &mut BTreeMap<FileId, File>,
+    node: NodeId,
+    id: FileId,
+) -> Result<&mut File, Refusal> {
+    let file = files.get_mut(&id);
+    file.filter(|file| file.attached.contains(node))
+        .ok_or(Refusal::Invalid("the file is not attached"))
+}
+
+pub(crate) fn check_size(size: u64) -> Result<(), Refusal> {
+    match size {
+        ..=MAX_FILE_SIZE => Ok(()),
+        _ => Err(Refusal::Invalid("the file would be too large")),
+    }
+}
+
+impl Directory {
+    /// Lets `node` cache pages of a file. `stored_size` counts only if no node has it attached.
+    pub fn attach(&mut self, node: NodeId, id: FileId, stored_size: u64) -> Result<(), Refusal> {
+        check_size(stored_size)?;
+        let file = self.files.entry(id).or_insert_with(|| File {
+            size: stored_size,
+            ..File::default()
+        });
+        file.attached.insert(node);
+        Ok(())
+    }
+
+    /// Ends `node`'s use of a file. With its last user the directory forgets the file, and
+    /// returns how many dirty pages were lost because nobody had written them back.
+    pub fn detach(&mut self, node: NodeId, id: FileId) -> Result<Option<usize>, Refusal> {
+        let file = attached(&mut self.files, node, id)?;
+        file.attached.remove(node);
+        file.size_holder.take_if(|holder| *holder == node);
+        let lost = file.attached.is_empty().then_some(file.dirty.len());
+        self.progress += 1;
+        self.leave_round(node, id);
+        if lost.is_some() {
+            self.orphan_from(id, 0);
+            self.files.remove(&id);
+        }
+        Ok(lost)
+    }
+
+    /// The size of a file that some node has attached. The store's may lag behind it.
+    pub fn size(&self, id: FileId) -> Option<u64> {
+        Some(self.files.get(&id)?.size)
+    }
+
+    /// The frame in which the file ends, and the offset in it of the first byte past the end.
+    ///
+    /// A mapping can store there, so those bytes must be zeroed before the file grows over them.
+    pub fn tail(&self, id: FileId) -> Option<(Frame, usize)> {
+        let file = self.files.get(&id)?;
+        let frame = file.pages.get((file.size / PAGE_SIZE) as u32)?;
+        let offset = (file.size % PAGE_SIZE) as usize;
+        (offset != 0 && self.frames.get(frame).phase != Phase::Filling).then_some((frame, offset))
+    }
+
+    /// Makes `node` the only one that may change the size, until it unlocks.
+    pub fn lock_size(&mut self, node: NodeId, id: FileId) -> Result<(), Refusal> {
+        let file = attached(&mut self.files, node, id)?;
+        if !file.may_resize(node) {
+            return Err(Refusal::Wait);
+        }
+        file.size_holder = Some(node);
+        Ok(())
+    }
+
+    /// Grows the file to at least `size`. The node must have locked the size.
+    pub fn extend(&mut self, node: NodeId, id: FileId, size: u64) -> Result<(), Refusal> {
+        check_size(size)?;
+        let file = attached(&mut self.files, node, id)?;
+        if file.size_holder != Some(node) {
+            return Err(Refusal::Invalid("the size is not locked"));
+        }
+        file.size = file.size.max(size);
+        Ok(())
+    }
+
+    /// Undoes [`lock_size`](Self::lock_size).
+    pub fn unlock_size(&mut self, node: NodeId, id: FileId) {
+        if let Some(file) = self.files.get_mut(&id) {
+            file.size_holder.take_if(|holder| *holder == node);
+            self.progress += 1;
+        }
+    }
+
+    /// Cuts the pages from `first` on out of the file.
+    pub(crate) fn orphan_from(&mut self, id: FileId, first: u32) {
+        let Some(file) = self.files.get_mut(&id) else {
+            return;
+        };
+        let pages: Vec<_> = file.pages.from(first).collect();
+        file.dirty.split_off(&first);
+        for &(index, frame) in &pages {
+            file.pages.remove(index);
+            self.frames.entry(frame).orphan = true;
+        }
+        for (_, frame) in pages {
+            self.advance_eviction(frame);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Rounds: an order to all nodes that have a file attached, and the wait for their answers.
+//!
+//! A file has one round at a time. It lasts until [`Directory::end_round`], which is due when
+//! [`Task::EndRound`] comes up.
+
+use crate::file::{attached, check_size};
+use crate::ids::{FileId, NodeId, NodeSet, PAGE_SIZE};
+use crate::outbox::Order;
+use crate::{Directory, Refusal, Task};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Round {
+    /// Tells this round's answers from those to an earlier one.
+    number: u32,
+    pub order: Order,
+    waiting: NodeSet,
+    failed: bool,
+}
+
+impl Directory {
+    /// Locks the size for a truncation by `node`, so that the caller can cut the stored file
+    /// first. [`truncate`](Self::truncate) or [`unlock_size`](Self::unlock_size) must follow, with
+    /// no other round begun in between.
+    pub fn prepare_truncate(&mut self, node: NodeId, id: FileId, size: u64) -> Result<(), Refusal> {
+        check_size(size)?;
+        if attached(&mut self.files, node, id)?.round.is_some() {
+            return Err(Refusal::Wait);
+        }
+        self.lock_size(node, id)
+    }
+
+    /// Sets the size, and begins a round in which the nodes drop what lies past it.
+    pub fn truncate(&mut self, node: NodeId, id: FileId, size: u64) -> Result<(), Refusal> {
+        self.prepare_truncate(node, id, size)?;
+        let file = attached(&mut self.files, node, id)?;
+        let shrinks = size < file.size;
+        file.size = size;
+        file.size_holder = None;
+        let nodes = if shrinks {
+            let nodes = file.attached;
+            self.orphan_from(id, size.div_ceil(PAGE_SIZE) as u32);
+            nodes
+        } else {
+            NodeSet::EMPTY
+        };
+        self.begin_round(id, Order::Truncate(size), nodes);
+        Ok(())
+    }
+
+    /// Begins a round in which the other nodes write back their dirty pages.
+    pub fn sync(&mut self, node: NodeId, id: FileId) -> Result<(), Refusal> {
+        let file = attached(&mut self.files, node, id)?;
+        if file.round.is_some() {
+            return Err(Refusal::Wait);
+        }
+        let mut others = file.attached;
+        others.remove(node);
+        self.begin_round(id, Order::Sync, others);
+        Ok(())
+    }
+
+    /// `node` has carried out the order of round `number`, with success or without.
+    pub fn acknowledge(&mut self, node: NodeId, id: FileId, number: u32, failed: bool) {
+        let round = self.files.get_mut(&id).and_then(|file| file.round.as_mut());
+        if let Some(round) = round.filter(|r| r.number == number && r.waiting.contains(node)) {
+            round.failed |= failed;
+            self.leave_round(node, id);
+        }
+    }
+
+    /// Ends the file's round, and returns whether every node succeeded.
+    pub fn end_round(&mut self, id: FileId) -> bool {
+        self.progress += 1;
+        let round = self.files.get_mut(&id).and_then(|file| file.round.take());
+        round.is_some_and(|round| !round.failed)
+    }
+
+    fn begin_round(&mut self, id: FileId, order: Order, waiting: NodeSet) {
+        self.rounds_begun = self.rounds_begun.wrapping_add(1);
+        let number = self.rounds_begun;
+        for node in waiting.iter() {
+            let rounds = &mut self.outboxes[node.index()].rounds;
+            rounds.insert(id, (number, order));
+        }
+        if waiting.is_empty() {
+            self.tasks.insert(Task::EndRound(id));
+        }
+        if let Some(file) = self.files.get_mut(&id) {
+            file.round = Some(Round {
+                number,
+                order,
+                waiting,
+                failed: false,
+            });
+        }
+        // Requests that wait must now be sent back instead.
+        self.progress += 1;
+    }
+
+    /// Stops waiting for `node`.
+    pub(crate) fn leave_round(&mut self, node: NodeId, id: FileId) {
+        self.outboxes[node.index()].rounds.remove(&id);
+        if let Some(round) = self.files.get_mut(&id).and_then(|file| file.round.as_mut())
+            && round.waiting.remove(node)
+            && round.waiting.is_empty()
+        {
+            self.tasks.insert(Task::EndRound(id));
+        }
+    }
+}
