@@ -1,1 +1,29 @@
-//! Builds and caches the guest kernel, module and initramfs.
+//! Builds and caches what a pod boots: the guest kernel, the DPC module, the
+//! initramfs, and the QEMU that the carrier runs in.
+//!
+//! Everything lives in the user's [`Cache`] under a hash of its inputs, and
+//! appears there whole or not at all. So [`Guest::prepare`] finds finished
+//! work with a few `stat` calls and no lock.
+
+mod backports;
+mod cache;
+mod config;
+mod download;
+mod error;
+mod guest;
+mod initramfs;
+mod inputs;
+mod job;
+mod kbuild;
+mod progress;
+mod qemu;
+mod recipe;
+mod source;
+mod tools;
+
+pub use cache::Cache;
+pub use error::Error;
+pub use guest::Guest;
+pub use qemu::Qemu;
+pub use recipe::Recipe;
+pub use tools::{Missing, Purpose};

@@ -1,0 +1,115 @@
+//! Embeds what the binary needs to build a guest outside the checkout: the
+//! kernel's configuration, the module's source and the agent.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs, io};
+
+use sha2::{Digest, Sha256};
+
+const AGENT: &str = "cxlpod-agent";
+const AGENT_TARGET: &str = "x86_64-unknown-linux-gnu";
+
+fn main() -> io::Result<()> {
+    let package = cargo_path("CARGO_MANIFEST_DIR");
+    let root = package.parent().expect("the package is in a workspace");
+    let out = cargo_path("OUT_DIR");
+
+    // `guest` holds the module, the agent and the agent's local dependencies.
+    for input in ["guest", "guest-kernel-config", "Cargo.toml", "Cargo.lock"] {
+        println!("cargo::rerun-if-changed={}", root.join(input).display());
+    }
+
+    let config = root.join("guest-kernel-config");
+    let mut fragments = files_under(&config);
+    fragments.retain(|file| file.extension().is_some_and(|end| end == "config"));
+    let module = root.join("guest/dpc");
+    let sources = files_under(&module);
+    let agent = out.join(AGENT);
+    fs::copy(build_agent(root, &out)?, &agent)?;
+
+    let inputs = format!(
+        "Inputs {{
+            fragments: &[{}],
+            module: &[{}],
+            module_hash: {:?},
+            agent: include_bytes!({agent:?}),
+            agent_hash: {:?},
+        }}",
+        table(&config, &fragments),
+        table(&module, &sources),
+        hash(&module, &sources)?,
+        hash(&out, std::slice::from_ref(&agent))?,
+    );
+    fs::write(out.join("inputs.rs"), inputs)
+}
+
+fn cargo_path(variable: &str) -> PathBuf {
+    let value = env::var_os(variable);
+    value.expect("cargo sets it for build scripts").into()
+}
+
+/// The files below `folder` in name order, without hidden ones such as an
+/// editor's swap files.
+fn files_under(folder: &Path) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        match entry.path() {
+            _ if entry.file_name().as_encoded_bytes().starts_with(b".") => {}
+            path if path.is_dir() => files.extend(files_under(&path)),
+            path => files.push(path),
+        }
+    }
+    files.sort();
+    files
+}
+
+fn name_in<'a>(folder: &Path, file: &'a Path) -> &'a Path {
+    file.strip_prefix(folder).expect("it was listed there")
+}
+
+/// Rust source for the `(name, contents)` pairs of `files`.
+fn table(folder: &Path, files: &[PathBuf]) -> String {
+    let row = |file: &PathBuf| format!("({:?}, include_bytes!({file:?})),", name_in(folder, file));
+    files.iter().map(row).collect()
+}
+
+fn hash(folder: &Path, files: &[PathBuf]) -> io::Result<String> {
+    let mut hash = Sha256::new();
+    for file in files {
+        hash.update(name_in(folder, file).as_os_str().as_encoded_bytes());
+        hash.update(Sha256::digest(fs::read(file)?));
+    }
+    Ok(format!("{:.16x}", hash.finalize()))
+}
+
+/// Builds the agent as a small static program, which needs flags and a profile
+/// of its own and so a cargo of its own.
+fn build_agent(root: &Path, out: &Path) -> io::Result<PathBuf> {
+    // `out` is TARGET/PROFILE/build/PACKAGE/out. A folder beside the profiles
+    // serves them all, and is outside the lock that the outer cargo holds.
+    let target = out.ancestors().nth(4).unwrap_or(out).join("agent");
+    let status = Command::new(cargo_path("CARGO"))
+        .current_dir(root)
+        .args(["build", "--release", "--package", AGENT, "--bin", AGENT])
+        // Naming the target keeps the flags away from procedural macros.
+        .args(["--target", AGENT_TARGET, "--target-dir"])
+        .arg(&target)
+        .env("CARGO_BUILD_BUILD_DIR", &target)
+        .env(
+            "CARGO_ENCODED_RUSTFLAGS",
+            "-Ctarget-feature=+crt-static\x1f-Crelocation-model=static",
+        )
+        .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "s")
+        .env("CARGO_PROFILE_RELEASE_LTO", "true")
+        .env("CARGO_PROFILE_RELEASE_PANIC", "abort")
+        .env("CARGO_PROFILE_RELEASE_STRIP", "true")
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .env_remove("CLIPPY_ARGS")
+        .stdout(io::stderr())
+        .status()?;
+    if !status.success() {
+        return Err(io::Error::other(format!("{AGENT} did not build")));
+    }
+    Ok(target.join(AGENT_TARGET).join("release").join(AGENT))
+}

@@ -1,0 +1,159 @@
+//! Driving the kernel's build system.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs, thread};
+
+use crate::config::Options;
+use crate::error::{Context, Error};
+use crate::inputs::NamedFile;
+use crate::job::{self, Job};
+use crate::progress::Progress;
+use crate::tools::{self, Purpose};
+
+/// Part of every kernel's hash. Raise it when the same source and options
+/// would now give a different folder.
+pub(crate) const REVISION: u32 = 1;
+
+// What a kernel's folder holds.
+pub(crate) const VMLINUX: &str = "vmlinux";
+pub(crate) const BZIMAGE: &str = "bzImage";
+pub(crate) const MODULE_TREE: &str = "tree";
+
+/// What building and linting a module needs from a built tree.
+const KEPT: &[&str] = &[
+    ".config",
+    "Makefile",
+    "Module.symvers",
+    "arch/x86/Makefile",
+    "arch/x86/include",
+    "include",
+    "scripts",
+    "tools/objtool/objtool",
+];
+
+/// About how many files the default configuration compiles.
+const OBJECTS: u64 = 1400;
+
+/// Variables that would steer Kbuild behind the back of the cache's hash, by
+/// the start of their names. An outer make sets some, a kernel developer's
+/// shell others.
+const STEERING: &[&str] = &[
+    "ARCH",
+    "CROSS_COMPILE",
+    "KBUILD_",
+    "KCFLAGS",
+    "KCONFIG_",
+    "KCPPFLAGS",
+    "LLVM",
+    "LOCALVERSION",
+    "MAKE",
+    "MFLAGS",
+];
+
+/// Builds the kernel in `tarball`, and returns the folder to keep.
+pub(crate) fn kernel(job: &Job, tarball: &Path, options: &Options) -> Result<PathBuf, Error> {
+    tools::require(&[Purpose::Kernel])?;
+    let tree = unpack(job, tarball)?;
+    configure(job, &tree, options)?;
+
+    let step = "building the guest kernel";
+    let progress = Progress::bar(step, OBJECTS);
+    let count = |line: &[u8]| {
+        if line.starts_with(b"  CC ") {
+            progress.advance();
+        }
+    };
+    let mut build = make(&tree);
+    job.run_watched(step, build.args(["bzImage", "modules"]), count)?;
+
+    let kept = job.folder("kept")?;
+    let vmlinux = tree.join("vmlinux");
+    strip(job, "--strip-all", &vmlinux, &kept.join(VMLINUX))?;
+    relocate(&tree.join("arch/x86/boot/bzImage"), &kept.join(BZIMAGE))?;
+    for path in KEPT {
+        relocate(&tree.join(path), &kept.join(MODULE_TREE).join(path))?;
+    }
+    Ok(kept)
+}
+
+/// Builds `dpc.ko` from `sources` against `tree`, and returns its path.
+pub(crate) fn module(job: &Job, tree: &Path, sources: &[NamedFile]) -> Result<PathBuf, Error> {
+    tools::require(&[Purpose::Module])?;
+    let folder = job.folder("dpc")?;
+    for (name, contents) in sources {
+        job.file(&format!("dpc/{name}"), contents)?;
+    }
+    let mut build = make(tree);
+    build.arg(format!("M={}", folder.display())).arg("modules");
+    job.run_announced("building the DPC module", &mut build)?;
+
+    let module = job.path("dpc.ko");
+    strip(job, "--strip-debug", &folder.join("dpc.ko"), &module)?;
+    Ok(module)
+}
+
+fn unpack(job: &Job, tarball: &Path) -> Result<PathBuf, Error> {
+    let tree = job.folder("linux")?;
+    let mut tar = Command::new("tar");
+    tar.args(["--extract", "--strip-components=1", "--no-same-owner"])
+        .arg("--file")
+        .arg(tarball)
+        .current_dir(&tree)
+        .env("XZ_OPT", "--threads=0");
+    job.run_announced(&format!("unpacking {}", tarball.display()), &mut tar)?;
+
+    let makefile = fs::read_to_string(tree.join("Makefile")).unwrap_or_default();
+    let value = |name| makefile.lines().find_map(|line| line.strip_prefix(name));
+    let found = match (value("VERSION = "), value("PATCHLEVEL = ")) {
+        (Some("6"), Some("12")) => return Ok(tree),
+        (Some(major), Some(minor)) => format!("Linux {major}.{minor}"),
+        _ => "no kernel source in its top folder".to_owned(),
+    };
+    let path = tarball.to_owned();
+    Err(Error::SourceVersion { path, found })
+}
+
+fn configure(job: &Job, tree: &Path, options: &Options) -> Result<(), Error> {
+    let step = "configuring the guest kernel";
+    let _progress = Progress::spinner(step);
+    let config = tree.join(".config");
+    let read = || fs::read_to_string(&config).cannot("read", &config);
+
+    job.run(step, make(tree).arg("tinyconfig"))?;
+    fs::write(&config, options.applied_to(&read()?)).cannot("write", &config)?;
+    job.run(step, make(tree).arg("olddefconfig"))?;
+    options.check(&read()?)
+}
+
+fn make(tree: &Path) -> Command {
+    let mut make = Command::new("make");
+    for (name, _) in env::vars_os() {
+        let steers = |start: &&str| name.as_encoded_bytes().starts_with(start.as_bytes());
+        if STEERING.iter().any(steers) {
+            make.env_remove(name);
+        }
+    }
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    make.current_dir(tree)
+        .arg(format!("--jobs={cores}"))
+        // The same inputs give the same kernel, whoever builds it and when.
+        .env("KBUILD_BUILD_USER", "cxlpod")
+        .env("KBUILD_BUILD_HOST", "cxlpod")
+        .env("KBUILD_BUILD_TIMESTAMP", "1970-01-01");
+    if tools::which("ccache").is_some() {
+        make.arg("CC=ccache gcc");
+    }
+    make
+}
+
+fn strip(job: &Job, what: &str, from: &Path, to: &Path) -> Result<(), Error> {
+    let mut strip = Command::new("strip");
+    strip.args([what, "-o"]).args([to, from]);
+    job.run(&format!("stripping {}", from.display()), &mut strip)
+}
+
+fn relocate(from: &Path, to: &Path) -> Result<(), Error> {
+    job::create_parent(to)?;
+    fs::rename(from, to).cannot("keep", from)
+}
