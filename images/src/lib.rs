@@ -21,6 +21,11 @@ mod recipe;
 mod source;
 mod tools;
 
+#[cfg(test)]
+mod download_test;
+#[cfg(test)]
+mod guest_test;
+
 pub use cache::Cache;
 pub use error::Error;
 pub use guest::Guest;
