@@ -1,0 +1,104 @@
+//! Finding files, and the references that keep their ids valid.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::host::check_name;
+use crate::screen::Screen;
+use crate::table::{Link, Sighting};
+use crate::{Entry, Errno, InodeId, Result, Store};
+
+/// Keeps an inode's id valid, and its file usable after its last name is removed.
+pub struct Hold {
+    store: Arc<Store>,
+    id: InodeId,
+}
+
+impl Hold {
+    /// The inode that is held.
+    pub fn id(&self) -> InodeId {
+        self.id
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.store.table(|table| {
+            if let Ok(inode) = table.get_mut(self.id) {
+                inode.holds -= 1;
+            }
+            table.collect(self.id);
+        });
+    }
+}
+
+impl Store {
+    /// Finds `name` in the folder `parent`, without following a symlink.
+    pub fn lookup(&self, parent: InodeId, name: &[u8]) -> Result<Entry> {
+        check_name(name)?;
+        let (device, screen) = self.table(|table| {
+            let folder = table.get(parent)?;
+            Ok::<_, Errno>((folder.fingerprint.inode.device, folder.screen.clone()))
+        })?;
+        let mut screen = match screen {
+            Some(screen) => screen.admit(name)?,
+            None => None,
+        };
+
+        let _names = self.follow_names();
+        let found = match self.reach(parent)?.below(name) {
+            Err(Errno::STALE) => {
+                self.close(parent);
+                self.reach(parent)?.below(name)
+            }
+            found => found,
+        };
+        let found = Arc::new(found?);
+        let status = found.status()?;
+        if status.fingerprint.inode.device != device && found.is_kernel_interface()? {
+            screen = Some(Screen::empty());
+        }
+        if screen.is_some() && !status.attr.is_dir() {
+            return Err(Errno::NOENT);
+        }
+        let sighting = Sighting {
+            identity: self.load_identity(&found, &status)?,
+            status,
+            screen,
+        };
+        self.table(|table| {
+            let entry = table.enter(Link::new(parent, name), sighting)?;
+            table.offer(entry.id, &found);
+            Ok(entry)
+        })
+    }
+
+    /// Gives back `count` of the references that came with [`Entry`]s for `id`.
+    pub fn forget(&self, id: InodeId, count: u64) {
+        self.table(|table| {
+            if let Ok(inode) = table.get_mut(id) {
+                inode.lookups = inode.lookups.saturating_sub(count);
+            }
+            table.collect(id);
+        });
+    }
+
+    /// Takes a reference to `id` that ends when it is dropped.
+    pub fn hold(self: &Arc<Self>, id: InodeId) -> Result<Hold> {
+        self.table(|table| table.get_mut(id).map(|inode| inode.holds += 1))?;
+        let store = self.clone();
+        Ok(Hold { store, id })
+    }
+
+    /// Where on the host `id` was last seen. For messages only.
+    pub fn path(&self, id: InodeId) -> PathBuf {
+        let mut path = self.dir.clone();
+        match self.table(|table| table.route(id)) {
+            Ok(route) => path.extend(route.iter().map(|name| OsStr::from_bytes(name))),
+            Err(_) => path.push(format!("(deleted file {})", id.0)),
+        }
+        path
+    }
+}

@@ -1,0 +1,38 @@
+//! What a seccomp filter must allow.
+
+/// Every system call that an open [`Store`](crate::Store) makes, with the reason. The memory
+/// allocator's come on top.
+pub const SYSCALLS: &[(libc::c_long, &str)] = &[
+    (libc::SYS_openat2, "find a file without following symlinks"),
+    (libc::SYS_openat, "create a file, or open one for I/O"),
+    (libc::SYS_close, "keep the descriptor cache bounded"),
+    (libc::SYS_fcntl, "debug builds check what they close"),
+    (libc::SYS_statx, "read attributes, and recognise a file"),
+    (libc::SYS_fstatfs, "report free space; spot proc and sysfs"),
+    (libc::SYS_getdents64, "list a folder"),
+    (libc::SYS_lseek, "resume a listing; find data and holes"),
+    (libc::SYS_readlinkat, "read a symlink"),
+    (libc::SYS_preadv, "read file data into guest memory"),
+    (libc::SYS_pwritev, "write file data from guest memory"),
+    (libc::SYS_pwritev2, "append to a file"),
+    (libc::SYS_ftruncate, "set a file's length"),
+    (libc::SYS_fallocate, "reserve space, and punch holes"),
+    (libc::SYS_fsync, "make a file or a folder durable"),
+    (libc::SYS_fdatasync, "make a file's data durable"),
+    (libc::SYS_syncfs, "make the whole store durable"),
+    (libc::SYS_mkdirat, "make a folder"),
+    (libc::SYS_mknodat, "make a FIFO or a socket"),
+    (libc::SYS_symlinkat, "make a symlink"),
+    (libc::SYS_linkat, "make a hard link"),
+    (libc::SYS_unlinkat, "remove a file or a folder"),
+    (libc::SYS_renameat2, "move or exchange names"),
+    (libc::SYS_fchmodat, "set permissions"),
+    (libc::SYS_fchownat, "set the owner"),
+    (libc::SYS_utimensat, "set times"),
+    (libc::SYS_getxattr, "read an xattr, or a saved owner"),
+    (libc::SYS_setxattr, "set an xattr, or save an owner"),
+    (libc::SYS_listxattr, "list xattrs"),
+    (libc::SYS_removexattr, "remove an xattr, or a saved owner"),
+    (libc::SYS_futex, "wait for a lock"),
+    (libc::SYS_getrandom, "seed a thread's first hash map"),
+];

@@ -1,0 +1,281 @@
+//! The inodes in use, and the names that lead to them. No I/O happens here.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rustix::fs::FileType;
+
+use crate::descriptors::{Budget, Descriptors};
+use crate::host::{Descriptor, Fingerprint, HostInode, Status};
+use crate::identity::{Identity, Unsaved};
+use crate::numbering::Numbering;
+use crate::screen::Screen;
+use crate::{Attr, Entry, Errno, InodeId, Result};
+
+/// How many of a file's hard links are remembered.
+const MAX_LINKS: usize = 8;
+/// How deep folders may nest, which bounds the work of finding one again.
+const MAX_DEPTH: usize = 2048;
+
+/// A name in a folder.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Link {
+    pub parent: InodeId,
+    pub name: Box<[u8]>,
+}
+
+impl Link {
+    pub fn new(parent: InodeId, name: &[u8]) -> Self {
+        let name = name.into();
+        Self { parent, name }
+    }
+}
+
+/// What was learned about a file by looking at it.
+pub(crate) struct Sighting {
+    pub status: Status,
+    pub identity: Option<Identity>,
+    pub screen: Option<Arc<Screen>>,
+}
+
+pub(crate) struct Inode {
+    pub fingerprint: Fingerprint,
+    /// The number that guests see.
+    pub ino: u64,
+    /// The owner and mode that guests see, if they are not the host's.
+    pub identity: Option<Identity>,
+    /// Set on a folder that hides some of its names.
+    pub screen: Option<Arc<Screen>>,
+    /// Where it was seen, most recently last. The host may have changed any of them since.
+    pub links: Vec<Link>,
+    /// References from [`Entry`]s.
+    pub lookups: u64,
+    /// References from [`Hold`](crate::Hold)s.
+    pub holds: u64,
+    /// References from the links of other inodes.
+    children: u64,
+}
+
+impl Inode {
+    fn new(sighting: Sighting, ino: u64) -> Self {
+        Self {
+            fingerprint: sighting.status.fingerprint,
+            ino,
+            identity: sighting.identity,
+            screen: sighting.screen,
+            links: Vec::new(),
+            lookups: 0,
+            holds: 0,
+            children: 0,
+        }
+    }
+
+    /// The file's type as guests see it.
+    pub fn kind(&self) -> FileType {
+        self.identity.map_or(self.fingerprint.kind, Identity::kind)
+    }
+
+    /// Whether this folder only stands in for the host's.
+    pub fn is_synthetic(&self) -> bool {
+        self.screen.as_deref().is_some_and(Screen::is_opaque)
+    }
+
+    /// Turns the host's attributes of this file into the guests'.
+    pub fn present(&self, status: &Status) -> Attr {
+        let mut attr = Attr {
+            ino: self.ino,
+            ..status.attr
+        };
+        if self.is_synthetic() {
+            // One link is how a folder says that it does not count its subfolders.
+            (attr.mode, attr.uid, attr.gid, attr.nlink) = (libc::S_IFDIR | 0o755, 0, 0, 1);
+        } else if let Some(identity) = self.identity {
+            identity.overlay(&mut attr);
+        }
+        attr
+    }
+}
+
+pub(crate) struct Table {
+    inodes: HashMap<InodeId, Inode>,
+    by_host: HashMap<HostInode, InodeId>,
+    last_id: InodeId,
+    pub numbering: Numbering,
+    pub descriptors: Descriptors,
+    pub unsaved: Unsaved,
+}
+
+impl Table {
+    pub fn new(root: Sighting, budget: Budget) -> Result<Self> {
+        let host = root.status.fingerprint.inode;
+        let mut numbering = Numbering::default();
+        let root = Inode::new(root, numbering.number(host)?);
+        Ok(Self {
+            inodes: HashMap::from([(InodeId::ROOT, root)]),
+            by_host: HashMap::from([(host, InodeId::ROOT)]),
+            last_id: InodeId::ROOT,
+            numbering,
+            descriptors: Descriptors::new(budget),
+            unsaved: Unsaved::default(),
+        })
+    }
+
+    pub fn get(&self, id: InodeId) -> Result<&Inode> {
+        self.inodes.get(&id).ok_or(Errno::STALE)
+    }
+
+    pub fn get_mut(&mut self, id: InodeId) -> Result<&mut Inode> {
+        self.inodes.get_mut(&id).ok_or(Errno::STALE)
+    }
+
+    /// The inode in use that last had this host number.
+    pub fn by_host(&self, host: HostInode) -> Option<&Inode> {
+        self.inodes.get(self.by_host.get(&host)?)
+    }
+
+    fn find(&self, fingerprint: &Fingerprint) -> Option<InodeId> {
+        let id = *self.by_host.get(&fingerprint.inode)?;
+        (self.get(id).ok()?.fingerprint == *fingerprint).then_some(id)
+    }
+
+    /// Takes a reference to the file that was seen at `link`.
+    pub fn enter(&mut self, link: Link, sighting: Sighting) -> Result<Entry> {
+        self.get(link.parent)?;
+        let (status, identity) = (sighting.status, sighting.identity);
+        let id = match self.find(&status.fingerprint) {
+            Some(id) => id,
+            None => {
+                let host = status.fingerprint.inode;
+                let inode = Inode::new(sighting, self.numbering.number(host)?);
+                self.last_id.0 += 1;
+                self.inodes.insert(self.last_id, inode);
+                self.by_host.insert(host, self.last_id);
+                self.last_id
+            }
+        };
+        let inode = self.get_mut(id)?;
+        inode.lookups += 1;
+        inode.identity = identity;
+        let attr = inode.present(&status);
+        self.add_link(id, link);
+        Ok(Entry { id, attr })
+    }
+
+    /// Keeps `descriptor` for later, if `id` is still in use.
+    pub fn offer(&mut self, id: InodeId, descriptor: &Arc<Descriptor>) {
+        if id != InodeId::ROOT && self.inodes.contains_key(&id) {
+            self.descriptors.offer(id, descriptor);
+        }
+    }
+
+    /// Notes that a file was renamed. Returns its id if it is in use.
+    pub fn moved(&mut self, file: &Status, from: &Link, to: Link) -> Option<InodeId> {
+        let id = self.find(&file.fingerprint)?;
+        self.add_link(id, to);
+        self.remove_links(id, |link| link == from);
+        Some(id)
+    }
+
+    /// Notes that a file lost a name, and keeps `descriptor` if no other is known. `file` is its
+    /// status from before. Returns its id if it is in use.
+    pub fn unlinked(
+        &mut self,
+        file: &Status,
+        from: &Link,
+        descriptor: &Arc<Descriptor>,
+    ) -> Option<InodeId> {
+        let deleted = file.has_one_name();
+        let id = self.find(&file.fingerprint);
+        if deleted {
+            // The next file with this host number is another file.
+            self.by_host.remove(&file.fingerprint.inode);
+            self.unsaved.remove(&file.fingerprint);
+        }
+        let id = id?;
+        self.remove_links(id, |link| deleted || link == from);
+        if self.get(id).ok()?.links.is_empty() {
+            let held = |id| self.inodes.get(&id).is_some_and(|inode| inode.holds > 0);
+            self.descriptors.orphan(id, descriptor, held);
+        }
+        Some(id)
+    }
+
+    /// The links from `id` up towards the root, as far as they are known.
+    pub fn ancestry(&self, id: InodeId) -> impl Iterator<Item = &Link> {
+        let last_link = |id| self.inodes.get(&id)?.links.last();
+        std::iter::successors(last_link(id), move |link| last_link(link.parent)).take(MAX_DEPTH)
+    }
+
+    /// The names from the root down to `id`.
+    pub fn route(&self, id: InodeId) -> Result<Vec<Box<[u8]>>> {
+        let links: Vec<_> = self.ancestry(id).collect();
+        match links.last().map_or(id, |link| link.parent) {
+            InodeId::ROOT => Ok(links.iter().rev().map(|link| link.name.clone()).collect()),
+            _ if links.len() == MAX_DEPTH => Err(Errno::NAMETOOLONG),
+            _ => Err(Errno::NOENT),
+        }
+    }
+
+    /// Drops `id` if nothing refers to it, and then each folder that only it kept.
+    pub fn collect(&mut self, id: InodeId) {
+        let mut candidates = vec![id];
+        while let Some(id) = candidates.pop() {
+            let unused = |inode: &Inode| inode.lookups | inode.holds | inode.children == 0;
+            if id == InodeId::ROOT || !self.get(id).is_ok_and(unused) {
+                continue;
+            }
+            let Some(inode) = self.inodes.remove(&id) else {
+                continue;
+            };
+            if self.by_host.get(&inode.fingerprint.inode) == Some(&id) {
+                self.by_host.remove(&inode.fingerprint.inode);
+            }
+            self.descriptors.remove(id);
+            for link in inode.links {
+                self.disown(&link);
+                candidates.push(link.parent);
+            }
+        }
+    }
+
+    fn add_link(&mut self, id: InodeId, link: Link) {
+        let Ok(inode) = self.get(id) else { return };
+        if id == InodeId::ROOT || inode.links.contains(&link) {
+            return;
+        }
+        let is_folder = inode.fingerprint.kind == FileType::Directory;
+        // A bind mount, or renames on the host, can make a folder appear below itself.
+        let is_below = |parent| parent == id || self.ancestry(parent).any(|up| up.parent == id);
+        if is_folder && (link.parent == id || inode.children > 0 && is_below(link.parent)) {
+            return;
+        }
+        let room = if is_folder { 1 } else { MAX_LINKS };
+        let displaced = (inode.links.len() == room).then(|| inode.links[0].clone());
+
+        let Ok(parent) = self.get_mut(link.parent) else {
+            return;
+        };
+        parent.children += 1;
+        if let Ok(inode) = self.get_mut(id) {
+            inode.links.reserve_exact(1);
+            inode.links.push(link);
+        }
+        self.remove_links(id, |link| Some(link) == displaced.as_ref());
+        self.descriptors.adopt(id);
+    }
+
+    fn remove_links(&mut self, id: InodeId, is_gone: impl Fn(&Link) -> bool) {
+        let Ok(inode) = self.get_mut(id) else { return };
+        let gone: Vec<_> = inode.links.extract_if(.., |link| is_gone(link)).collect();
+        for link in gone {
+            self.disown(&link);
+            self.collect(link.parent);
+        }
+    }
+
+    fn disown(&mut self, link: &Link) {
+        if let Ok(parent) = self.get_mut(link.parent) {
+            parent.children -= 1;
+        }
+    }
+}
