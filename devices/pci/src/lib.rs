@@ -1,1 +1,14 @@
-//! PCIe configuration space and MSI-X.
+//! PCI Express as a guest sees it: address decoding, configuration space and MSI-X.
+//!
+//! The VMM is the firmware. It numbers the buses and places the BARs before boot. A guest may
+//! size a BAR, but the registers behind it stay where they were put.
+
+mod bus;
+mod config;
+mod msix;
+mod registers;
+
+pub use bus::{Bus, Overlap};
+pub use config::{Address, ConfigSpace, Identity, PortType};
+pub use msix::{MsiSink, MsiX};
+pub use registers::{RegisterFile, Registers};

@@ -1,1 +1,146 @@
-//! The RAM of the nodes in a pod.
+//! The pod's RAM: one memfd per node.
+//!
+//! The same bytes have three kinds of address. A *device address* is an offset into one node's
+//! RAM, and so into the CXL window through which peers see it. The node's own *guest address*
+//! differs from that above [`LOW_RAM_END`]. A *frame* numbers the pages of the whole pod.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+
+use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::mm::{Advice, madvise};
+use vm_memory::{
+    FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, VolatileSlice,
+};
+
+/// Bytes in a frame.
+pub const PAGE_SIZE: u64 = 4096;
+
+/// Where RAM gives way to device registers.
+pub const LOW_RAM_END: u64 = 3 << 30;
+
+/// Where RAM goes on.
+pub const HIGH_RAM_START: u64 = 4 << 30;
+
+/// A CXL device's capacity is a multiple of this.
+pub const CAPACITY_UNIT: u64 = 256 << 20;
+
+/// The guest address at which a node sees byte `offset` of its own RAM.
+pub fn guest_address(offset: u64) -> GuestAddress {
+    match offset {
+        ..LOW_RAM_END => GuestAddress(offset),
+        _ => GuestAddress(offset - LOW_RAM_END + HIGH_RAM_START),
+    }
+}
+
+/// The device addresses and lengths of the pieces in which a node sees `size` bytes of RAM.
+pub fn pieces(size: u64) -> impl Iterator<Item = (u64, u64)> {
+    let low = size.min(LOW_RAM_END);
+    let both = [(0, low), (low, size - low)];
+    both.into_iter().filter(|&(_, len)| len > 0)
+}
+
+/// The RAM of all nodes. Pages take host memory only once they are touched.
+#[derive(Debug)]
+pub struct PodMemory {
+    nodes: Vec<Arc<GuestMemoryMmap>>,
+    node_size: u64,
+}
+
+impl PodMemory {
+    /// Gives each of `nodes` nodes `node_size` bytes, padded to a whole [`CAPACITY_UNIT`].
+    pub fn new(nodes: usize, node_size: u64) -> io::Result<Self> {
+        let capacity = node_size.next_multiple_of(CAPACITY_UNIT);
+        let nodes = (0..nodes).map(|node| map_node(node, capacity).map(Arc::new));
+        Ok(Self {
+            nodes: nodes.collect::<io::Result<_>>()?,
+            node_size,
+        })
+    }
+
+    /// How many nodes there are.
+    pub fn nodes(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The bytes that each node is told it has.
+    pub fn node_size(&self) -> u64 {
+        self.node_size
+    }
+
+    /// The bytes behind each CXL window.
+    pub fn capacity(&self) -> u64 {
+        self.node_size.next_multiple_of(CAPACITY_UNIT)
+    }
+
+    /// Node `n` has the frames from `n * frames_per_node()` on.
+    pub fn frames_per_node(&self) -> u32 {
+        (self.node_size / PAGE_SIZE) as u32
+    }
+
+    /// One node's RAM by its own guest addresses, with one region for each of its [`pieces`].
+    pub fn node(&self, node: usize) -> &Arc<GuestMemoryMmap> {
+        &self.nodes[node]
+    }
+
+    /// The bytes of `frame`, if there is such a frame.
+    pub fn frame(&self, frame: u32) -> Option<VolatileSlice<'_>> {
+        let memory = self.nodes.get((frame / self.frames_per_node()) as usize)?;
+        let offset = u64::from(frame % self.frames_per_node()) * PAGE_SIZE;
+        let page = memory.get_slice(guest_address(offset), PAGE_SIZE as usize);
+        page.ok()
+    }
+}
+
+fn map_node(node: usize, capacity: u64) -> io::Result<GuestMemoryMmap> {
+    let name = format!("cxlpod-node{node}");
+    let file = Arc::new(File::from(memfd_create(name, MemfdFlags::CLOEXEC)?));
+    file.set_len(capacity)?;
+    let ranges = pieces(capacity).map(|(offset, len)| {
+        let backing = FileOffset::from_arc(file.clone(), offset);
+        (guest_address(offset), len as usize, Some(backing))
+    });
+    let memory = GuestMemoryMmap::from_ranges_with_files(ranges).map_err(io::Error::other)?;
+    for region in memory.iter() {
+        let (start, len) = (region.as_ptr().cast(), region.len() as usize);
+        for advice in [Advice::LinuxHugepage, Advice::LinuxDontDump] {
+            // SAFETY: the range is one of our mappings, and neither advice changes its contents.
+            // Both are hints, which a host may refuse.
+            let _ = unsafe { madvise(start, len, advice) };
+        }
+    }
+    Ok(memory)
+}
+
+#[cfg(test)]
+mod tests {
+    use vm_memory::Bytes;
+
+    use super::*;
+
+    #[test]
+    fn frames_are_the_nodes_own_pages_on_both_sides_of_the_hole() {
+        let memory = PodMemory::new(2, LOW_RAM_END + (2 << 20)).unwrap();
+        let first = memory.frames_per_node();
+        let hole = (LOW_RAM_END / PAGE_SIZE) as u32;
+        for (frame, address) in [
+            (first, 0),
+            (first + hole - 1, LOW_RAM_END - PAGE_SIZE),
+            (first + hole, HIGH_RAM_START),
+        ] {
+            memory.frame(frame).unwrap().write_obj(frame, 0).unwrap();
+            let seen = |node| memory.node(node).read_obj::<u32>(GuestAddress(address));
+            assert_eq!((seen(0).unwrap(), seen(1).unwrap()), (0, frame));
+        }
+    }
+
+    #[test]
+    fn padding_is_backed_but_holds_no_frames() {
+        let memory = PodMemory::new(1, 300 << 20).unwrap();
+        assert_eq!(memory.capacity(), 512 << 20);
+        assert_eq!(memory.node(0).last_addr().0, (512 << 20) - 1);
+        assert!(memory.frame(memory.frames_per_node() - 1).is_some());
+        assert!(memory.frame(memory.frames_per_node()).is_none());
+    }
+}

@@ -1,0 +1,134 @@
+//! A split virtqueue that any thread may use.
+
+use std::sync::{Arc, Mutex};
+
+use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
+use virtio_queue::{Queue, QueueT};
+use vm_memory::{GuestAddress, GuestMemoryMmap};
+
+use crate::Chain;
+
+/// What every device offers.
+pub(crate) const FEATURES: u64 =
+    1 << VIRTIO_F_VERSION_1 | 1 << VIRTIO_RING_F_EVENT_IDX | 1 << VIRTIO_RING_F_INDIRECT_DESC;
+
+/// Where and how the driver has set up a queue.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Layout {
+    pub size: u16,
+    pub descriptors: u64,
+    pub available: u64,
+    pub used: u64,
+}
+
+/// One queue of a device. While the driver has not set it up, or has set it up wrongly, it is
+/// simply empty.
+pub struct Virtqueue {
+    max_size: u16,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    ring: Option<Ring>,
+    generation: u64,
+}
+
+struct Ring {
+    queue: Queue,
+    memory: Arc<GuestMemoryMmap>,
+    interrupt: Arc<dyn Fn() + Send + Sync>,
+    /// Chains that the device holds. A driver could offer one descriptor again and again.
+    taken: u16,
+}
+
+impl Virtqueue {
+    pub(crate) fn new(max_size: u16) -> Self {
+        Self {
+            max_size,
+            state: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn max_size(&self) -> u16 {
+        self.max_size
+    }
+
+    /// Begins a new life of the queue.
+    pub(crate) fn start(
+        &self,
+        memory: Arc<GuestMemoryMmap>,
+        layout: Layout,
+        features: u64,
+        interrupt: impl Fn() + Send + Sync + 'static,
+    ) {
+        let configure = || {
+            let mut queue = Queue::new(self.max_size)?;
+            queue.try_set_size(layout.size)?;
+            queue.try_set_desc_table_address(GuestAddress(layout.descriptors))?;
+            queue.try_set_avail_ring_address(GuestAddress(layout.available))?;
+            queue.try_set_used_ring_address(GuestAddress(layout.used))?;
+            queue.set_event_idx(features & 1 << VIRTIO_RING_F_EVENT_IDX != 0);
+            queue.set_ready(true);
+            Ok::<_, virtio_queue::Error>(queue)
+        };
+        let queue = configure().ok().filter(|queue| queue.is_valid(&*memory));
+        let mut state = self.state.lock().unwrap();
+        state.generation += 1;
+        state.ring = queue.map(|queue| Ring {
+            queue,
+            memory,
+            interrupt: Arc::new(interrupt),
+            taken: 0,
+        });
+    }
+
+    /// Ends the queue's life. Chains that the device still holds complete into nothing.
+    pub(crate) fn stop(&self) {
+        self.state.lock().unwrap().ring = None;
+    }
+
+    /// Takes the next request. If there is none, the driver will kick when there is.
+    pub fn pop(&self) -> Option<Chain> {
+        let mut state = self.state.lock().unwrap();
+        let generation = state.generation;
+        let ring = state.ring.as_mut()?;
+        let memory = &*ring.memory;
+        // A driver that offers nothing but malformed chains must not keep us here.
+        for _ in ring.taken..ring.queue.size() {
+            let descriptors = ring.queue.pop_descriptor_chain(memory).or_else(|| {
+                let raced = ring.queue.enable_notification(memory).ok()?;
+                raced.then(|| ring.queue.pop_descriptor_chain(memory))?
+            })?;
+            let head = descriptors.head_index();
+            if let Some(chain) = Chain::new(ring.memory.clone(), descriptors, generation) {
+                ring.taken += 1;
+                return Some(chain);
+            }
+            if ring.queue.add_used(memory, head, 0).is_ok() {
+                (ring.interrupt)();
+            }
+        }
+        // The driver is waiting for room. It must kick when it has used it.
+        let _ = ring.queue.enable_notification(memory);
+        None
+    }
+
+    /// Gives a request back, with `written` bytes of reply.
+    pub fn complete(&self, chain: Chain, written: u32) {
+        let mut state = self.state.lock().unwrap();
+        let current = state.generation == chain.generation;
+        let Some(ring) = state.ring.as_mut().filter(|_| current) else {
+            return;
+        };
+        ring.taken -= 1;
+        let memory = &*ring.memory;
+        let used = ring.queue.add_used(memory, chain.head, written);
+        if let Ok(true) = used.and_then(|()| ring.queue.needs_notification(memory)) {
+            let interrupt = ring.interrupt.clone();
+            drop(state);
+            interrupt();
+        }
+    }
+}
