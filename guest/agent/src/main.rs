@@ -1,3 +1,74 @@
-//! PID 1 of a node and of the carrier.
+//! PID 1 of every guest: it builds the root file system, then runs what the VMM asks for.
+//!
+//! Under any other PID it is the node's `cxlpod` command, which knows only `barrier`.
 
-fn main() {}
+mod channel;
+mod context;
+mod devices;
+mod job;
+mod jobs;
+mod mounts;
+mod node;
+mod reaper;
+
+use std::io;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use cxlpod_protocol::{Report, Request, Role, barrier};
+use rustix::system::{RebootCommand, reboot};
+
+use channel::Channel;
+use jobs::Jobs;
+
+fn main() -> ExitCode {
+    if std::process::id() == 1 {
+        // The kernel panics when PID 1 ends, and the VMM shows what the console said before.
+        let Err(error) = init();
+        eprintln!("cxlpod's agent failed: {error}");
+        return ExitCode::FAILURE;
+    }
+    if std::env::args_os().skip(1).eq(["barrier"]) {
+        return barrier::main();
+    }
+    eprintln!("cxlpod: inside a node there is only `cxlpod barrier`");
+    ExitCode::from(2)
+}
+
+fn init() -> io::Result<std::convert::Infallible> {
+    reaper::prepare();
+    mounts::kernel_file_systems()?;
+    let channel = Arc::new(Channel::open()?);
+    let served = channel.clone();
+    std::thread::spawn(move || {
+        if let Err(error) = serve(&served) {
+            eprintln!("cxlpod's agent lost the VMM: {error}");
+            std::process::exit(1);
+        }
+    });
+    reaper::run(|| channel.send(&Report::Heartbeat))
+}
+
+fn serve(channel: &Arc<Channel>) -> io::Result<()> {
+    let jobs = Arc::new(Jobs::new(channel.clone()));
+    let answer = |result: io::Result<()>| match result {
+        Ok(()) => channel.send(&Report::Done),
+        Err(error) => channel.send(&Report::Failed(error.to_string())),
+    };
+    let mut is_node = false;
+    loop {
+        match channel.receive()? {
+            Request::SetUp(Role::Node(config)) => {
+                is_node = true;
+                answer(node::set_up(&config).and_then(|()| jobs.open_barrier()));
+            }
+            Request::SetUp(Role::Carrier) => answer(mounts::carrier_root()),
+            Request::Start(id, command) => jobs.start(id, command),
+            Request::Job(id, input) => jobs.deliver(id, input),
+            Request::ShutDown => {
+                answer(if is_node { node::shut_down() } else { Ok(()) });
+                reboot(RebootCommand::PowerOff)?;
+            }
+        }
+    }
+}

@@ -1,1 +1,147 @@
-//! Messages between the VMM and the guest agent.
+//! What the VMM and a guest's agent say to each other, over a port of the virtio console.
+//!
+//! Both ends come from one build, so there are no versions. Paths and arguments are bytes.
+
+pub mod barrier;
+mod framing;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+pub use framing::{receive, send};
+
+/// The most bytes in one [`Input::Stdin`] or [`Output::Data`].
+pub const CHUNK: usize = 16 << 10;
+
+/// How many of a job's chunks may be unacknowledged in each direction. So a job that nobody reads
+/// holds up itself, and never the channel.
+pub const WINDOW: usize = 4;
+
+/// The longest that a healthy agent is silent.
+pub const HEARTBEAT: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// The virtio-fs tag of the host's programs.
+pub const SYSTEM_TAG: &str = "system";
+
+/// The virtio-fs tag of the store, for the kernel's own client.
+pub const STORE_TAG: &str = "store";
+
+/// The virtio-fs tag of the host's whole file system, which only the carrier has.
+pub const HOST_TAG: &str = "host";
+
+/// Where the carrier has [`SYSTEM_TAG`]: on a file system that is its own, not the host's.
+pub const CARRIER_SYSTEM: &str = "/dev/cxlpod-system";
+
+/// Tells apart the commands that run in a guest at one time.
+pub type JobId = u32;
+
+/// A message to the agent.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Request {
+    /// The first message, which is answered with [`Report::Done`] or [`Report::Failed`].
+    SetUp(Role),
+    /// Start a command.
+    Start(JobId, Command),
+    /// Something for a command that may still run.
+    Job(JobId, Input),
+    /// End all programs, write out all dirty data, answer as for `SetUp`, and power off.
+    ShutDown,
+}
+
+/// What a guest is for.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Role {
+    /// One host of a pod.
+    Node(Node),
+    /// The machine that a pod runs in.
+    Carrier,
+}
+
+/// What a node needs to know.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Node {
+    /// Its number.
+    pub index: u32,
+    /// How many nodes the pod has.
+    pub count: u32,
+    /// The host's current folder.
+    pub folder: Vec<u8>,
+    /// A second place for `/dpc`, which would otherwise show the store behind the cache's back.
+    pub store_alias: Option<Vec<u8>>,
+    /// Whether the pod has a DPC device. Without one, `/dpc` is plain virtio-fs.
+    pub dpc: bool,
+}
+
+/// A program to run.
+#[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Command {
+    /// The program and its arguments.
+    pub arguments: Vec<Vec<u8>>,
+    /// Its whole environment.
+    pub environment: Vec<(Vec<u8>, Vec<u8>)>,
+    /// Its working directory.
+    pub folder: Vec<u8>,
+    /// What its standard input is.
+    pub stdin: Stdin,
+}
+
+/// A command's standard input.
+#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Stdin {
+    /// `/dev/null`.
+    #[default]
+    Null,
+    /// A pipe that [`Input::Stdin`] feeds.
+    Pipe,
+}
+
+/// One of a command's two outputs.
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Stream {
+    /// Standard output.
+    Out,
+    /// Standard error.
+    Err,
+}
+
+/// A message for one command.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Input {
+    /// A chunk of standard input. An empty one is its end.
+    Stdin(Vec<u8>),
+    /// One chunk of output has been passed on.
+    Acknowledge,
+    /// Nobody reads this output any more.
+    Close(Stream),
+    /// A signal for the command's process group.
+    Signal(i32),
+    /// The oldest wait at the barrier is over: all have come, or this node never will.
+    Barrier(Result<(), u32>),
+}
+
+/// A message from the agent. Whatever runs in a node could have forged it.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Report {
+    /// The guest's kernel still runs programs.
+    Heartbeat,
+    /// Setting up or shutting down has succeeded.
+    Done,
+    /// Setting up or shutting down has failed, for this reason.
+    Failed(String),
+    /// Something from a command.
+    Job(JobId, Output),
+}
+
+/// A message from one command.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Output {
+    /// A chunk of output.
+    Data(Stream, Vec<u8>),
+    /// One chunk of input has been passed on.
+    Acknowledge,
+    /// A program waits at the barrier.
+    Barrier,
+    /// The last message: the command has ended with this status, as a shell would give it.
+    Exited(u8),
+    /// The last message: the command could not be started, with this `errno`.
+    NotStarted(i32),
+}

@@ -1,0 +1,37 @@
+//! The port that leads to the VMM.
+
+use std::fs::File;
+use std::io;
+use std::sync::Mutex;
+
+use cxlpod_protocol::{Report, Request};
+
+use crate::devices;
+
+pub struct Channel {
+    port: File,
+    sending: Mutex<()>,
+}
+
+impl Channel {
+    pub fn open() -> io::Result<Self> {
+        let ports = devices::wait_for("/dev", "vport", 1)?;
+        let channel = Self {
+            port: File::options().read(true).write(true).open(&ports[0])?,
+            sending: Mutex::new(()),
+        };
+        // Until the other end is connected, a write waits but a read gives end of file.
+        channel.send(&Report::Heartbeat);
+        Ok(channel)
+    }
+
+    /// A report that cannot be sent is missed by the VMM, which then gives the node up.
+    pub fn send(&self, report: &Report) {
+        let _turn = self.sending.lock().unwrap();
+        let _ = cxlpod_protocol::send(&self.port, report);
+    }
+
+    pub fn receive(&self) -> io::Result<Request> {
+        cxlpod_protocol::receive(&self.port)
+    }
+}

@@ -1,0 +1,204 @@
+//! One command, from its start to its end, on a thread of its own.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{self, Child, Stdio};
+use std::sync::{Arc, mpsc};
+
+use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Stdin, Stream, WINDOW, barrier};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use rustix::io::{ioctl_fionbio, ioctl_fionread};
+use rustix::process::{Pid, PidfdFlags, Resource, Rlimit, Signal, kill_process_group, pidfd_open};
+
+/// The usual limits on open files. The kernel's own hard limit is 4,096.
+const OPEN_FILES: Rlimit = Rlimit {
+    current: Some(1024),
+    maximum: Some(1 << 20),
+};
+
+pub enum Event {
+    Input(Input),
+    /// A program waits at the barrier.
+    Barrier(UnixStream),
+}
+
+/// The sending end of a queue that can be polled.
+pub struct Mailbox(mpsc::Sender<Event>, Arc<OwnedFd>);
+
+/// The receiving end.
+pub struct Inbox(mpsc::Receiver<Event>, Arc<OwnedFd>);
+
+impl Mailbox {
+    pub fn new() -> io::Result<(Self, Inbox)> {
+        let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let (sender, receiver) = mpsc::channel();
+        Ok((Self(sender, bell.clone()), Inbox(receiver, bell)))
+    }
+
+    /// An event for a job that has just ended is dropped.
+    pub fn post(&self, event: Event) {
+        if self.0.send(event).is_ok() {
+            let _ = rustix::io::write(&self.1, &1u64.to_ne_bytes());
+        }
+    }
+}
+
+pub struct Job {
+    child: Child,
+    stdin: Option<File>,
+    /// Chunks that the command has not taken yet.
+    unread: VecDeque<Vec<u8>>,
+    /// By [`Stream`]: the pipe, and how much more to read from it.
+    outputs: [Option<io::Take<File>>; 2],
+    unacknowledged: usize,
+    at_barrier: VecDeque<UnixStream>,
+}
+
+impl Job {
+    pub fn spawn(id: JobId, command: Command) -> io::Result<Self> {
+        let text = |bytes: &Vec<u8>| OsStr::from_bytes(bytes).to_owned();
+        let mut arguments = command.arguments.iter().map(text);
+        let mut builder = process::Command::new(arguments.next().unwrap_or_default());
+        let environment = command.environment.iter();
+        builder
+            .args(arguments)
+            .env_clear()
+            .envs(environment.map(|(name, value)| (text(name), text(value))))
+            .env(barrier::JOB_VARIABLE, id.to_string())
+            .current_dir(text(&command.folder))
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .stdin(match command.stdin {
+                Stdin::Null => Stdio::null(),
+                Stdin::Pipe => Stdio::piped(),
+            });
+        // SAFETY: the closure makes system calls and nothing else.
+        unsafe {
+            builder.pre_exec(|| {
+                crate::reaper::block(&[]);
+                rustix::process::setsid()?;
+                Ok(rustix::process::setrlimit(Resource::Nofile, OPEN_FILES)?)
+            });
+        }
+        let mut child = builder.spawn()?;
+        let pipe = |fd: OwnedFd| ioctl_fionbio(&fd, true).ok().map(|()| File::from(fd));
+        let outputs = [
+            child.stdout.take().map(OwnedFd::from),
+            child.stderr.take().map(OwnedFd::from),
+        ];
+        Ok(Self {
+            stdin: child.stdin.take().map(OwnedFd::from).and_then(pipe),
+            outputs: outputs.map(|fd| Some(pipe(fd?)?.take(u64::MAX))),
+            child,
+            unread: VecDeque::new(),
+            unacknowledged: 0,
+            at_barrier: VecDeque::new(),
+        })
+    }
+
+    /// Moves the command's input and output until it ends, and gives its status.
+    pub fn run(mut self, inbox: &Inbox, report: impl Fn(Output)) -> io::Result<u8> {
+        let ended = pidfd_open(Pid::from_child(&self.child), PidfdFlags::empty())?;
+        let mut status = None;
+        loop {
+            let _ = rustix::io::read(&inbox.1, &mut [0; 8]);
+            for event in inbox.0.try_iter() {
+                self.handle(event, &report);
+            }
+            if status.is_none() {
+                status = self.child.try_wait()?;
+                if status.is_some() {
+                    self.cut_outputs()?;
+                }
+            }
+            self.feed(&report);
+            self.collect(Stream::Out, &report);
+            self.collect(Stream::Err, &report);
+            if let (Some(status), [None, None]) = (status, &self.outputs) {
+                let by_signal = status.signal().map(|signal| 128 + signal);
+                return Ok(by_signal.or(status.code()).unwrap_or_default() as u8);
+            }
+
+            let mut waits = vec![PollFd::new(&inbox.1, PollFlags::IN)];
+            waits.extend(status.is_none().then(|| PollFd::new(&ended, PollFlags::IN)));
+            let stdin = self.stdin.iter().filter(|_| !self.unread.is_empty());
+            waits.extend(stdin.map(|pipe| PollFd::new(pipe, PollFlags::OUT)));
+            if self.unacknowledged < WINDOW {
+                let outputs = self.outputs.iter().flatten();
+                waits.extend(outputs.map(|pipe| PollFd::new(pipe.get_ref(), PollFlags::IN)));
+            }
+            // Out of memory for a moment, or interrupted: look again.
+            let _ = poll(&mut waits, None);
+        }
+    }
+
+    /// What the command wrote is in the pipes now. Programs that it left behind may hold them
+    /// open, and are not waited for.
+    fn cut_outputs(&mut self) -> io::Result<()> {
+        for pipe in self.outputs.iter_mut().flatten() {
+            pipe.set_limit(ioctl_fionread(pipe.get_ref())?);
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, event: Event, report: &impl Fn(Output)) {
+        match event {
+            Event::Input(Input::Stdin(chunk)) => self.unread.push_back(chunk),
+            Event::Input(Input::Acknowledge) => self.unacknowledged -= 1,
+            Event::Input(Input::Close(stream)) => self.outputs[stream as usize] = None,
+            Event::Input(Input::Signal(number)) => {
+                if let Some(signal) = Signal::from_named_raw(number) {
+                    // The group may have ended just now.
+                    let _ = kill_process_group(Pid::from_child(&self.child), signal);
+                }
+            }
+            Event::Input(Input::Barrier(outcome)) => {
+                if let Some(caller) = self.at_barrier.pop_front() {
+                    // The caller may have been killed while it waited.
+                    let _ = cxlpod_protocol::send(caller, &outcome);
+                }
+            }
+            Event::Barrier(caller) => {
+                self.at_barrier.push_back(caller);
+                report(Output::Barrier);
+            }
+        }
+    }
+
+    fn feed(&mut self, report: &impl Fn(Output)) {
+        while let (Some(pipe), Some(chunk)) = (&mut self.stdin, self.unread.front_mut()) {
+            match pipe.write(chunk) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Ok(0) | Err(_) => self.stdin = None,
+                Ok(len) if len < chunk.len() => drop(chunk.drain(..len)),
+                Ok(_) => {
+                    self.unread.pop_front();
+                    report(Output::Acknowledge);
+                }
+            }
+        }
+    }
+
+    /// Sends one chunk, so that neither stream starves the other.
+    fn collect(&mut self, stream: Stream, report: &impl Fn(Output)) {
+        let output = &mut self.outputs[stream as usize];
+        if let Some(pipe) = output.as_mut().filter(|_| self.unacknowledged < WINDOW) {
+            let mut chunk = [0; CHUNK];
+            match pipe.read(&mut chunk) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Ok(0) | Err(_) => *output = None,
+                Ok(len) => {
+                    self.unacknowledged += 1;
+                    report(Output::Data(stream, chunk[..len].to_vec()));
+                }
+            }
+        }
+        output.take_if(|pipe| pipe.limit() == 0);
+    }
+}

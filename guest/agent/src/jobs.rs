@@ -1,0 +1,80 @@
+//! The commands that are running, and the barrier's way to them.
+
+use std::collections::BTreeMap;
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use cxlpod_protocol::{Command, Input, JobId, Output, Report, barrier};
+
+use crate::channel::Channel;
+use crate::job::{Event, Job, Mailbox};
+
+pub struct Jobs {
+    channel: Arc<Channel>,
+    running: Mutex<BTreeMap<JobId, Mailbox>>,
+}
+
+impl Jobs {
+    pub fn new(channel: Arc<Channel>) -> Self {
+        Self {
+            channel,
+            running: Mutex::default(),
+        }
+    }
+
+    pub fn start(self: &Arc<Self>, id: JobId, command: Command) {
+        let start = || {
+            let (mailbox, inbox) = Mailbox::new()?;
+            self.running.lock().unwrap().insert(id, mailbox);
+            let jobs = self.clone();
+            thread::Builder::new().spawn(move || {
+                let report = |output| jobs.channel.send(&Report::Job(id, output));
+                let job = Job::spawn(id, command);
+                jobs.end(id, job.and_then(|job| job.run(&inbox, report)));
+            })
+        };
+        if let Err(error) = start() {
+            self.end(id, Err(error));
+        }
+    }
+
+    fn end(&self, id: JobId, status: io::Result<u8>) {
+        self.running.lock().unwrap().remove(&id);
+        let last = match status {
+            Ok(status) => Output::Exited(status),
+            Err(error) => Output::NotStarted(error.raw_os_error().unwrap_or(libc::EINVAL)),
+        };
+        self.channel.send(&Report::Job(id, last));
+    }
+
+    pub fn deliver(&self, id: JobId, input: Input) {
+        if let Some(mailbox) = self.running.lock().unwrap().get(&id) {
+            mailbox.post(Event::Input(input));
+        }
+    }
+
+    /// Starts listening for `cxlpod barrier`.
+    pub fn open_barrier(self: &Arc<Self>) -> io::Result<()> {
+        let listener = UnixListener::bind(barrier::SOCKET)?;
+        fs::set_permissions(barrier::SOCKET, Permissions::from_mode(0o666))?;
+        let jobs = self.clone();
+        thread::spawn(move || listener.incoming().flatten().for_each(|caller| jobs.admit(caller)));
+        Ok(())
+    }
+
+    /// A caller that has lost its environment is taken to be of the newest job.
+    fn admit(&self, caller: UnixStream) {
+        let Ok(id) = cxlpod_protocol::receive::<Option<JobId>>(&caller) else {
+            return;
+        };
+        let running = self.running.lock().unwrap();
+        let mailbox = id.map_or(running.values().next_back(), |id| running.get(&id));
+        if let Some(mailbox) = mailbox {
+            mailbox.post(Event::Barrier(caller));
+        }
+    }
+}

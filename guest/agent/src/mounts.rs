@@ -1,0 +1,71 @@
+//! Mounting, and moving from the initramfs into a root file system.
+
+use std::ffi::CStr;
+use std::os::unix::fs::symlink;
+use std::path::Path;
+use std::{env, fs, io};
+
+use cxlpod_protocol::{CARRIER_SYSTEM, HOST_TAG, SYSTEM_TAG};
+use rustix::mount::{MountFlags, mount_bind, mount_move};
+
+use crate::context::Context;
+
+/// Where a root file system is put together.
+pub const NEW_ROOT: &str = "/new";
+
+/// Mounts a file system on `target`, which is made if it is missing.
+pub fn mount(source: &str, target: impl AsRef<Path>, kind: &str, options: &CStr) -> io::Result<()> {
+    let target = target.as_ref();
+    let mount = || {
+        fs::create_dir_all(target)?;
+        rustix::mount::mount(source, target, kind, MountFlags::empty(), options)?;
+        io::Result::Ok(())
+    };
+    mount().during(format_args!("mount {kind} on {}", target.display()))
+}
+
+/// Shows the folder `source` at `target` too, which is made if it is missing.
+pub fn bind(source: impl AsRef<Path>, target: impl AsRef<Path>) -> io::Result<()> {
+    let (source, target) = (source.as_ref(), target.as_ref());
+    let bound = fs::create_dir_all(target).and_then(|()| Ok(mount_bind(source, target)?));
+    bound.during(format_args!("mount {}", target.display()))
+}
+
+pub fn kernel_file_systems() -> io::Result<()> {
+    mount("proc", "/proc", "proc", c"")?;
+    mount("sysfs", "/sys", "sysfs", c"")?;
+    mount("cgroup2", "/sys/fs/cgroup", "cgroup2", c"")?;
+    mount("devtmpfs", "/dev", "devtmpfs", c"")?;
+    mount("devpts", "/dev/pts", "devpts", c"gid=5,mode=620,ptmxmode=666")?;
+    symlink("/proc/self/fd", "/dev/fd")?;
+    for (fd, name) in ["stdin", "stdout", "stderr"].iter().enumerate() {
+        symlink(format!("/proc/self/fd/{fd}"), format!("/dev/{name}"))?;
+    }
+    Ok(())
+}
+
+/// Makes [`NEW_ROOT`] the root, and takes the kernel's file systems along.
+pub fn enter_new_root() -> io::Result<()> {
+    env::set_current_dir(NEW_ROOT)?;
+    for name in ["proc", "sys", "dev"] {
+        fs::create_dir_all(name)?;
+        mount_move(format!("/{name}"), name).during(format_args!("move /{name}"))?;
+    }
+    mount_move(".", "/").during("move the root")?;
+    rustix::process::chroot(".")?;
+    env::set_current_dir("/")
+}
+
+/// The carrier sees the host's files as the process that started it does.
+pub fn carrier_root() -> io::Result<()> {
+    mount(HOST_TAG, NEW_ROOT, "virtiofs", c"")?;
+    mount(SYSTEM_TAG, CARRIER_SYSTEM, "virtiofs", c"")?;
+    let shared_memory = Path::new(NEW_ROOT).join("dev/shm");
+    if shared_memory.is_dir() {
+        bind(shared_memory, "/dev/shm")?;
+    }
+    enter_new_root()?;
+    // Huge pages behind the nodes' RAM spare them most nested page faults.
+    let huge_pages = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
+    fs::write(huge_pages, "advise").during("turn on huge pages")
+}

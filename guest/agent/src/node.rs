@@ -1,0 +1,111 @@
+//! Making a guest into a node, and winding it up.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use cxlpod_protocol::{Node, STORE_TAG, SYSTEM_TAG};
+use rustix::fs::{major, minor};
+use rustix::net::{AddressFamily, SocketType, socket};
+
+use crate::context::Context;
+use crate::devices;
+use crate::mounts::{self, NEW_ROOT, bind, mount};
+
+const DPC: &str = "/dpc";
+
+/// The readahead of the kernel's own client: as much as the DPC client reads from the store.
+const READAHEAD_KIB: &str = "2048";
+
+/// `/dpc`, held so that it can be written out whatever has been mounted or unmounted since.
+static STORE: OnceLock<OwnedFd> = OnceLock::new();
+
+pub fn set_up(node: &Node) -> io::Result<()> {
+    rustix::system::sethostname(format!("n{}", node.index).as_bytes())?;
+    raise_loopback().during("bring up loopback")?;
+    let module = File::open("/dpc.ko")?;
+    enter_root(Path::new(OsStr::from_bytes(&node.folder)))?;
+
+    // A region's DAX device is the last thing that the CXL drivers make for it.
+    devices::wait_for("/sys/bus/dax/devices", "dax", node.count as usize - 1)?;
+    if node.dpc {
+        rustix::system::finit_module(module, c"", 0).during("load the DPC module")?;
+        mount("dpc", DPC, "dpc", c"")?;
+    } else {
+        mount(STORE_TAG, DPC, "virtiofs", c"")?;
+        let device = fs::metadata(DPC)?.dev();
+        let (major, minor) = (major(device), minor(device));
+        let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
+        fs::write(setting, READAHEAD_KIB).during("set readahead")?;
+    }
+    if let Some(alias) = &node.store_alias {
+        bind(DPC, OsStr::from_bytes(alias))?;
+    }
+    let store = File::open(DPC)?;
+    STORE.get_or_init(|| store.into());
+    Ok(())
+}
+
+/// The host's programs and current folder, under a writable layer in memory.
+fn enter_root(folder: &Path) -> io::Result<()> {
+    mount(SYSTEM_TAG, "/lower", "virtiofs", c"")?;
+    mount("tmpfs", "/layer", "tmpfs", c"mode=755")?;
+    // What is put in the layer now needs no word with the host.
+    for name in ["work", "upper/root", "upper/var", "upper/usr/local/bin"] {
+        fs::create_dir_all(Path::new("/layer").join(name))?;
+    }
+    fs::copy("/init", "/layer/upper/usr/local/bin/cxlpod")?;
+    symlink("/run", "/layer/upper/var/run")?;
+    let layers = c"lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on";
+    mount("overlay", NEW_ROOT, "overlay", layers)?;
+
+    let shown = File::open(Path::new(NEW_ROOT).join(folder.strip_prefix("/").unwrap_or(folder)));
+    mounts::enter_new_root()?;
+    let scratch = [
+        ("/tmp", c"mode=1777"),
+        ("/var/tmp", c"mode=1777"),
+        ("/dev/shm", c"mode=1777"),
+        ("/run", c"mode=755"),
+    ];
+    for (target, options) in scratch {
+        mount("tmpfs", target, "tmpfs", options)?;
+    }
+    // One of those may now cover the current folder.
+    match shown {
+        Ok(shown) if scratch.iter().any(|(target, _)| folder.starts_with(target)) => {
+            bind(format!("/proc/self/fd/{}", shown.as_raw_fd()), folder)
+        }
+        _ => Ok(()),
+    }
+}
+
+fn raise_loopback() -> io::Result<()> {
+    let socket = socket(AddressFamily::INET, SocketType::DGRAM, None)?;
+    let mut request = libc::ifreq {
+        ifr_name: [0; libc::IFNAMSIZ],
+        ifr_ifru: libc::__c_anonymous_ifr_ifru {
+            ifru_flags: libc::IFF_UP as libc::c_short,
+        },
+    };
+    request.ifr_name[..2].copy_from_slice(&b"lo".map(|byte| byte as libc::c_char));
+    // SAFETY: this request reads one `ifreq`.
+    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &request) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Ends every program, then writes out what they left dirty.
+pub fn shut_down() -> io::Result<()> {
+    // SAFETY: no memory is involved. The call fails once there is no process but this one.
+    while unsafe { libc::kill(-1, libc::SIGKILL) } == 0 {
+        std::thread::sleep(std::time::Duration::from_millis(2));
+    }
+    let synced = STORE.get().map_or(Ok(()), rustix::fs::syncfs);
+    synced.during("write dirty data to the store")
+}
