@@ -1,1 +1,3 @@
 //! The file server: FUSE and DPC over virtio.
+
+pub mod fuse;

@@ -1,0 +1,72 @@
+//! The virtio file system device (virtio 1.2, section 5.11).
+
+use std::sync::Arc;
+
+use cxlpod_virtio::{VirtioDevice, Virtqueue};
+use virtio_bindings::virtio_ids::VIRTIO_ID_FS;
+use zerocopy::little_endian::U32;
+use zerocopy::{Immutable, IntoBytes};
+
+use super::Session;
+use super::session::MAX_PAGES;
+
+/// The high-priority queue, which carries `FORGET`, and one request queue.
+const QUEUE_SIZES: [u16; 2] = [1024; 2];
+// Linux allows a request as many pages as its queue has entries, less four for the headers.
+const _: () = assert!(QUEUE_SIZES[1] >= MAX_PAGES + 4);
+
+const TAG_LEN: usize = 36;
+
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Config {
+    tag: [u8; TAG_LEN],
+    num_request_queues: U32,
+}
+const _: () = assert!(size_of::<Config>() == 40);
+
+/// Serves a [`Session`] to the kernel's own virtio-fs client, one request at a time.
+pub struct VirtioFs {
+    config: Config,
+    session: Session,
+}
+
+impl VirtioFs {
+    /// A device that a guest mounts by the name `tag`.
+    ///
+    /// # Panics
+    ///
+    /// If `tag` is empty or longer than 36 bytes.
+    pub fn new(tag: &str, session: Session) -> Self {
+        assert!((1..=TAG_LEN).contains(&tag.len()), "bad tag {tag:?}");
+        let mut config = Config {
+            tag: [0; TAG_LEN],
+            num_request_queues: 1.into(),
+        };
+        config.tag[..tag.len()].copy_from_slice(tag.as_bytes());
+        Self { config, session }
+    }
+}
+
+impl VirtioDevice for VirtioFs {
+    fn id(&self) -> u16 {
+        VIRTIO_ID_FS as u16
+    }
+
+    fn queue_sizes(&self) -> &[u16] {
+        &QUEUE_SIZES
+    }
+
+    fn config(&self) -> Vec<u8> {
+        self.config.as_bytes().to_vec()
+    }
+
+    fn serve(&mut self, queues: &[Arc<Virtqueue>]) {
+        // Each round starts at the high-priority queue, so deleted files are let go promptly.
+        let next = || queues.iter().find_map(|queue| Some((queue, queue.pop()?)));
+        while let Some((queue, chain)) = next() {
+            let written = self.session.handle(&chain);
+            queue.complete(chain, written);
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Requests about attributes, plain and extended.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use cxlpod_store::{Attr, Errno, InodeId, Result, SetAttr, SetTime, Timespec, XattrFlags};
+use fuse_abi::os::*;
+
+use super::{Reply, Request, Session};
+
+/// The longest value of an extended attribute, in bytes.
+const XATTR_MAX: usize = 65536;
+
+impl Session {
+    pub(super) fn attr(&self, id: InodeId, attr: &Attr) -> fuse_attr {
+        // Times before 1970 travel in two's complement.
+        fuse_attr {
+            ino: attr.ino,
+            size: (self.sizes)(id).unwrap_or(attr.size),
+            blocks: attr.blocks,
+            atime: attr.atime.tv_sec.cast_unsigned(),
+            mtime: attr.mtime.tv_sec.cast_unsigned(),
+            ctime: attr.ctime.tv_sec.cast_unsigned(),
+            atimensec: attr.atime.tv_nsec as u32,
+            mtimensec: attr.mtime.tv_nsec as u32,
+            ctimensec: attr.ctime.tv_nsec as u32,
+            mode: attr.mode,
+            nlink: attr.nlink,
+            uid: attr.uid,
+            gid: attr.gid,
+            rdev: attr.rdev,
+            blksize: attr.block_size,
+            flags: 0,
+        }
+    }
+
+    fn reply_attr(&self, id: InodeId, attr: &Attr) -> Reply {
+        Reply::of(&fuse_attr_out {
+            attr_valid: self.caching.attr_timeout(),
+            attr: self.attr(id, attr),
+            ..Default::default()
+        })
+    }
+
+    pub(super) fn getattr(&self, id: InodeId) -> Result<Reply> {
+        Ok(self.reply_attr(id, &self.store.stat(id)?))
+    }
+
+    pub(super) fn setattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
+        let arg: fuse_setattr_in = request.arg()?;
+        let has = |flags| arg.valid & flags != 0;
+        let time = |given, now, seconds: u64, nanoseconds: u32| {
+            let moment = Timespec {
+                tv_sec: seconds.cast_signed(),
+                tv_nsec: nanoseconds.into(),
+            };
+            let now = has(now).then_some(SetTime::Now);
+            now.or(has(given).then_some(SetTime::At(moment)))
+        };
+        // A stock client sends an empty request before a write to a set-id file, and for
+        // `chown(-1, -1)`. It caches the mode in the reply, so the bits must go now.
+        let is_empty = !has(!(FATTR_FH | FATTR_LOCKOWNER | FATTR_CTIME));
+        let changes = SetAttr {
+            mode: has(FATTR_MODE).then_some(arg.mode),
+            uid: has(FATTR_UID).then_some(arg.uid),
+            gid: has(FATTR_GID).then_some(arg.gid),
+            size: has(FATTR_SIZE).then_some(arg.size),
+            atime: time(FATTR_ATIME, FATTR_ATIME_NOW, arg.atime, arg.atimensec),
+            mtime: time(FATTR_MTIME, FATTR_MTIME_NOW, arg.mtime, arg.mtimensec),
+            drop_privileges: has(FATTR_KILL_SUIDGID)
+                || is_empty && self.kills_privileges.load(Relaxed),
+        };
+        Ok(self.reply_attr(id, &self.store.setattr(id, &changes)?))
+    }
+
+    pub(super) fn statfs(&self, id: InodeId) -> Result<Reply> {
+        let host = self.store.statfs(id)?;
+        let st = fuse_kstatfs {
+            blocks: host.f_blocks,
+            bfree: host.f_bfree,
+            bavail: host.f_bavail,
+            files: host.f_files,
+            ffree: host.f_ffree,
+            bsize: host.f_bsize as u32,
+            frsize: host.f_frsize as u32,
+            namelen: host.f_namemax.min(255) as u32,
+            ..Default::default()
+        };
+        Ok(Reply::of(&fuse_statfs_out { st }))
+    }
+
+    pub(super) fn getxattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
+        let fuse_getxattr_in { size, .. } = request.arg()?;
+        value_or_size(self.store.getxattr(id, &request.name()?)?, size)
+    }
+
+    pub(super) fn listxattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
+        let fuse_getxattr_in { size, .. } = request.arg()?;
+        value_or_size(self.store.listxattr(id)?, size)
+    }
+
+    pub(super) fn setxattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
+        // Without `FUSE_SETXATTR_EXT`, only the first half of `fuse_setxattr_in` is sent.
+        let [size, flags]: [u32; 2] = request.arg()?;
+        let (name, value) = (request.name()?, request.args(size as usize, XATTR_MAX)?);
+        let flags = XattrFlags::from_bits_retain(flags);
+        self.store.setxattr(id, &name, &value, flags)?;
+        Ok(Reply::EMPTY)
+    }
+
+    pub(super) fn removexattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
+        self.store.removexattr(id, &request.name()?)?;
+        Ok(Reply::EMPTY)
+    }
+}
+
+/// A guest that offers no room asks how much it would need.
+fn value_or_size(value: Vec<u8>, room: u32) -> Result<Reply> {
+    let size = value.len() as u32;
+    match room {
+        0 => Ok(Reply::of(&fuse_getxattr_out { size, padding: 0 })),
+        _ if size > room => Err(Errno::RANGE),
+        _ => Ok(Reply::Body(value)),
+    }
+}
