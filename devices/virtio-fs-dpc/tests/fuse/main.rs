@@ -1,0 +1,6 @@
+//! The FUSE server, driven through a virtqueue as a guest would.
+
+mod guest;
+mod malformed;
+mod modes;
+mod requests;
