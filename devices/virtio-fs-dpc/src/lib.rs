@@ -1,3 +1,4 @@
 //! The file server: FUSE and DPC over virtio.
 
+pub mod dpc;
 pub mod fuse;

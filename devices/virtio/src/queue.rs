@@ -115,6 +115,12 @@ impl Virtqueue {
         None
     }
 
+    /// Whether the driver still waits for `chain`, and has not reset the device since.
+    pub fn is_current(&self, chain: &Chain) -> bool {
+        let state = self.state.lock().unwrap();
+        state.ring.is_some() && state.generation == chain.generation
+    }
+
     /// Gives a request back, with `written` bytes of reply.
     pub fn complete(&self, chain: Chain, written: u32) {
         let mut state = self.state.lock().unwrap();

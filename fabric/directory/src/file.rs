@@ -7,17 +7,21 @@ use crate::ids::{FileId, Frame, MAX_FILE_SIZE, NodeId, NodeSet, PAGE_SIZE};
 use crate::outbox::Order;
 use crate::page_map::PageMap;
 use crate::rounds::Round;
-use crate::{Directory, Refusal};
+use crate::{Directory, Refusal, Task};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct File {
     pub size: u64,
     pub attached: NodeSet,
+    /// The attached nodes that may have stored to its pages.
+    pub writers: NodeSet,
     pub pages: PageMap,
     /// Pages that a node has reported dirty. Nodes track the others themselves.
     pub dirty: BTreeSet<u32>,
     /// The one node that may change the size, while it writes past the end.
     pub size_holder: Option<NodeId>,
+    /// The holder is about to truncate, and no other round may begin.
+    pub truncating: bool,
     pub round: Option<Round>,
 }
 
@@ -32,6 +36,12 @@ impl File {
 
     pub fn may_resize(&self, node: NodeId) -> bool {
         self.cut().is_none() && self.size_holder.is_none_or(|holder| holder == node)
+    }
+
+    pub fn unlock_size(&mut self, node: NodeId) {
+        if self.size_holder == Some(node) {
+            (self.size_holder, self.truncating) = (None, false);
+        }
     }
 
     /// How to put off a request for pages. Its sender holds the lock under which it truncates.
@@ -72,18 +82,26 @@ impl Directory {
         Ok(())
     }
 
+    /// From now on `node` may store to the file's pages without saying so.
+    pub fn admit_writer(&mut self, node: NodeId, id: FileId) -> Result<(), Refusal> {
+        attached(&mut self.files, node, id)?.writers.insert(node);
+        Ok(())
+    }
+
     /// Ends `node`'s use of a file. With its last user the directory forgets the file, and
     /// returns how many dirty pages were lost because nobody had written them back.
     pub fn detach(&mut self, node: NodeId, id: FileId) -> Result<Option<usize>, Refusal> {
         let file = attached(&mut self.files, node, id)?;
         file.attached.remove(node);
-        file.size_holder.take_if(|holder| *holder == node);
+        file.writers.remove(node);
+        file.unlock_size(node);
         let lost = file.attached.is_empty().then_some(file.dirty.len());
         self.progress += 1;
         self.leave_round(node, id);
         if lost.is_some() {
             self.orphan_from(id, 0);
             self.files.remove(&id);
+            self.tasks.remove(&Task::EndRound(id));
         }
         Ok(lost)
     }
@@ -101,6 +119,13 @@ impl Directory {
         let frame = file.pages.get((file.size / PAGE_SIZE) as u32)?;
         let offset = (file.size % PAGE_SIZE) as usize;
         (offset != 0 && self.frames.get(frame).phase != Phase::Filling).then_some((frame, offset))
+    }
+
+    /// The file's pages from `first` on that hold its data, in order.
+    pub fn pages(&self, id: FileId, first: u32) -> impl Iterator<Item = (u32, Frame)> {
+        let file = self.files.get(&id).into_iter();
+        let pages = file.flat_map(move |file| file.pages.from(first));
+        pages.filter(|&(_, frame)| self.frames.get(frame).phase != Phase::Filling)
     }
 
     /// Makes `node` the only one that may change the size, until it unlocks.
@@ -127,7 +152,7 @@ impl Directory {
     /// Undoes [`lock_size`](Self::lock_size).
     pub fn unlock_size(&mut self, node: NodeId, id: FileId) {
         if let Some(file) = self.files.get_mut(&id) {
-            file.size_holder.take_if(|holder| *holder == node);
+            file.unlock_size(node);
             self.progress += 1;
         }
     }

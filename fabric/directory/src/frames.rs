@@ -78,6 +78,15 @@ impl FrameTable {
         }
     }
 
+    /// Every frame that holds a page.
+    pub fn enrolled(&self) -> impl Iterator<Item = Frame> {
+        let chunks = self.chunks.iter().enumerate();
+        let chunks = chunks.filter_map(|(number, chunk)| Some((number, chunk.as_deref()?)));
+        let entries = chunks.flat_map(|(number, chunk)| (number * CHUNK..).zip(chunk));
+        let enrolled = entries.filter(|(_, entry)| entry.phase != Phase::Free);
+        enrolled.map(|(at, _)| Frame(at as u32))
+    }
+
     /// The entry of a frame that is known to exist.
     pub fn entry(&mut self, frame: Frame) -> &mut Entry {
         let at = frame.0 as usize;

@@ -21,9 +21,11 @@
 //! | TBI | a sharer is [`busy`](Directory::busy), or write-back failed | O |
 
 mod access;
+mod failure;
 mod file;
 mod frames;
 mod ids;
+mod locks;
 mod outbox;
 mod page_map;
 mod reclaim;
@@ -34,6 +36,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub use access::Grant;
 pub use ids::{FileId, Frame, MAX_FILE_SIZE, MAX_NODES, NodeId, PAGE_SIZE};
+pub use locks::{Lock, LockKind, LockOwner, LockRefusal, LockTable};
 pub use outbox::{Notice, Order};
 pub use write_back::DirtyPage;
 

@@ -15,7 +15,13 @@ impl Directory {
         if self.frames.home(frame) != Some(node) || entry.phase != Phase::Cached {
             return Err(Refusal::Invalid("the node does not own the frame"));
         }
-        self.frames.entry(frame).phase = Phase::Evicting;
+        self.begin_eviction(frame, dirty);
+        Ok(())
+    }
+
+    pub(crate) fn begin_eviction(&mut self, frame: Frame, dirty: bool) {
+        let entry = self.frames.entry(frame);
+        entry.phase = Phase::Evicting;
         for sharer in entry.sharers.iter() {
             self.outboxes[sharer.index()].revoke.insert(frame);
             self.invalidations += 1;
@@ -24,7 +30,6 @@ impl Directory {
             self.mark_dirty(frame);
         }
         self.advance_eviction(frame);
-        Ok(())
     }
 
     /// `node` does not map `frame`, and will use no grant of it that it has asked for so far.

@@ -19,14 +19,15 @@ pub(crate) struct Round {
 
 impl Directory {
     /// Locks the size for a truncation by `node`, so that the caller can cut the stored file
-    /// first. [`truncate`](Self::truncate) or [`unlock_size`](Self::unlock_size) must follow, with
-    /// no other round begun in between.
+    /// first. [`truncate`](Self::truncate) or [`unlock_size`](Self::unlock_size) must follow.
     pub fn prepare_truncate(&mut self, node: NodeId, id: FileId, size: u64) -> Result<(), Refusal> {
         check_size(size)?;
         if attached(&mut self.files, node, id)?.round.is_some() {
             return Err(Refusal::Wait);
         }
-        self.lock_size(node, id)
+        self.lock_size(node, id)?;
+        attached(&mut self.files, node, id)?.truncating = true;
+        Ok(())
     }
 
     /// Sets the size, and begins a round in which the nodes drop what lies past it.
@@ -35,7 +36,7 @@ impl Directory {
         let file = attached(&mut self.files, node, id)?;
         let shrinks = size < file.size;
         file.size = size;
-        file.size_holder = None;
+        file.unlock_size(node);
         let nodes = if shrinks {
             let nodes = file.attached;
             self.orphan_from(id, size.div_ceil(PAGE_SIZE) as u32);
@@ -47,13 +48,13 @@ impl Directory {
         Ok(())
     }
 
-    /// Begins a round in which the other nodes write back their dirty pages.
+    /// Begins a round in which the other writers write back their dirty pages.
     pub fn sync(&mut self, node: NodeId, id: FileId) -> Result<(), Refusal> {
         let file = attached(&mut self.files, node, id)?;
-        if file.round.is_some() {
+        if file.round.is_some() || file.truncating {
             return Err(Refusal::Wait);
         }
-        let mut others = file.attached;
+        let mut others = file.writers;
         others.remove(node);
         self.begin_round(id, Order::Sync, others);
         Ok(())

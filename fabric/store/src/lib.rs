@@ -75,6 +75,8 @@ pub enum Change<'a> {
     },
     /// An inode's attributes, extended attributes, data or listing changed.
     Inode(InodeId),
+    /// An inode lost its last name. It takes space until every guest has forgotten it.
+    Deleted(InodeId),
 }
 
 /// The callback of [`Store::observe`].

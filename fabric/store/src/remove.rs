@@ -6,7 +6,7 @@ use rustix::fs::{self, AtFlags, RenameFlags};
 
 use crate::host::{Descriptor, Status, check_name};
 use crate::table::Link;
-use crate::{Errno, InodeId, Result, Store};
+use crate::{Change, Errno, InodeId, Result, Store};
 
 /// The file that has a name, caught before the name changes.
 struct Occupant {
@@ -19,6 +19,12 @@ impl Occupant {
         let descriptor = Arc::new(folder.below(name)?);
         let status = descriptor.status()?;
         Ok(Self { descriptor, status })
+    }
+
+    /// What to announce if the file, known as `id`, loses the name.
+    fn deletion(&self, id: Option<InodeId>) -> Option<Change<'static>> {
+        let attr = &self.status.attr;
+        id.filter(|_| attr.is_dir() || attr.nlink <= 1).map(Change::Deleted)
     }
 }
 
@@ -43,6 +49,7 @@ impl Store {
         let id = self.table(|table| table.unlinked(&victim.status, &link, &victim.descriptor));
         drop(names);
         self.announce_name(parent, name, id);
+        self.announce(victim.deletion(id));
         Ok(())
     }
 
@@ -94,6 +101,8 @@ impl Store {
         drop(names);
         self.announce_name(parent, name, moved);
         self.announce_name(new_parent, new_name, displaced);
+        let victim = target.filter(|_| !flags.contains(RenameFlags::EXCHANGE));
+        self.announce(victim.and_then(|victim| victim.deletion(displaced)));
         Ok(())
     }
 }

@@ -1,0 +1,215 @@
+//! One node's DPC device: its queues, and the requests that it has parked.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use cxlpod_directory::{FileId, Frame, NodeId};
+use cxlpod_memory::{HIGH_RAM_START, LOW_RAM_END};
+use cxlpod_store::Errno;
+use cxlpod_virtio::{Chain, VirtioDevice, Virtqueue};
+use fuse_abi::os::fuse_opcode::FUSE_SYNCFS;
+use zerocopy::IntoBytes;
+
+use super::state::{Outcome, Setback, Verdict};
+use super::{Dpc, wire};
+use crate::fuse::{Caching, Reply, Request, Session};
+
+/// Requests, notices, and the requests that others may be waiting for. Those have a queue of their
+/// own so that they are never stuck behind a full ring of parked ones.
+const QUEUE_SIZES: [u16; 3] = [256, 32, 4];
+
+/// The virtio device through which one node reaches the directory and the store.
+pub struct Device {
+    dpc: Arc<Dpc>,
+    node: NodeId,
+    config: wire::Config,
+    /// Serves names and attributes.
+    session: Arc<Session>,
+    parked: Vec<Pending>,
+    /// The directory's progress when the oldest of them was last tried.
+    tried_at: u64,
+}
+
+struct Pending {
+    queue: Arc<Virtqueue>,
+    chain: Chain,
+    round: Option<Verdict>,
+}
+
+impl Dpc {
+    /// The device of `node`, which sees each peer's RAM at that peer's place in `windows`.
+    pub fn device(self: &Arc<Self>, node: usize, windows: &[u64]) -> Device {
+        let mut config = wire::Config {
+            version: wire::VERSION,
+            node: node as u32,
+            nodes: self.memory.nodes() as u32,
+            frames_per_node: self.memory.frames_per_node(),
+            low_ram_end: LOW_RAM_END,
+            high_ram_start: HIGH_RAM_START,
+            ..Default::default()
+        };
+        config.windows[..windows.len()].copy_from_slice(windows);
+        let dpc = self.clone();
+        let session = Session::new(self.store.clone(), Caching::Off)
+            .with_sizes(move |inode| dpc.with(|state| state.directory.size(FileId(inode.0))));
+        let session = Arc::new(session);
+        self.with(|state| state.nodes[node].session = Arc::downgrade(&session));
+        Device {
+            dpc: self.clone(),
+            node: NodeId::new(node),
+            config,
+            session,
+            parked: Vec::new(),
+            tried_at: 0,
+        }
+    }
+}
+
+impl Device {
+    /// Answers a request, or parks it.
+    fn attempt(&mut self, mut pending: Pending) {
+        let Some(mut request) = Request::parse(&pending.chain) else {
+            return pending.queue.complete(pending.chain, 0);
+        };
+        let verdict = pending.round.as_ref().map(|round| round.get().copied());
+        let outcome = match verdict {
+            Some(None) => return self.parked.push(pending),
+            Some(Some(succeeded)) => self.after_round(&mut request, succeeded),
+            None if request.header.opcode >= wire::OP_MOUNT => self.dispatch(&mut request),
+            None => {
+                if request.header.opcode == FUSE_SYNCFS as u32 {
+                    self.dpc.write_all_back();
+                }
+                let written = self.session.serve(request);
+                return pending.queue.complete(pending.chain, written);
+            }
+        };
+        let written = match outcome {
+            Ok(reply) => request.reply(Ok(reply)),
+            Err(Setback::Error(errno)) => request.reply(Err(errno)),
+            Err(Setback::Wait(progress)) => {
+                self.tried_at = self.tried_at.min(progress);
+                return self.parked.push(pending);
+            }
+            Err(Setback::Round(verdict)) => {
+                pending.round = Some(verdict);
+                return self.parked.push(pending);
+            }
+        };
+        self.dpc.requests.fetch_add(1, Relaxed);
+        pending.queue.complete(pending.chain, written);
+    }
+
+    fn dispatch(&self, request: &mut Request<'_>) -> Outcome<Reply> {
+        use wire::*;
+        let (dpc, node) = (&self.dpc, self.node);
+        let file = FileId(request.inode().0);
+        let known = || match self.session.knows(request.inode()) {
+            true => Ok(file),
+            false => Err(Errno::STALE),
+        };
+        match request.header.opcode {
+            OP_READ => {
+                let granted = dpc.read(node, file, request.arg()?, &frames(request)?)?;
+                return Ok(Reply::of(&granted[..]));
+            }
+            OP_WRITE => {
+                let taken = dpc.write(node, file, request.arg()?, &frames(request)?)?;
+                return Ok(Reply::of(&taken));
+            }
+            OP_TEST_LOCK => return Ok(Reply::of(&dpc.test_lock(node, file, request.arg()?)?)),
+            OP_SET_LOCK => dpc.set_lock(node, known()?, request.arg()?)?,
+            OP_MOUNT => dpc.clock.register(node, request.arg()?)?,
+            OP_ATTACH => dpc.attach(node, known()?, request.arg()?)?,
+            OP_DETACH => dpc.detach(node, file)?,
+            OP_LOCK_SIZE => dpc.lock_size(node, file)?,
+            OP_EXTEND => dpc.extend(node, file, request.arg()?)?,
+            OP_TRUNCATE => dpc.truncate(node, file, request.arg()?)?,
+            OP_ALLOCATE => dpc.allocate(node, file, request.arg()?)?,
+            OP_SYNC => dpc.begin_sync(node, file)?,
+            OP_WRITE_BACK => dpc.write_back_frames(node, file, &frames(request)?)?,
+            OP_EVICT => dpc.evict(node, &frames(request)?)?,
+            OP_RELEASE => dpc.release(node, &frames(request)?),
+            OP_BUSY => dpc.busy(node, &frames(request)?),
+            OP_ACK => {
+                let AckIn { round, failed } = request.arg()?;
+                dpc.with(|state| state.directory.acknowledge(node, file, round, failed != 0));
+            }
+            _ => return Err(Errno::NOSYS.into()),
+        }
+        Ok(Reply::EMPTY)
+    }
+
+    fn after_round(&self, request: &mut Request<'_>, succeeded: bool) -> Outcome<Reply> {
+        if request.header.opcode == wire::OP_SYNC {
+            self.dpc.end_sync(FileId(request.inode().0), request.arg()?)?;
+        }
+        Ok(succeeded.then_some(Reply::EMPTY).ok_or(Errno::IO)?)
+    }
+
+    /// Tries the parked requests again if that may help, and asks to be woken when it next may.
+    fn retry_parked(&mut self) {
+        if self.parked.is_empty() {
+            return;
+        }
+        let progress = self.dpc.with(|state| state.directory.progress());
+        if std::mem::replace(&mut self.tried_at, progress) != progress {
+            for pending in std::mem::take(&mut self.parked) {
+                self.attempt(pending);
+            }
+        }
+        let waits_from = (!self.parked.is_empty()).then_some(progress);
+        let node = self.node.index();
+        self.dpc.with(|state| state.nodes[node].waits_from = waits_from);
+    }
+}
+
+/// The rest of a request, as a batch of frames.
+fn frames(request: &mut Request<'_>) -> Result<Vec<Frame>, Errno> {
+    let words = request.args(request.remaining() / size_of::<u32>(), wire::MAX_BATCH)?;
+    Ok(words.into_iter().map(Frame).collect())
+}
+
+impl VirtioDevice for Device {
+    fn id(&self) -> u16 {
+        wire::VIRTIO_ID
+    }
+
+    fn queue_sizes(&self) -> &[u16] {
+        &QUEUE_SIZES
+    }
+
+    fn config(&self) -> Vec<u8> {
+        self.config.as_bytes().to_vec()
+    }
+
+    fn wakes_on(&self) -> Option<BorrowedFd<'_>> {
+        let bell = self.dpc.bells[self.node.index()].as_raw_fd();
+        // SAFETY: the eventfd is open as long as `self.dpc` lives.
+        Some(unsafe { BorrowedFd::borrow_raw(bell) })
+    }
+
+    fn serve(&mut self, queues: &[Arc<Virtqueue>]) {
+        let [requests, notices, urgent] = queues else {
+            return;
+        };
+        loop {
+            self.dpc.run_tasks();
+            self.retry_parked();
+            self.dpc.run_tasks();
+            self.dpc.deliver_notices(self.node, notices);
+            let mut queues = [urgent, requests].into_iter();
+            let Some((queue, chain)) = queues.find_map(|queue| Some((queue, queue.pop()?))) else {
+                return;
+            };
+            // A guest that resets its device again and again would park a ringful each time.
+            self.parked.retain(|pending| pending.queue.is_current(&pending.chain));
+            self.attempt(Pending {
+                queue: queue.clone(),
+                chain,
+                round: None,
+            });
+        }
+    }
+}

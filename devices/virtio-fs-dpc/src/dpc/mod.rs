@@ -1,0 +1,143 @@
+//! The DPC server: it drives the [directory](cxlpod_directory) with the nodes' requests, and moves
+//! data between the store and their frames.
+//!
+//! Each node's [`Device`] runs on its own thread, and no thread ever waits for a guest. A request
+//! that cannot be served yet is parked, and its thread is woken when that may have changed.
+//!
+//! # Lock order
+//!
+//! A file's `writing`, its `shape`, the [`State`], the [`Clock`]. The store is never called with
+//! the state locked.
+
+mod clock;
+mod device;
+mod files;
+mod locks;
+mod notices;
+mod pages;
+mod resize;
+mod state;
+mod wire;
+mod write_back;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, Weak};
+
+use cxlpod_directory::{FileId, NodeId};
+use cxlpod_memory::PodMemory;
+use cxlpod_store::{Change, Errno, InodeId, Store};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+pub use cxlpod_directory::Usage;
+pub use device::Device;
+
+use clock::Clock;
+use state::State;
+
+/// The distributed page cache of one pod.
+pub struct Dpc {
+    store: Arc<Store>,
+    memory: Arc<PodMemory>,
+    state: Mutex<State>,
+    clock: Clock,
+    /// Wakes each node's thread.
+    bells: Vec<EventFd>,
+    requests: AtomicU64,
+}
+
+/// What the directory has done, and what it knows.
+#[derive(Clone, Debug, Default)]
+pub struct Counters {
+    /// Requests about pages, sizes and locks. Those about names are plain FUSE, and not counted.
+    pub requests: u64,
+    /// How often a sharer was told to give up a page.
+    pub invalidations: u64,
+    /// The pages of each node.
+    pub usage: Vec<Usage>,
+}
+
+/// Dirty data that did not reach the store.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Unwritten {
+    /// The file on the host.
+    pub path: PathBuf,
+    /// Why the last attempt failed.
+    pub cause: Errno,
+}
+
+impl Dpc {
+    /// An empty cache of `store` in `memory`. It becomes the store's observer.
+    pub fn new(store: Arc<Store>, memory: Arc<PodMemory>) -> io::Result<Arc<Self>> {
+        let bells = (0..memory.nodes()).map(|_| EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC));
+        let dpc = Arc::new(Self {
+            bells: bells.collect::<io::Result<_>>()?,
+            state: Mutex::new(State::new(&memory)),
+            clock: Clock::new(memory.clone()),
+            requests: AtomicU64::new(0),
+            store,
+            memory,
+        });
+        let observer = Arc::downgrade(&dpc);
+        dpc.store.observe(Box::new(move |change| {
+            if let Some(dpc) = Weak::upgrade(&observer) {
+                dpc.observe(change);
+            }
+        }));
+        Ok(dpc)
+    }
+
+    /// The counters as they are now.
+    pub fn counters(&self) -> Counters {
+        self.with(|state| Counters {
+            requests: self.requests.load(Relaxed),
+            invalidations: state.directory.invalidations(),
+            usage: self.nodes().map(|node| state.directory.usage(node)).collect(),
+        })
+    }
+
+    /// Clears up after a node that stopped without writing back. Its vCPUs and its device must have
+    /// ended. Whatever it may have written is taken from the pod's RAM to the store.
+    pub fn fail(&self, node: usize) {
+        let node = NodeId::new(node);
+        let files = self.with(|state| {
+            state.locks.release_all(node);
+            state.directory.fail(node)
+        });
+        for file in files {
+            // This fails only for a file that is not attached.
+            let _ = self.detach(node, file);
+        }
+        self.run_tasks();
+    }
+
+    fn observe(&self, change: Change<'_>) {
+        match change {
+            Change::Name { parent, name } => self.clock.tick(parent, name),
+            Change::Inode(inode) => self.clock.tick(inode, b""),
+            Change::Deleted(inode) => self.with(|state| state.announce_deleted(inode)),
+        }
+    }
+
+    fn nodes(&self) -> impl Iterator<Item = NodeId> + use<> {
+        (0..self.memory.nodes()).map(NodeId::new)
+    }
+
+    /// Runs `action` on the state, then wakes the threads that it has given something to do.
+    fn with<T>(&self, action: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock().unwrap();
+        let result = action(&mut state);
+        let due = state.take_due();
+        drop(state);
+        for node in due {
+            // This fails only when the counter is full, after centuries.
+            let _ = self.bells[node.index()].write(1);
+        }
+        result
+    }
+}
+
+fn inode(file: FileId) -> InodeId {
+    InodeId(file.0)
+}

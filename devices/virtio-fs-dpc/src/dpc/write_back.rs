@@ -1,0 +1,112 @@
+//! Getting dirty pages to the store. They go straight from their frames, whoever owns those.
+
+use cxlpod_directory::{DirtyPage, FileId, Frame, NodeId, PAGE_SIZE, Task};
+use cxlpod_store::{Errno, Result};
+
+use super::state::Outcome;
+use super::{Dpc, Unwritten, inode, wire};
+
+/// The most files that are named as unwritten.
+const MAX_UNWRITTEN: usize = 100;
+
+impl Dpc {
+    /// Writes what is still dirty once all nodes have stopped, and lists the files that have lost
+    /// data, now or earlier.
+    pub fn flush(&self) -> Vec<Unwritten> {
+        for (id, cause) in self.write_all_back() {
+            self.note_unwritten(id, cause);
+        }
+        self.with(|state| std::mem::take(&mut state.unwritten))
+    }
+
+    pub(super) fn write_all_back(&self) -> Vec<(FileId, Errno)> {
+        let dirty: Vec<_> = self.with(|state| state.directory.dirty_files().collect());
+        let failed = |id| Some((id, self.write_back(id).err()?));
+        dirty.into_iter().filter_map(failed).collect()
+    }
+
+    pub(super) fn note_unwritten(&self, id: FileId, cause: Errno) {
+        let deleted = self.store.stat(inode(id)).is_ok_and(|attr| attr.nlink == 0);
+        let path = self.store.path(inode(id));
+        self.with(|state| {
+            if !deleted && state.unwritten.len() < MAX_UNWRITTEN {
+                state.unwritten.push(Unwritten { path, cause });
+            }
+        });
+    }
+
+    pub(super) fn run_tasks(&self) {
+        while let Some(task) = self.with(|state| state.directory.next_task()) {
+            match task {
+                // After a failure the pages stay cached, and the next `fsync` or `close` says so.
+                Task::WriteBack(id) => _ = self.write_back(id),
+                Task::EndRound(id) => self.with(|state| {
+                    let succeeded = state.directory.end_round(id);
+                    if let Ok(file) = state.file(id) {
+                        file.verdict.get_or_init(|| succeeded);
+                    }
+                }),
+            }
+        }
+    }
+
+    pub(super) fn write_back_frames(&self, node: NodeId, id: FileId, frames: &[Frame]) -> Outcome<()> {
+        self.with(|state| {
+            let mut frames = frames.iter();
+            frames.try_for_each(|&frame| state.ask(|directory| directory.dirty(node, frame)))
+        })?;
+        Ok(self.write_back(id)?)
+    }
+
+    /// Refuses to let a file grow while its dirty pages cannot be written, for they cannot be
+    /// evicted either.
+    pub(super) fn check_room(&self, id: FileId) -> Result<()> {
+        match self.with(|state| state.file(id).map(|file| file.failure))? {
+            Some(_) => self.write_back(id),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn begin_sync(&self, node: NodeId, id: FileId) -> Outcome<()> {
+        self.with(|state| {
+            state.ask(|directory| directory.sync(node, id))?;
+            state.await_round(id)
+        })
+    }
+
+    pub(super) fn end_sync(&self, id: FileId, level: u32) -> Result<()> {
+        self.write_back(id)?;
+        match level {
+            wire::SYNC_VISIBLE => Ok(()),
+            wire::SYNC_DATA => self.store.sync(inode(id), true),
+            wire::SYNC_ALL => self.store.sync(inode(id), false),
+            _ => Err(Errno::INVAL),
+        }
+    }
+
+    /// Writes the pages of a file that the directory knows to be dirty.
+    pub(super) fn write_back(&self, id: FileId) -> Result<()> {
+        let io = self.with(|state| state.file(id).map(|file| file.io.clone()))?;
+        let _writing = io.writing.lock().unwrap();
+        let _shape = io.shape.read().unwrap();
+        let pages = self.with(|state| state.directory.begin_write_back(id));
+        let mut result = Ok(());
+        for run in pages.chunk_by(|a, b| b.index - a.index == 1 && a.len as u64 == PAGE_SIZE) {
+            let written = self.write_run(id, run);
+            self.with(|state| state.directory.end_write_back(run, written.is_ok()));
+            result = result.and(written);
+        }
+        self.with(|state| state.file(id).map(|file| file.failure = result.err()))?;
+        result
+    }
+
+    fn write_run(&self, id: FileId, run: &[DirtyPage]) -> Result<()> {
+        let slices = run.iter().map(|page| {
+            let whole = self.page(page.frame)?;
+            whole.subslice(0, page.len).map_err(|_| Errno::FAULT)
+        });
+        let slices = slices.collect::<Result<Vec<_>>>()?;
+        let offset = u64::from(run[0].index) * PAGE_SIZE;
+        self.store.write(inode(id), offset, &slices)
+    }
+}

@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+/* What the kernel asks of a file's page cache: write-back, and letting pages go. */
+#include <linux/mm.h>
+#include <linux/slab.h>
+#include <linux/writeback.h>
+
+#include "dpc.h"
+
+/*
+ * Our own paths never come here, but read_cache_folio() can. It has cached an
+ * empty folio, which makes way for the real one.
+ */
+static int dpc_read_folio(struct file *file, struct folio *folio)
+{
+	struct inode *inode = folio->mapping->host;
+	pgoff_t index = folio->index;
+	int ret;
+
+	generic_error_remove_folio(folio->mapping, folio);
+	folio_unlock(folio);
+	ret = dpc_fetch(inode, index, 1);
+	return ret < 0 ? ret : AOP_TRUNCATED_PAGE;
+}
+
+static int write_frames(struct address_space *mapping, u32 *frames, unsigned int count)
+{
+	int err;
+
+	if (!count)
+		return 0;
+	err = dpc_call(mapping->host, DPC_OP_WRITE_BACK, .in = { DPC_BATCH(frames, count) },
+		       .urgent = true);
+	/* The directory now knows that they are dirty, and keeps them until they are written. */
+	mapping_set_error(mapping, err);
+	while (count--)
+		folio_end_writeback(dpc_frame_folio(*frames++));
+	return err;
+}
+
+/* Only frame numbers travel. The server takes the data from wherever it lives. */
+static int dpc_writepages(struct address_space *mapping, struct writeback_control *wbc)
+{
+	u32 *frames = kmalloc_array(DPC_MAX_BATCH, sizeof(u32), GFP_NOFS | __GFP_NOFAIL);
+	struct folio *folio = NULL;
+	unsigned int count = 0;
+	int err = 0, last;
+
+	while ((folio = writeback_iter(mapping, wbc, folio, &err))) {
+		folio_start_writeback(folio);
+		frames[count++] = dpc_folio_frame(folio);
+		folio_unlock(folio);
+		if (count == DPC_MAX_BATCH) {
+			err = write_frames(mapping, frames, count);
+			count = 0;
+		}
+	}
+	last = write_frames(mapping, frames, count);
+	kfree(frames);
+	return err ?: last;
+}
+
+/* Pages leave the cache dirty when they are revoked, or their inode goes. */
+static void dpc_invalidate_folio(struct folio *folio, size_t offset, size_t len)
+{
+	if (len != PAGE_SIZE || !folio_test_dirty(folio))
+		return;
+	if (folio_is_zone_device(folio))
+		dpc_remote_note_dirty(folio);
+	else
+		dpc_owner_note_dirty(folio);
+}
+
+static bool is_owned(struct folio *folio)
+{
+	return !folio_is_zone_device(folio) && folio_test_uptodate(folio);
+}
+
+static bool dpc_release_folio(struct folio *folio, gfp_t gfp)
+{
+	if (folio_is_zone_device(folio))
+		return true;
+	dpc_owner_reclaim(folio, gfp);
+	return false;
+}
+
+static void dpc_free_folio(struct folio *folio)
+{
+	if (is_owned(folio))
+		dpc_owner_removed(folio);
+}
+
+/* Peers know a page by its address. */
+static int dpc_migrate_folio(struct address_space *mapping, struct folio *to,
+			     struct folio *from, enum migrate_mode mode)
+{
+	return -EBUSY;
+}
+
+const struct address_space_operations dpc_aops = {
+	.read_folio = dpc_read_folio,
+	.writepages = dpc_writepages,
+	.dirty_folio = filemap_dirty_folio,
+	.invalidate_folio = dpc_invalidate_folio,
+	.release_folio = dpc_release_folio,
+	.free_folio = dpc_free_folio,
+	.migrate_folio = dpc_migrate_folio,
+};
+
+/* Tells the directory now of the pages that have left the cache, some of them dirty. */
+void dpc_report_removed(void)
+{
+	dpc_owner_flush();
+	dpc_remote_flush();
+}
+
+/* Hands the directory all that this node has written to a file. */
+int dpc_write_back(struct inode *inode)
+{
+	int err = filemap_write_and_wait(inode->i_mapping);
+
+	dpc_report_removed();
+	return err;
+}
+
+/* Gets what any node has written to a file into the store. */
+int dpc_sync(struct inode *inode, u32 level)
+{
+	return dpc_write_back(inode) ?: dpc_call(inode, DPC_OP_SYNC, .in = { DPC_ARG(level) });
+}

@@ -1,0 +1,200 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The client of the distributed page cache.
+ *
+ * A node has one device and one mount, which last until it stops, so the state
+ * of each part is static in its file.
+ *
+ * Lock order: i_rwsem, the directory's size lock, mmap_lock, invalidate_lock,
+ * a folio lock, the urgent queue, spin locks. No request that the directory may
+ * hold back is sent with a folio locked, and the workers that other nodes wait
+ * for never wait for a folio or allocate memory.
+ */
+#ifndef DPC_H
+#define DPC_H
+
+#include <linux/fs.h>
+#include <linux/fuse.h>
+#include <linux/pagemap.h>
+#include <linux/uio.h>
+
+#include "proto.h"
+
+/* The most pages that one request reads from the store, or writes afresh. */
+#define DPC_MAX_FILL	512
+
+struct dpc_inode {
+	struct inode vfs;
+	u64 nodeid;
+	/* References that the server counts for us. */
+	atomic64_t lookups;
+	/* Orders attaching, and updates of the attributes. */
+	struct mutex lock;
+	/* When the attributes were asked for, by the change clock. */
+	u64 attr_time;
+	/* Once attached, i_size is written by the server and never by us. */
+	bool attached;
+	bool writer;
+	/* The last miss was all peers' pages, so the next offers no frames. */
+	bool peers_have_it;
+};
+
+static inline struct dpc_inode *DPC_I(struct inode *inode)
+{
+	return container_of(inode, struct dpc_inode, vfs);
+}
+
+/* transport.c */
+
+struct dpc_request {
+	u32 opcode;
+	u64 nodeid;
+	struct kvec in[3];
+	struct kvec out;
+	/* Others may be waiting for it: never held back, needs no memory. */
+	bool urgent;
+};
+
+#define DPC_ARG(value)		{ &(value), sizeof(value) }
+#define DPC_STRING(s, len)	{ (void *)(s), (len) + 1 }
+#define DPC_NAME(dentry)	DPC_STRING((dentry)->d_name.name, (dentry)->d_name.len)
+#define DPC_BATCH(frames, n)	{ (frames), (n) * sizeof(u32) }
+
+/* Sends a request about an inode, with further fields as given. */
+#define dpc_call(inode, op, ...) \
+	dpc_send(&(struct dpc_request){ \
+		.opcode = (op), .nodeid = DPC_I(inode)->nodeid, __VA_ARGS__ })
+
+extern struct dpc_config dpc_config;
+extern struct workqueue_struct *dpc_workqueue;
+
+int dpc_transport_init(void);
+int dpc_send(const struct dpc_request *request);
+void dpc_send_batch(u32 opcode, u32 *frames, unsigned int count);
+
+/* notify.c */
+
+struct dpc_notice_buffer {
+	struct work_struct work;
+	struct dpc_notice notice;
+	u32 frames[DPC_NOTICE_BATCH];
+};
+
+void dpc_notify(struct dpc_notice_buffer *buffer, unsigned int len);
+void dpc_notice_work(struct work_struct *work);
+void dpc_listen(struct dpc_notice_buffer *buffer);
+
+/* clock.c */
+
+int dpc_clock_start(void);
+u64 dpc_now(void);
+unsigned int dpc_clock_slot(u64 nodeid, const unsigned char *name, size_t len);
+bool dpc_unchanged(unsigned int slot, u64 since);
+
+/* frames.c */
+
+/* A set of frames. Adding is safe in any context, and never allocates. */
+struct dpc_frame_set {
+	unsigned long *bits;
+	u32 first;
+	u32 count;
+};
+
+int dpc_frame_set_init(struct dpc_frame_set *set, u32 first, u32 count);
+bool dpc_frame_set_next(struct dpc_frame_set *set, u32 *frame);
+
+static inline void dpc_frame_set_add(struct dpc_frame_set *set, u32 frame)
+{
+	smp_mb__before_atomic(); /* Whoever takes it sees what led to this. */
+	set_bit(frame - set->first, set->bits);
+}
+
+static inline bool dpc_frame_set_take(struct dpc_frame_set *set, u32 frame)
+{
+	return test_and_clear_bit(frame - set->first, set->bits);
+}
+
+/* Takes each frame out of a set in turn. One that is put back is not met again. */
+#define dpc_for_each_taken(frame, set) \
+	for ((frame) = (set)->first; dpc_frame_set_next((set), &(frame)); (frame)++)
+
+bool dpc_frame_is_own(u32 frame);
+struct folio *dpc_frame_folio(u32 frame);
+u32 dpc_folio_frame(struct folio *folio);
+int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
+	       unsigned int count);
+
+/* owner.c */
+
+int dpc_owner_init(void);
+int dpc_owner_adopt(struct inode *inode, pgoff_t index, struct folio *folio, bool dirty);
+bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame);
+void dpc_owner_reclaim(struct folio *folio, gfp_t gfp);
+void dpc_owner_note_dirty(struct folio *folio);
+void dpc_owner_removed(struct folio *folio);
+void dpc_owner_freed(const u32 *frames, unsigned int count);
+void dpc_owner_kept(const u32 *frames, unsigned int count);
+void dpc_owner_flush(void);
+
+/* remote.c */
+
+int dpc_remote_init(struct device *device);
+u64 dpc_remote_epoch(void);
+int dpc_remote_map(struct inode *inode, pgoff_t index, const u32 *frames,
+		   unsigned int count, u64 epoch);
+void dpc_remote_note_dirty(struct folio *folio);
+void dpc_remote_revoke(const u32 *frames, unsigned int count);
+void dpc_remote_flush(void);
+
+/* fetch.c */
+
+unsigned int dpc_alloc_frames(struct address_space *mapping, u32 *frames, unsigned int count);
+void dpc_free_frames(const u32 *frames, unsigned int count);
+int dpc_back_off(void);
+int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill);
+int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
+
+/* aops.c */
+
+extern const struct address_space_operations dpc_aops;
+void dpc_report_removed(void);
+int dpc_write_back(struct inode *inode);
+int dpc_sync(struct inode *inode, u32 level);
+
+/* file.c, write.c and locks.c */
+
+extern const struct file_operations dpc_file_operations;
+ssize_t dpc_write_iter(struct kiocb *iocb, struct iov_iter *from);
+int dpc_lock(struct file *file, int cmd, struct file_lock *fl);
+void dpc_locks_changed(void);
+
+/* inode.c */
+
+struct inode *dpc_iget(struct super_block *sb, u64 nodeid, const struct fuse_attr *attr,
+		       u64 time);
+struct inode *dpc_ilookup(u64 nodeid);
+int dpc_refresh(struct inode *inode);
+int dpc_attach(struct inode *inode, bool writer);
+void dpc_stamp(struct inode *inode);
+int dpc_permission(struct mnt_idmap *idmap, struct inode *inode, int mask);
+int dpc_getattr(struct mnt_idmap *idmap, const struct path *path, struct kstat *stat,
+		u32 mask, unsigned int flags);
+int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *attr);
+
+/* dir.c */
+
+extern const struct inode_operations dpc_dir_inode_operations;
+extern const struct file_operations dpc_dir_operations;
+extern const struct dentry_operations dpc_dentry_operations;
+
+/* xattr.c */
+
+extern const struct xattr_handler *const dpc_xattr_handlers[];
+ssize_t dpc_listxattr(struct dentry *dentry, char *list, size_t size);
+
+/* super.c */
+
+extern struct super_block *dpc_super;
+void dpc_forget(u64 nodeid, u64 lookups);
+
+#endif

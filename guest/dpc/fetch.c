@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Misses. The kernel's way is to cache an empty folio and then fill it, but a
+ * page that a peer has needs no folio of ours. So we ask first, and cache only
+ * what is ready: every folio in a DPC file is up to date, and is the pod's one
+ * copy of its page.
+ */
+#include <linux/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/slab.h>
+
+#include "dpc.h"
+
+/* What a reader that may be sequential is given to start with. */
+#define FIRST_WINDOW	16
+
+/* Tries hard for the first frame only. Returns how many it got. */
+unsigned int dpc_alloc_frames(struct address_space *mapping, u32 *frames, unsigned int count)
+{
+	gfp_t gfp = mapping_gfp_mask(mapping);
+	unsigned int got;
+
+	for (got = 0; got < count; got++) {
+		struct folio *folio = folio_alloc(gfp, 0);
+
+		if (!folio)
+			break;
+		frames[got] = dpc_folio_frame(folio);
+		gfp |= __GFP_NORETRY | __GFP_NOWARN;
+	}
+	return got;
+}
+
+void dpc_free_frames(const u32 *frames, unsigned int count)
+{
+	while (count--)
+		folio_put(dpc_frame_folio(*frames++));
+}
+
+/* Lets whatever is in the way go ahead. The caller holds no lock that it needs. */
+int dpc_back_off(void)
+{
+	schedule_timeout_killable(1);
+	return fatal_signal_pending(current) ? -EINTR : 0;
+}
+
+/* How many pages to ask for: up to one that we have, or the end of the file. */
+static unsigned int missing_run(struct inode *inode, pgoff_t index)
+{
+	pgoff_t end = DIV_ROUND_UP(i_size_read(inode), PAGE_SIZE);
+	unsigned long cached = index;
+
+	end = clamp(end, index + 1, index + DPC_MAX_BATCH);
+	if (xa_find(&inode->i_mapping->i_pages, &cached, end - 1, XA_PRESENT))
+		end = cached;
+	return end - index;
+}
+
+struct miss {
+	struct inode *inode;
+	pgoff_t index;
+	/* The epoch of the peers' frames before the request. */
+	u64 epoch;
+	unsigned int nr_offered, nr_filled, nr_granted;
+	u32 *offered, *granted;
+};
+
+/* Caches what was granted. Returns 1 if that included the first page, 0 or an error if not. */
+static int install(struct miss *miss)
+{
+	unsigned int run;
+	int first = 0, ret;
+
+	for (unsigned int i = 0; i < miss->nr_granted; i += run) {
+		u32 *frames = &miss->granted[i];
+		pgoff_t index = miss->index + i;
+
+		run = 1;
+		if (miss->nr_filled < miss->nr_offered && *frames == miss->offered[miss->nr_filled]) {
+			miss->nr_filled++;
+			ret = dpc_owner_adopt(miss->inode, index, dpc_frame_folio(*frames), false) ?: 1;
+		} else if (dpc_frame_is_own(*frames)) {
+			ret = dpc_owner_revive(miss->inode, index, *frames);
+		} else {
+			while (i + run < miss->nr_granted && !dpc_frame_is_own(frames[run]))
+				run++;
+			ret = dpc_remote_map(miss->inode, index, frames, run, miss->epoch);
+		}
+		if (!i)
+			first = ret == -EEXIST ? 0 : min(ret, 1);
+	}
+	return first;
+}
+
+/* Returns as install() does. */
+static int ask(struct miss *miss, unsigned int count)
+{
+	struct address_space *mapping = miss->inode->i_mapping;
+	struct dpc_read_in arg = { .index = miss->index, .count = count };
+	int ret;
+
+	/* A truncation must find in the cache whatever was granted before it. */
+	filemap_invalidate_lock_shared(mapping);
+	miss->epoch = dpc_remote_epoch();
+	ret = dpc_call(miss->inode, DPC_OP_READ,
+		       .in = { DPC_ARG(arg), DPC_BATCH(miss->offered, miss->nr_offered) },
+		       .out = DPC_BATCH(miss->granted, count));
+	if (ret >= 0) {
+		miss->nr_granted = ret / sizeof(u32);
+		ret = install(miss);
+	}
+	filemap_invalidate_unlock_shared(mapping);
+	return ret;
+}
+
+/*
+ * Brings in the page at @index and others after it: all that peers have, which
+ * cost no memory, and up to @fill from the store. Returns how many were granted.
+ * The caller must look for its page again, whatever that number is.
+ */
+int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
+{
+	struct dpc_inode *di = DPC_I(inode);
+	struct miss miss = { .inode = inode, .index = index };
+	unsigned int count = missing_run(inode, index);
+	bool offer = !READ_ONCE(di->peers_have_it);
+	int ret;
+
+	cond_resched();
+	if (fatal_signal_pending(current))
+		return -EINTR;
+	if (!count)
+		return 0;
+
+	fill = min3(fill, count, DPC_MAX_FILL);
+	miss.granted = kmalloc_array(count + fill, sizeof(u32), GFP_KERNEL);
+	if (!miss.granted)
+		return -ENOMEM;
+	miss.offered = miss.granted + count;
+	if (offer)
+		miss.nr_offered = dpc_alloc_frames(inode->i_mapping, miss.offered, fill);
+
+	ret = offer && !miss.nr_offered ? -ENOMEM : ask(&miss, count);
+	WRITE_ONCE(di->peers_have_it, miss.nr_granted && !miss.nr_filled);
+	dpc_free_frames(miss.offered + miss.nr_filled, miss.nr_offered - miss.nr_filled);
+	kfree(miss.granted);
+
+	if (ret == -EAGAIN || (!ret && miss.nr_granted && !xa_load(&inode->i_mapping->i_pages, index)))
+		return dpc_back_off();
+	return ret < 0 ? ret : miss.nr_granted;
+}
+
+/* A miss by a reader that wants @wanted pages. While it reads in order, it gets ever more. */
+int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
+{
+	struct address_space *mapping = file->f_mapping;
+	struct file_ra_state *ra = &file->f_ra;
+	unsigned int window = min(wanted, DPC_MAX_FILL);
+	int granted;
+
+	if (!(file->f_mode & FMODE_RANDOM) && (!index || index == ra->start))
+		window = clamp(4 * max(ra->size, window), FIRST_WINDOW, DPC_MAX_FILL);
+	granted = dpc_fetch(mapping->host, index, window);
+	if (granted > 0) {
+		ra->start = index + granted;
+		ra->size = window;
+	}
+	return min(granted, 0);
+}

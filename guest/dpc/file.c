@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Open files: reading, mapping and syncing them. */
+#include <linux/mm.h>
+#include <linux/fadvise.h>
+#include <linux/falloc.h>
+#include <linux/splice.h>
+
+#include "dpc.h"
+
+/* What a fault reads from the store when it is not part of a scan. */
+#define FAULT_WINDOW	16
+
+static int dpc_open(struct inode *inode, struct file *file)
+{
+	/* O_DIRECT takes the cached path, which is the coherent one. */
+	file->f_mode |= FMODE_CAN_ODIRECT;
+	return generic_file_open(inode, file) ?: dpc_attach(inode, file->f_mode & FMODE_WRITE);
+}
+
+/* So that the host has the data, and the program hears if it cannot. */
+static int dpc_flush(struct file *file, fl_owner_t id)
+{
+	return file->f_mode & FMODE_WRITE ? file_write_and_wait(file) : 0;
+}
+
+/* A mapping outlives the last close. */
+static int dpc_release(struct inode *inode, struct file *file)
+{
+	if (file->f_mode & FMODE_WRITE)
+		filemap_fdatawrite(inode->i_mapping);
+	return 0;
+}
+
+static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
+{
+	struct inode *inode = file_inode(iocb->ki_filp);
+	int flags = iocb->ki_flags;
+	ssize_t done = 0, ret;
+
+	iocb->ki_flags |= IOCB_NOIO;
+	do {
+		ret = filemap_read(iocb, to, 0);
+		if (ret > 0)
+			done += ret;
+		else if (ret == -EAGAIN && !(flags & IOCB_NOWAIT))
+			ret = dpc_fetch_ahead(iocb->ki_filp, iocb->ki_pos >> PAGE_SHIFT,
+					      PFN_UP(offset_in_page(iocb->ki_pos) + iov_iter_count(to)));
+	} while (ret >= 0 && iov_iter_count(to) && iocb->ki_pos < i_size_read(inode));
+	iocb->ki_flags = flags;
+
+	return done ?: ret;
+}
+
+static vm_fault_t dpc_fault(struct vm_fault *vmf)
+{
+	struct file *file = vmf->vma->vm_file;
+	vm_fault_t major = 0;
+	struct folio *folio;
+	int err;
+
+	for (;;) {
+		folio = filemap_lock_folio(file->f_mapping, vmf->pgoff);
+		if (vmf->pgoff >= PFN_UP(i_size_read(file_inode(file))))
+			err = -ENXIO;
+		else if (!IS_ERR(folio) && folio_test_uptodate(folio))
+			break;
+		else
+			err = 0;
+		if (!IS_ERR(folio)) {
+			folio_unlock(folio);
+			folio_put(folio);
+		}
+
+		err = err ?: dpc_fetch_ahead(file, vmf->pgoff,
+					     vmf->vma->vm_flags & VM_RAND_READ ? 1 : FAULT_WINDOW);
+		if (err)
+			return vmf_error(err);
+		major = VM_FAULT_MAJOR;
+	}
+	vmf->page = &folio->page;
+	return VM_FAULT_LOCKED | major;
+}
+
+static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
+{
+	dpc_stamp(file_inode(vmf->vma->vm_file));
+	return filemap_page_mkwrite(vmf);
+}
+
+static const struct vm_operations_struct dpc_vm_operations = {
+	.fault = dpc_fault,
+	.map_pages = filemap_map_pages,
+	.page_mkwrite = dpc_page_mkwrite,
+};
+
+static int dpc_mmap(struct file *file, struct vm_area_struct *vma)
+{
+	vma->vm_ops = &dpc_vm_operations;
+	return 0;
+}
+
+static int dpc_fsync(struct file *file, loff_t start, loff_t end, int data_only)
+{
+	int err = dpc_sync(file_inode(file), data_only ? DPC_SYNC_DATA : DPC_SYNC_ALL);
+
+	return file_check_and_advance_wb_err(file) ?: err;
+}
+
+static loff_t dpc_llseek(struct file *file, loff_t offset, int whence)
+{
+	struct inode *inode = file_inode(file);
+	struct fuse_lseek_in arg = { .offset = offset, .whence = whence };
+	struct fuse_lseek_out found;
+	int ret;
+
+	if (whence != SEEK_DATA && whence != SEEK_HOLE)
+		return generic_file_llseek(file, offset, whence);
+	if (offset < 0 || offset >= i_size_read(inode))
+		return -ENXIO;
+	/* Only the store knows of holes. */
+	ret = dpc_sync(inode, DPC_SYNC_VISIBLE) ?:
+	      dpc_call(inode, FUSE_LSEEK, .in = { DPC_ARG(arg) }, .out = DPC_ARG(found));
+	return ret < 0 ? ret : vfs_setpos(file, found.offset, inode->i_sb->s_maxbytes);
+}
+
+static long dpc_fallocate(struct file *file, int mode, loff_t offset, loff_t len)
+{
+	struct fuse_fallocate_in arg = { .offset = offset, .length = len, .mode = mode };
+	struct inode *inode = file_inode(file);
+	int err = 0;
+
+	inode_lock(inode);
+	if (!(mode & FALLOC_FL_KEEP_SIZE))
+		err = inode_newsize_ok(inode, offset + len);
+	err = err ?: file_remove_privs(file);
+	/* Our dirty pages would fill the hole again, with zeros. */
+	if (!err && mode & FALLOC_FL_PUNCH_HOLE)
+		err = filemap_write_and_wait_range(file->f_mapping, offset, offset + len - 1);
+	err = err ?: dpc_call(inode, DPC_OP_ALLOCATE, .in = { DPC_ARG(arg) });
+	inode_unlock(inode);
+	return err;
+}
+
+/* The kernel's readahead would cache empty folios. As it does, we read one window at most. */
+static int dpc_fadvise(struct file *file, loff_t offset, loff_t len, int advice)
+{
+	loff_t size = i_size_read(file_inode(file));
+	pgoff_t index = offset >> PAGE_SHIFT;
+
+	if (advice != POSIX_FADV_WILLNEED)
+		return generic_fadvise(file, offset, len, advice);
+	if (len < 0)
+		return -EINVAL;
+	if (offset >= 0 && offset < size)
+		dpc_fetch(file_inode(file), index,
+			  min(PFN_UP(offset + min_not_zero(len, size - offset)) - index, DPC_MAX_FILL));
+	return 0;
+}
+
+const struct file_operations dpc_file_operations = {
+	.owner = THIS_MODULE,
+	.open = dpc_open,
+	.flush = dpc_flush,
+	.release = dpc_release,
+	.llseek = dpc_llseek,
+	.read_iter = dpc_read_iter,
+	.write_iter = dpc_write_iter,
+	.mmap = dpc_mmap,
+	.fsync = dpc_fsync,
+	.fallocate = dpc_fallocate,
+	.fadvise = dpc_fadvise,
+	/* A pipe or a socket would pin a peer's frame for as long as it liked. */
+	.splice_read = copy_splice_read,
+	.splice_write = iter_file_splice_write,
+	.lock = dpc_lock,
+	.flock = dpc_lock,
+	.setlease = simple_nosetlease,
+};

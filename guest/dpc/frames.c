@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Frames: their folios, sets of them, and putting them in a page cache. */
+#include <linux/memcontrol.h>
+#include <linux/memremap.h>
+#include <linux/mm.h>
+
+#include "dpc.h"
+
+int dpc_frame_set_init(struct dpc_frame_set *set, u32 first, u32 count)
+{
+	set->bits = kvcalloc(BITS_TO_LONGS(count), sizeof(long), GFP_KERNEL);
+	set->first = first;
+	set->count = count;
+	return set->bits ? 0 : -ENOMEM;
+}
+
+/* Takes the first member that is *frame or later. */
+bool dpc_frame_set_next(struct dpc_frame_set *set, u32 *frame)
+{
+	unsigned long bit = *frame - set->first;
+
+	for_each_set_bit_from(bit, set->bits, set->count) {
+		if (test_and_clear_bit(bit, set->bits)) {
+			*frame = set->first + bit;
+			return true;
+		}
+	}
+	return false;
+}
+
+bool dpc_frame_is_own(u32 frame)
+{
+	return frame - dpc_config.node * dpc_config.frames_per_node < dpc_config.frames_per_node;
+}
+
+struct folio *dpc_frame_folio(u32 frame)
+{
+	u32 node = frame / dpc_config.frames_per_node;
+	u64 address = PFN_PHYS(frame % dpc_config.frames_per_node);
+
+	if (node != dpc_config.node)
+		address += dpc_config.windows[node];
+	else if (address >= dpc_config.low_ram_end)
+		address += dpc_config.high_ram_start - dpc_config.low_ram_end;
+	return pfn_folio(PHYS_PFN(address));
+}
+
+u32 dpc_folio_frame(struct folio *folio)
+{
+	u64 address = PFN_PHYS(folio_pfn(folio));
+	u32 node = dpc_config.node;
+
+	if (folio_is_zone_device(folio)) {
+		u64 *window = folio->page.pgmap->owner;
+
+		node = window - dpc_config.windows;
+		address -= *window;
+	} else if (address >= dpc_config.high_ram_start) {
+		address -= dpc_config.high_ram_start - dpc_config.low_ram_end;
+	}
+	return node * dpc_config.frames_per_node + PHYS_PFN(address);
+}
+
+/*
+ * Makes frames the pages from @index on, and hands the cache the caller's
+ * reference to each. Returns how many, which falls short at a page that is
+ * there already, or an error if it is none for want of memory.
+ *
+ * filemap_add_folio() will not do. It links a folio into the LRU, which would
+ * overwrite a peer frame's pgmap, and charges a cgroup for memory that is
+ * another node's.
+ */
+int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
+	       unsigned int count)
+{
+	XA_STATE(xas, &mapping->i_pages, index);
+	unsigned int done = 0;
+
+	do {
+		xas_lock_irq(&xas);
+		for (void *old = xas_load(&xas); done < count; old = xas_next(&xas)) {
+			struct folio *folio = dpc_frame_folio(frames[done]);
+
+			if (old || folio->mapping)
+				break;
+			folio->mapping = mapping;
+			folio->index = index + done;
+			xas_store(&xas, folio);
+			if (xas_error(&xas)) {
+				folio->mapping = NULL;
+				break;
+			}
+			mapping->nrpages++;
+			__lruvec_stat_mod_folio(folio, NR_FILE_PAGES, 1);
+			done++;
+		}
+		xas_unlock_irq(&xas);
+	} while (xas_nomem(&xas, GFP_KERNEL));
+
+	return done ?: xas_error(&xas);
+}

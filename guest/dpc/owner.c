@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Frames of this node's RAM that hold a page for the pod.
+ *
+ * Such a frame is an ordinary folio in the page cache. Whatever removes it from
+ * there, we keep a reference and ask the directory for the frame back, because
+ * peers may still map it. If one of them cannot let go, the frame is "kept": a
+ * later miss puts it back in the cache, or else we ask again.
+ */
+#include <linux/mm.h>
+#include <linux/swap.h>
+
+#include "dpc.h"
+
+/* A batch leaves when it has this many frames, or after a tick. */
+#define EVICT_BATCH		32
+#define EVICT_AGAIN_AFTER	HZ
+
+/* Reclaim waits once this many frames are on their way back, but not for ever. */
+#define MAX_EVICTING		256
+#define MAX_RECLAIM_WAIT	(HZ / 5)
+
+static struct dpc_frame_set to_evict, dirty, kept;
+static atomic_t nr_unsent, nr_evicting;
+
+static DECLARE_WAIT_QUEUE_HEAD(answers);
+/* A wait has timed out, and there has been no answer since. */
+static bool stalled;
+
+static void send_evictions(struct work_struct *work)
+{
+	static u32 batch[DPC_MAX_BATCH];
+	unsigned int count = 0;
+	u32 frame;
+
+	atomic_set(&nr_unsent, 0);
+	dpc_for_each_taken(frame, &to_evict) {
+		batch[count++] = frame | (dpc_frame_set_take(&dirty, frame) ? DPC_FRAME_DIRTY : 0);
+		if (count == ARRAY_SIZE(batch)) {
+			dpc_send_batch(DPC_OP_EVICT, batch, count);
+			count = 0;
+		}
+	}
+	dpc_send_batch(DPC_OP_EVICT, batch, count);
+}
+
+static DECLARE_DELAYED_WORK(evict_work, send_evictions);
+
+/* Takes over a reference to the frame's folio. */
+static void evict(u32 frame)
+{
+	atomic_inc(&nr_evicting);
+	dpc_frame_set_add(&to_evict, frame);
+	if (atomic_inc_return(&nr_unsent) == EVICT_BATCH)
+		mod_delayed_work(dpc_workqueue, &evict_work, 0);
+	else
+		queue_delayed_work(dpc_workqueue, &evict_work, 1);
+}
+
+static void evict_kept(struct work_struct *work)
+{
+	u32 frame;
+
+	dpc_for_each_taken(frame, &kept)
+		evict(frame);
+}
+
+static DECLARE_DELAYED_WORK(kept_work, evict_kept);
+
+/* Returns once the directory has heard of every frame that has left the cache. */
+void dpc_owner_flush(void)
+{
+	flush_delayed_work(&evict_work);
+}
+
+/*
+ * Caches a folio that the directory has just accepted as a page. Takes over the
+ * caller's reference, also when it fails.
+ */
+int dpc_owner_adopt(struct inode *inode, pgoff_t index, struct folio *folio, bool is_dirty)
+{
+	struct address_space *mapping = inode->i_mapping;
+	int err;
+
+	/* Without PG_private, so it holds no reference. See dpc_owner_revive(). */
+	folio->private = (void *)DPC_I(inode)->nodeid;
+	folio_mark_uptodate(folio);
+	err = filemap_add_folio(mapping, folio, index, mapping_gfp_mask(mapping));
+	if (err) {
+		folio->index = index;
+		if (is_dirty)
+			dpc_owner_note_dirty(folio);
+		evict(dpc_folio_frame(folio));
+		return err;
+	}
+	if (is_dirty)
+		folio_mark_dirty(folio);
+	folio_unlock(folio);
+	folio_put(folio);
+	return 0;
+}
+
+/*
+ * The directory says that a page is in a frame of ours. Caches it again if it
+ * is kept. Otherwise it is on its way into the cache or out of it.
+ */
+bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame)
+{
+	struct folio *folio = dpc_frame_folio(frame);
+
+	if (!dpc_frame_set_take(&kept, frame))
+		return false;
+	/* Since the directory answered, the frame may have got another page. */
+	if (folio->private == (void *)DPC_I(inode)->nodeid && folio->index == index &&
+	    dpc_insert(inode->i_mapping, index, &frame, 1) == 1)
+		return true;
+	evict(frame);
+	return false;
+}
+
+void dpc_owner_note_dirty(struct folio *folio)
+{
+	dpc_frame_set_add(&dirty, dpc_folio_frame(folio));
+}
+
+void dpc_owner_removed(struct folio *folio)
+{
+	folio_get(folio);
+	evict(dpc_folio_frame(folio));
+}
+
+/*
+ * Reclaim wants a locked folio. It cannot have it yet, but if nobody else uses
+ * the folio, it leaves the cache now and is freed when the directory answers.
+ *
+ * Reclaim takes a refusal for no progress and would go on to queue the whole
+ * cache, so it is told of the page, and held back while many are under way.
+ */
+void dpc_owner_reclaim(struct folio *folio, gfp_t gfp)
+{
+	/* One reference is the cache's, and one the caller's. */
+	if (folio_ref_count(folio) != 2 || folio_test_dirty(folio) ||
+	    generic_error_remove_folio(folio->mapping, folio))
+		return;
+	mm_account_reclaimed_pages(1);
+
+	if (gfpflags_allow_blocking(gfp) && (gfp & __GFP_FS) && !READ_ONCE(stalled) &&
+	    !wait_event_timeout(answers, atomic_read(&nr_evicting) < MAX_EVICTING,
+				MAX_RECLAIM_WAIT))
+		WRITE_ONCE(stalled, true);
+}
+
+static void answered(unsigned int count)
+{
+	atomic_sub(count, &nr_evicting);
+	WRITE_ONCE(stalled, false);
+	wake_up_all(&answers);
+}
+
+void dpc_owner_freed(const u32 *frames, unsigned int count)
+{
+	dpc_free_frames(frames, count);
+	answered(count);
+}
+
+void dpc_owner_kept(const u32 *frames, unsigned int count)
+{
+	for (unsigned int i = 0; i < count; i++)
+		dpc_frame_set_add(&kept, frames[i]);
+	queue_delayed_work(dpc_workqueue, &kept_work, EVICT_AGAIN_AFTER);
+	answered(count);
+}
+
+int dpc_owner_init(void)
+{
+	u32 count = dpc_config.frames_per_node, first = dpc_config.node * count;
+
+	return dpc_frame_set_init(&to_evict, first, count) ?:
+	       dpc_frame_set_init(&dirty, first, count) ?:
+	       dpc_frame_set_init(&kept, first, count);
+}

@@ -1,0 +1,180 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The wire format between a node and the directory.
+ *
+ * A request and its reply have FUSE's headers, and names and attributes use
+ * FUSE's own opcodes. Those below add pages, sizes and locks. The header's
+ * nodeid is the file.
+ *
+ * A frame is a 32-bit number for a page of some node's RAM: the node times
+ * frames_per_node, plus the page's offset in that RAM. A batch is an array of
+ * frames that ends a message.
+ */
+#ifndef DPC_PROTO_H
+#define DPC_PROTO_H
+
+#include <linux/types.h>
+
+#define DPC_VIRTIO_ID		63
+#define DPC_VERSION		1
+#define DPC_MAX_NODES		32
+#define DPC_MAX_BATCH		1024
+#define DPC_NOTICE_BATCH	1000
+
+/* In a batch that gives frames up: the sender has stored to this one. */
+#define DPC_FRAME_DIRTY		0x80000000U
+
+/* The device's configuration. */
+struct dpc_config {
+	__u32 version;
+	__u32 node;
+	__u32 nodes;
+	__u32 frames_per_node;
+	/* A node's own RAM stops at the first and goes on at the second. */
+	__u64 low_ram_end;
+	__u64 high_ram_start;
+	/* Where this node sees each peer's RAM. */
+	__u64 windows[DPC_MAX_NODES];
+};
+
+/*
+ * The change clock, in the node's RAM. Only the server writes it. A name or an
+ * inode that was learnt at some value of "now" is still true while neither its
+ * slot nor the floor is later. The slot is the FNV-1a hash of the nodeid, taken
+ * as one word, and the name's bytes, modulo the number of slots.
+ */
+#define DPC_CLOCK_SLOTS		16382
+#define DPC_HASH_BASIS		0xcbf29ce484222325ULL
+#define DPC_HASH_PRIME		0x100000001b3ULL
+
+struct dpc_clock_header {
+	__u64 now;
+	__u64 floor;
+};
+
+struct dpc_clock {
+	struct dpc_clock_header header;
+	__u64 slots[DPC_CLOCK_SLOTS];
+};
+
+/*
+ * The server may hold back READ, WRITE, LOCK_SIZE, TRUNCATE, ALLOCATE and SYNC
+ * until other nodes have acted. READ and WRITE fail with EAGAIN instead during
+ * a truncation, whose handler needs a lock that their sender holds.
+ */
+enum dpc_opcode {
+	/* __u64: the physical address of the struct dpc_clock. */
+	DPC_OP_MOUNT = 8192,
+	/* struct dpc_attach_in. Comes before any other request for a file. */
+	DPC_OP_ATTACH,
+	DPC_OP_DETACH,
+	/*
+	 * struct dpc_read_in, and free frames of the sender's. The reply has a
+	 * frame for each page of a run. Pages that nobody had are read into the
+	 * offered frames, in order, and the run ends when those are used up.
+	 */
+	DPC_OP_READ,
+	/*
+	 * struct dpc_write_in, and frames with new data, padded with zeros. The
+	 * reply is a __u32: how many became the file's pages. The file grows
+	 * over them. The run ends at a page that is cached anywhere, or of
+	 * which the file has more than was sent.
+	 */
+	DPC_OP_WRITE,
+	/* Makes the sender the only node that may change the size. */
+	DPC_OP_LOCK_SIZE,
+	/* struct dpc_extend_in, from the node that has locked the size. */
+	DPC_OP_EXTEND,
+	/* __u64: the new size. Answered once all nodes have dropped the rest. */
+	DPC_OP_TRUNCATE,
+	/* struct fuse_fallocate_in. */
+	DPC_OP_ALLOCATE,
+	/* __u32: enum dpc_sync. First all other writers write back. */
+	DPC_OP_SYNC,
+	/* Dirty frames, whoever owns them. Answered once the store has them. */
+	DPC_OP_WRITE_BACK,
+	/* Frames that the sender owns and wants back. Each gets FREED or KEPT. */
+	DPC_OP_EVICT,
+	/* Peers' frames of which the sender has no mapping and uses no grant. */
+	DPC_OP_RELEASE,
+	/* Peers' frames that the sender cannot release for now. */
+	DPC_OP_BUSY,
+	/* struct dpc_ack_in. */
+	DPC_OP_ACK,
+	/* struct dpc_lock. After EAGAIN, an UNLOCKED notice will come. */
+	DPC_OP_SET_LOCK,
+	/* struct dpc_lock. The reply is one that is in its way, or F_UNLCK. */
+	DPC_OP_TEST_LOCK,
+};
+
+enum dpc_sync {
+	DPC_SYNC_VISIBLE,	/* The store has the data, but need not keep it. */
+	DPC_SYNC_DATA,
+	DPC_SYNC_ALL,
+};
+
+struct dpc_attach_in {
+	/* Until DETACH, the server keeps the file's size in this __u64. */
+	__u64 size_address;
+	/* The sender may store to the file's pages. */
+	__u64 writer;
+};
+
+struct dpc_read_in {
+	__u32 index;
+	__u32 count;
+};
+
+struct dpc_write_in {
+	__u32 index;
+	__u32 len;
+	/* Unlock the size, if all frames are taken. */
+	__u32 unlock;
+};
+
+struct dpc_extend_in {
+	__u64 size;
+	__u64 unlock;
+};
+
+struct dpc_ack_in {
+	__u32 round;
+	__u32 failed;
+};
+
+struct dpc_lock {
+	__u64 owner;
+	__u64 first;
+	__u64 last;
+	__u32 kind;	/* F_RDLCK, F_WRLCK or F_UNLCK */
+	__u32 is_flock;
+	__u32 node;	/* Only in a reply. */
+	__u32 pid;
+};
+
+enum dpc_notice_kind {
+	/* Peers' frames: answer RELEASE or BUSY for each. */
+	DPC_NOTICE_REVOKE = 1,
+	/* Evicted frames that are their owner's again. */
+	DPC_NOTICE_FREED,
+	/* Evicted frames that still hold their pages. */
+	DPC_NOTICE_KEPT,
+	/* Drop the file's pages that lie wholly past the size, and ACK. */
+	DPC_NOTICE_TRUNCATE,
+	/* Write back the file's dirty pages, and ACK. */
+	DPC_NOTICE_SYNC,
+	/* The file has lost its last name. */
+	DPC_NOTICE_DELETED,
+	/* A lock that was refused may be free now. */
+	DPC_NOTICE_UNLOCKED,
+};
+
+/* A batch follows in the first three kinds. */
+struct dpc_notice {
+	__u32 kind;
+	__u32 round;
+	__u64 file;
+	__u64 size;
+};
+
+#endif

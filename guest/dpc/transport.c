@@ -1,0 +1,263 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The virtio driver. Requests that the directory may hold back, its notices,
+ * and the urgent requests that others wait for each have their own queue.
+ */
+#include <linux/cred.h>
+#include <linux/module.h>
+#include <linux/slab.h>
+#include <linux/virtio.h>
+#include <linux/virtio_config.h>
+
+#include "dpc.h"
+
+enum { REQUESTS, NOTICES, URGENT, NR_QUEUES };
+
+struct queue {
+	struct virtqueue *vq;
+	spinlock_t lock;	/* Protects vq. */
+	wait_queue_head_t room;
+};
+
+/* A request is copied here, so that its caller may keep arguments anywhere. */
+struct message {
+	struct completion done;
+	struct fuse_in_header header;
+	/* The arguments, then the reply with its header. */
+	u8 data[];
+};
+
+#define URGENT_DATA	(DPC_MAX_BATCH * sizeof(u32) + 64)
+
+struct dpc_config dpc_config;
+struct workqueue_struct *dpc_workqueue;
+
+static struct queue queues[NR_QUEUES];
+
+/* The server answers urgent requests at once and in turn, so one will do. */
+static struct message *urgent_message;
+static DEFINE_MUTEX(urgent_lock);
+
+static void *take_used(struct queue *queue, unsigned int *len)
+{
+	guard(spinlock_irqsave)(&queue->lock);
+	return virtqueue_get_buf(queue->vq, len);
+}
+
+static int offer(struct queue *queue, struct scatterlist **sgs, unsigned int nr_out, void *token)
+{
+	bool kick;
+	int err;
+
+	scoped_guard(spinlock_irqsave, &queue->lock) {
+		err = virtqueue_add_sgs(queue->vq, sgs, nr_out, 1, token, GFP_ATOMIC);
+		kick = !err && virtqueue_kick_prepare(queue->vq);
+	}
+	if (kick)
+		virtqueue_notify(queue->vq);
+	return err;
+}
+
+static void replies_arrived(struct virtqueue *vq)
+{
+	struct queue *queue = &queues[vq->index];
+	struct message *message;
+	unsigned int len;
+
+	while ((message = take_used(queue, &len)))
+		complete(&message->done);
+	wake_up_all(&queue->room);
+}
+
+static void notices_arrived(struct virtqueue *vq)
+{
+	struct dpc_notice_buffer *buffer;
+	unsigned int len;
+
+	while ((buffer = take_used(&queues[NOTICES], &len)))
+		dpc_notify(buffer, len);
+}
+
+/* Gives the directory a buffer for its next notice. */
+void dpc_listen(struct dpc_notice_buffer *buffer)
+{
+	struct scatterlist sg, *sgs = &sg;
+
+	sg_init_one(&sg, &buffer->notice, sizeof(buffer->notice) + sizeof(buffer->frames));
+	WARN_ON_ONCE(offer(&queues[NOTICES], &sgs, 0, buffer));
+}
+
+static size_t arguments_len(const struct dpc_request *request)
+{
+	return request->in[0].iov_len + request->in[1].iov_len + request->in[2].iov_len;
+}
+
+static int exchange(struct queue *queue, struct message *message,
+		    const struct dpc_request *request)
+{
+	struct scatterlist out, in, *sgs[] = { &out, &in };
+	struct fuse_out_header *reply;
+	u8 *end = message->data;
+	size_t len;
+	int err;
+
+	init_completion(&message->done);
+	message->header = (struct fuse_in_header){
+		.len = sizeof(message->header) + arguments_len(request),
+		.opcode = request->opcode,
+		.nodeid = request->nodeid,
+		.uid = from_kuid(&init_user_ns, current_fsuid()),
+		.gid = from_kgid(&init_user_ns, current_fsgid()),
+	};
+	for (int i = 0; i < ARRAY_SIZE(request->in); i++) {
+		memcpy(end, request->in[i].iov_base, request->in[i].iov_len);
+		end += request->in[i].iov_len;
+	}
+
+	/* BATCH_FORGET is completed with no reply, which then reads as success. */
+	reply = (void *)PTR_ALIGN(end, 8);
+	*reply = (struct fuse_out_header){ .len = sizeof(*reply) };
+
+	sg_init_one(&out, &message->header, message->header.len);
+	sg_init_one(&in, reply, sizeof(*reply) + request->out.iov_len);
+	wait_event(queue->room, (err = offer(queue, sgs, 1, message)) != -ENOSPC);
+	if (err)
+		return err;
+	wait_for_completion(&message->done);
+
+	if (reply->error)
+		return reply->error;
+	len = min(reply->len - sizeof(*reply), request->out.iov_len);
+	memcpy(request->out.iov_base, reply + 1, len);
+	return len;
+}
+
+/* Returns the length of the reply, or an error. */
+int dpc_send(const struct dpc_request *request)
+{
+	size_t size = ALIGN(arguments_len(request), 8) + sizeof(struct fuse_out_header) +
+		      request->out.iov_len;
+	struct message *message;
+	int ret;
+
+	if (request->urgent) {
+		if (WARN_ON_ONCE(size > URGENT_DATA))
+			return -E2BIG;
+		guard(mutex)(&urgent_lock);
+		return exchange(&queues[URGENT], urgent_message, request);
+	}
+
+	message = kmalloc(struct_size(message, data, size), GFP_KERNEL | __GFP_NOWARN);
+	if (!message)
+		return -ENOMEM;
+	ret = exchange(&queues[REQUESTS], message, request);
+	kfree(message);
+	return ret;
+}
+
+/* Sends EVICT, RELEASE or BUSY, which fail only if we have lost track. */
+void dpc_send_batch(u32 opcode, u32 *frames, unsigned int count)
+{
+	struct dpc_request request = {
+		.opcode = opcode,
+		.in = { DPC_BATCH(frames, count) },
+		.urgent = true,
+	};
+	int err = count ? dpc_send(&request) : 0;
+
+	WARN_ONCE(err, "dpc: the directory refused request %u with %d\n", opcode, err);
+}
+
+static int post_notice_buffers(struct device *device)
+{
+	for (int i = virtqueue_get_vring_size(queues[NOTICES].vq); i; i--) {
+		struct dpc_notice_buffer *buffer;
+
+		buffer = devm_kmalloc(device, sizeof(*buffer), GFP_KERNEL);
+		if (!buffer)
+			return -ENOMEM;
+		INIT_WORK(&buffer->work, dpc_notice_work);
+		dpc_listen(buffer);
+	}
+	return 0;
+}
+
+static int dpc_probe(struct virtio_device *vdev)
+{
+	struct virtqueue_info info[NR_QUEUES] = {
+		[REQUESTS] = { "requests", replies_arrived },
+		[NOTICES] = { "notices", notices_arrived },
+		[URGENT] = { "urgent", replies_arrived },
+	};
+	struct virtqueue *vqs[NR_QUEUES];
+	struct message *message;
+	int err;
+
+	vdev->config->get(vdev, 0, &dpc_config.version, sizeof(dpc_config.version));
+	if (dpc_config.version != DPC_VERSION)
+		return dev_err_probe(&vdev->dev, -EPROTO, "unknown protocol version\n");
+	/* Each read is a VM exit, so they are wide, and skip the unused windows. */
+	for (size_t at = 0; at < offsetof(struct dpc_config, windows) +
+				 min(dpc_config.nodes, DPC_MAX_NODES) * sizeof(u64); at += 4)
+		vdev->config->get(vdev, at, (u8 *)&dpc_config + at, 4);
+
+	message = devm_kmalloc(&vdev->dev, struct_size(message, data, URGENT_DATA), GFP_KERNEL);
+	if (!message)
+		return -ENOMEM;
+	err = dpc_owner_init() ?: dpc_remote_init(&vdev->dev);
+	if (err)
+		return err;
+
+	err = virtio_find_vqs(vdev, NR_QUEUES, vqs, info, NULL);
+	if (err)
+		return err;
+	for (int i = 0; i < NR_QUEUES; i++) {
+		queues[i].vq = vqs[i];
+		spin_lock_init(&queues[i].lock);
+		init_waitqueue_head(&queues[i].room);
+	}
+	virtio_device_ready(vdev);
+
+	err = post_notice_buffers(&vdev->dev);
+	if (err) {
+		virtio_reset_device(vdev);
+		vdev->config->del_vqs(vdev);
+		return err;
+	}
+	urgent_message = message;
+	return 0;
+}
+
+static const struct virtio_device_id dpc_ids[] = {
+	{ DPC_VIRTIO_ID, VIRTIO_DEV_ANY_ID },
+	{}
+};
+
+/* Peers map this node's frames, so the device is never given up. */
+static struct virtio_driver dpc_driver = {
+	.driver.name = KBUILD_MODNAME,
+	.driver.suppress_bind_attrs = true,
+	.id_table = dpc_ids,
+	.probe = dpc_probe,
+};
+
+int dpc_transport_init(void)
+{
+	int err;
+
+	dpc_workqueue = alloc_workqueue("dpc", WQ_MEM_RECLAIM | WQ_UNBOUND | WQ_HIGHPRI, 0);
+	if (!dpc_workqueue)
+		return -ENOMEM;
+
+	err = register_virtio_driver(&dpc_driver);
+	if (err)
+		goto destroy_workqueue;
+	if (urgent_message)
+		return 0;
+
+	err = -ENODEV;
+	unregister_virtio_driver(&dpc_driver);
+destroy_workqueue:
+	destroy_workqueue(dpc_workqueue);
+	return err;
+}

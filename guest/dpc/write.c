@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * write(). A page that is cached anywhere is written in place, with no request
+ * unless the file grows. Whole pages that are not are written to fresh frames,
+ * which one request then makes the file's.
+ */
+#include <linux/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/slab.h>
+#include <linux/writeback.h>
+
+#include "dpc.h"
+
+struct write {
+	struct inode *inode;
+	struct iov_iter *from;
+	loff_t pos;
+	bool size_locked;
+};
+
+static int lock_size(struct write *w)
+{
+	int err = dpc_call(w->inode, DPC_OP_LOCK_SIZE);
+
+	w->size_locked = !err;
+	return err;
+}
+
+static int extend(struct write *w, loff_t size, bool unlock)
+{
+	struct dpc_extend_in arg = { .size = size, .unlock = unlock };
+
+	w->size_locked = !unlock;
+	return dpc_call(w->inode, DPC_OP_EXTEND, .in = { DPC_ARG(arg) }, .urgent = true);
+}
+
+/* Returns how many bytes of the user's buffer it could read. The last page is padded. */
+static size_t copy_to_frames(struct iov_iter *from, const u32 *frames, size_t len)
+{
+	size_t done = 0;
+
+	while (done < len) {
+		struct folio *folio = dpc_frame_folio(*frames++);
+		size_t part = min(len - done, PAGE_SIZE);
+		size_t copied = copy_page_from_iter(&folio->page, 0, part, from);
+
+		done += copied;
+		if (copied < PAGE_SIZE) {
+			folio_zero_segment(folio, copied, PAGE_SIZE);
+			break;
+		}
+	}
+	return done;
+}
+
+/* Offers filled frames as the pages at the position. Returns how many were taken. */
+static int publish(struct write *w, u32 *frames, size_t len)
+{
+	struct dpc_write_in arg = {
+		.index = w->pos >> PAGE_SHIFT,
+		.len = len,
+		.unlock = w->size_locked && !iov_iter_count(w->from),
+	};
+	unsigned int count = DIV_ROUND_UP(len, PAGE_SIZE);
+	u32 taken = 0;
+	int ret;
+
+	filemap_invalidate_lock_shared(w->inode->i_mapping);
+	ret = dpc_call(w->inode, DPC_OP_WRITE, .in = { DPC_ARG(arg), DPC_BATCH(frames, count) },
+		       .out = DPC_ARG(taken));
+	/* One that cannot be cached is evicted, so its data reaches the store all the same. */
+	for (u32 i = 0; i < taken; i++)
+		dpc_owner_adopt(w->inode, arg.index + i, dpc_frame_folio(frames[i]), true);
+	filemap_invalidate_unlock_shared(w->inode->i_mapping);
+
+	if (arg.unlock && taken == count)
+		w->size_locked = false;
+	return ret < 0 ? ret : taken;
+}
+
+/* Returns the bytes written, which are none if the first page must be fetched. */
+static ssize_t write_fresh(struct write *w)
+{
+	struct address_space *mapping = w->inode->i_mapping;
+	size_t len = min(iov_iter_count(w->from), DPC_MAX_FILL * PAGE_SIZE), copied, written;
+	unsigned long cached = w->pos >> PAGE_SHIFT;
+	unsigned int count;
+	u32 *frames;
+	int taken;
+
+	if (xa_find(&mapping->i_pages, &cached, (w->pos + len - 1) >> PAGE_SHIFT, XA_PRESENT))
+		len = ((loff_t)cached << PAGE_SHIFT) - w->pos;
+	if (w->pos + len < i_size_read(w->inode))
+		len &= PAGE_MASK;
+	if (!len)
+		return 0;
+
+	count = DIV_ROUND_UP(len, PAGE_SIZE);
+	frames = kmalloc_array(count, sizeof(u32), GFP_KERNEL);
+	if (!frames)
+		return -ENOMEM;
+	count = dpc_alloc_frames(mapping, frames, count);
+	copied = copy_to_frames(w->from, frames, min(len, count * PAGE_SIZE));
+	if (copied)
+		taken = publish(w, frames, copied);
+	else
+		taken = count ? -EFAULT : -ENOMEM;
+
+	written = min(copied, max(taken, 0) * PAGE_SIZE);
+	iov_iter_revert(w->from, copied - written);
+	dpc_free_frames(frames + max(taken, 0), count - max(taken, 0));
+	kfree(frames);
+	return taken < 0 ? taken : written;
+}
+
+/* Writes to one cached page, and puts its folio. Returns the bytes written, which may be none. */
+static ssize_t write_cached(struct write *w, struct folio *folio)
+{
+	size_t offset = offset_in_page(w->pos);
+	size_t len = min(iov_iter_count(w->from), PAGE_SIZE - offset);
+	bool must_lock_size = false;
+	ssize_t ret = 0;
+
+	/* The buffer may be a mapping of this very page, so it must not fault under the lock. */
+	if (fault_in_iov_iter_readable(w->from, len) == len) {
+		folio_put(folio);
+		return -EFAULT;
+	}
+
+	folio_lock(folio);
+	if (folio->mapping != w->inode->i_mapping || folio->index != w->pos >> PAGE_SHIFT ||
+	    !folio_test_uptodate(folio))
+		goto unlock;
+	must_lock_size = !w->size_locked && w->pos + len > i_size_read(w->inode);
+	if (must_lock_size)
+		goto unlock;
+
+	ret = copy_page_from_iter_atomic(&folio->page, offset, len, w->from);
+	if (!ret)
+		goto unlock;
+	/* Before write-back can see the page, or it would stop at the old end. */
+	if (w->size_locked && w->pos + ret > i_size_read(w->inode))
+		ret = extend(w, w->pos + ret, !iov_iter_count(w->from)) ?: ret;
+	folio_mark_dirty(folio);
+unlock:
+	folio_unlock(folio);
+	folio_put(folio);
+	return must_lock_size ? lock_size(w) : ret;
+}
+
+/* Writes some bytes, or does something that brings that closer. */
+static ssize_t write_step(struct write *w)
+{
+	pgoff_t index = w->pos >> PAGE_SHIFT;
+	struct folio *folio = __filemap_get_folio(w->inode->i_mapping, index, FGP_ACCESSED, 0);
+	ssize_t ret = 0;
+
+	if (!IS_ERR(folio))
+		return write_cached(w, folio);
+	if (PAGE_ALIGNED(w->pos))
+		ret = write_fresh(w);
+	if (ret == -EAGAIN)
+		return dpc_back_off();
+	return ret ?: min(dpc_fetch(w->inode, index, 1), 0);
+}
+
+static ssize_t write_locked(struct kiocb *iocb, struct write *w)
+{
+	ssize_t ret = generic_write_checks(iocb, w->from);
+
+	if (ret <= 0)
+		return ret;
+	ret = file_remove_privs(iocb->ki_filp);
+	if (ret)
+		return ret;
+
+	dpc_stamp(w->inode);
+	for (w->pos = iocb->ki_pos; iov_iter_count(w->from); w->pos += ret) {
+		ret = fatal_signal_pending(current) ? -EINTR : write_step(w);
+		if (ret < 0)
+			break;
+		balance_dirty_pages_ratelimited(w->inode->i_mapping);
+		cond_resched();
+	}
+	if (w->pos == iocb->ki_pos)
+		return ret;
+	ret = w->pos - iocb->ki_pos;
+	iocb->ki_pos = w->pos;
+	return ret;
+}
+
+ssize_t dpc_write_iter(struct kiocb *iocb, struct iov_iter *from)
+{
+	struct write w = { .inode = file_inode(iocb->ki_filp), .from = from };
+	ssize_t ret = 0;
+
+	inode_lock(w.inode);
+	if (iocb->ki_flags & IOCB_APPEND)
+		ret = lock_size(&w);
+	if (!ret)
+		ret = write_locked(iocb, &w);
+	if (w.size_locked)
+		extend(&w, 0, true);
+	inode_unlock(w.inode);
+
+	return ret > 0 ? generic_write_sync(iocb, ret) : ret;
+}
