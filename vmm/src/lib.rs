@@ -1,1 +1,37 @@
-//! Boots a pod of Linux guests on KVM.
+//! A pod of Linux guests that see each other's RAM as CXL memory, and share one page cache.
+//!
+//! ```no_run
+//! use cxlpod_vmm::{Job, Pod, PodConfig, Stop};
+//!
+//! let pod = Pod::boot(&PodConfig::default(), &Stop::default())?;
+//! let outcome = pod.run(Job::new(["sh", "-c", "echo hello >> /dpc/greetings"]))?;
+//! assert_eq!(outcome.exit_code(), 0);
+//! pod.shut_down()?;
+//! # Ok::<(), cxlpod_vmm::Error>(())
+//! ```
+//!
+//! A pod needs KVM. A program that may not have it starts with [`ensure_kvm`].
+
+mod accel;
+mod carrier;
+mod config;
+mod error;
+mod host;
+mod job;
+mod kernel_log;
+mod link;
+mod node;
+mod pod;
+mod stats;
+mod stop;
+mod threads;
+mod view;
+
+pub use accel::{Accel, Kvm, accelerator, ensure_kvm};
+pub use carrier::Needs;
+pub use config::{Cache, PodConfig};
+pub use error::Error;
+pub use job::{Job, Outcome};
+pub use pod::Pod;
+pub use stats::Stats;
+pub use stop::Stop;

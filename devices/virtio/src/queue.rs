@@ -33,6 +33,7 @@ pub struct Virtqueue {
 struct State {
     ring: Option<Ring>,
     generation: u64,
+    requests: u64,
 }
 
 struct Ring {
@@ -53,6 +54,10 @@ impl Virtqueue {
 
     pub(crate) fn max_size(&self) -> u16 {
         self.max_size
+    }
+
+    pub(crate) fn requests(&self) -> u64 {
+        self.state.lock().unwrap().requests
     }
 
     /// Begins a new life of the queue.
@@ -92,8 +97,8 @@ impl Virtqueue {
     /// Takes the next request. If there is none, the driver will kick when there is.
     pub fn pop(&self) -> Option<Chain> {
         let mut state = self.state.lock().unwrap();
-        let generation = state.generation;
-        let ring = state.ring.as_mut()?;
+        let State { ring, generation, requests } = &mut *state;
+        let ring = ring.as_mut()?;
         let memory = &*ring.memory;
         // A driver that offers nothing but malformed chains must not keep us here.
         for _ in ring.taken..ring.queue.size() {
@@ -102,8 +107,9 @@ impl Virtqueue {
                 raced.then(|| ring.queue.pop_descriptor_chain(memory))?
             })?;
             let head = descriptors.head_index();
-            if let Some(chain) = Chain::new(ring.memory.clone(), descriptors, generation) {
+            if let Some(chain) = Chain::new(ring.memory.clone(), descriptors, *generation) {
                 ring.taken += 1;
+                *requests += 1;
                 return Some(chain);
             }
             if ring.queue.add_used(memory, head, 0).is_ok() {

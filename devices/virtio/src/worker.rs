@@ -30,6 +30,11 @@ impl Port {
         &self.doorbell
     }
 
+    /// How many requests the device has taken.
+    pub fn requests(&self) -> u64 {
+        self.queues.iter().map(|queue| queue.requests()).sum()
+    }
+
     /// Makes the worker serve the device.
     pub fn kick(&self) {
         // This fails only when the counter is full, after centuries.

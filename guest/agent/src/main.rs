@@ -55,20 +55,16 @@ fn serve(channel: &Arc<Channel>) -> io::Result<()> {
         Ok(()) => channel.send(&Report::Done),
         Err(error) => channel.send(&Report::Failed(error.to_string())),
     };
-    let mut is_node = false;
     loop {
         match channel.receive()? {
             Request::SetUp(Role::Node(config)) => {
-                is_node = true;
                 answer(node::set_up(&config).and_then(|()| jobs.open_barrier()));
             }
             Request::SetUp(Role::Carrier) => answer(mounts::carrier_root()),
             Request::Start(id, command) => jobs.start(id, command),
             Request::Job(id, input) => jobs.deliver(id, input),
-            Request::ShutDown => {
-                answer(if is_node { node::shut_down() } else { Ok(()) });
-                reboot(RebootCommand::PowerOff)?;
-            }
+            Request::ShutDown => answer(node::shut_down()),
+            Request::PowerOff => reboot(RebootCommand::PowerOff)?,
         }
     }
 }

@@ -43,8 +43,10 @@ pub enum Request {
     Start(JobId, Command),
     /// Something for a command that may still run.
     Job(JobId, Input),
-    /// End all programs, write out all dirty data, answer as for `SetUp`, and power off.
+    /// End all programs, write out all dirty data, and answer as for `SetUp`.
     ShutDown,
+    /// The last message.
+    PowerOff,
 }
 
 /// What a guest is for.

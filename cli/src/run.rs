@@ -1,0 +1,86 @@
+//! `cxlpod run`.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use cxlpod_vmm::{Error, Job, Needs, Outcome, Pod, Stats, Stop, ensure_kvm};
+
+use crate::options::PodOptions;
+use crate::units;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The nodes that run the command [default: all]
+    #[arg(long, value_name = "0,2", value_delimiter = ',')]
+    on: Option<Vec<usize>>,
+    /// Kill the command after this long, and exit with 124
+    #[arg(long, value_name = "SECS", value_parser = units::duration)]
+    timeout: Option<Duration>,
+    /// Write the pod's counters here, as JSON, when the command ends
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+    /// The program to run, and its arguments
+    #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+    #[command(flatten)]
+    pod: PodOptions,
+}
+
+pub fn run(arguments: Arguments) -> Result<u8> {
+    let config = arguments.pod.config();
+    let mut job = Job::new(arguments.command);
+    (job.on, job.timeout) = (arguments.on, arguments.timeout);
+    config.check()?;
+    job.check(&config)?;
+    if let Some(path) = &arguments.stats {
+        check_writable(path)?;
+    }
+
+    let mut needs = Needs::new(config.clone());
+    needs.stdin = match &job.on {
+        Some(on) => on.iter().all(|&node| node == on[0]),
+        None => config.nodes == 1,
+    };
+    // Until now, Ctrl-C could simply end the process. The kernel's build may take minutes.
+    cxlpod_images::Guest::prepare()?;
+    let stop = Stop::on_signals();
+    if let Some(code) = ensure_kvm(arguments.pod.accel.into(), &needs, &stop)? {
+        return Ok(code);
+    }
+
+    job.stdin = Some(Box::new(std::io::stdin()));
+    let pod = Pod::boot(&config, &stop)?;
+    let outcome = pod.run(job);
+    let saved = arguments.stats.map_or(Ok(()), |path| save(&pod.stats(), &path));
+    let code = outcome.map_or_else(|error| crate::report(&error.into()), |outcome| {
+        if outcome == Outcome::TimedOut {
+            eprintln!("cxlpod: the command was killed at its --timeout");
+        }
+        outcome.exit_code()
+    });
+    for warning in pod.shut_down()? {
+        eprintln!("cxlpod: {warning}");
+    }
+    saved.map(|()| code)
+}
+
+/// Leaves an earlier file as it is, and no new one, in case the run never gets to its end.
+fn check_writable(path: &Path) -> Result<(), Error> {
+    let checked = match path.metadata() {
+        // Opening a pipe would wait for its reader, and closing it would send that away.
+        Ok(found) if !found.is_file() && !found.is_dir() => Ok(()),
+        Ok(_) => File::options().write(true).open(path).map(drop),
+        Err(_) => File::create(path).and_then(|_| std::fs::remove_file(path.canonicalize()?)),
+    };
+    checked.map_err(|cause| Error::BadOption(format!("cannot write --stats {}: {cause}", path.display())))
+}
+
+fn save(stats: &Stats, path: &Path) -> Result<()> {
+    let json = serde_json::to_string_pretty(stats)? + "\n";
+    let written = File::create(path).and_then(|mut file| file.write_all(json.as_bytes()));
+    written.with_context(|| format!("cannot write --stats {}", path.display()))
+}

@@ -1,0 +1,141 @@
+//! The carrier: one emulated machine that has KVM, for hosts that do not.
+//!
+//! It boots the nodes' own kernel and agent, with the host's whole file system as its root, served
+//! by our own file server. Its one job is this same program with the same arguments, which then
+//! finds KVM and goes on as it would anywhere.
+
+mod qemu;
+
+use std::env;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use cxlpod_protocol::{CARRIER_SYSTEM, Request, Role};
+use cxlpod_store::Store;
+
+use crate::config::MIB;
+use crate::error::{Context, Error, Result};
+use crate::job::{Guest, Running};
+use crate::link::Link;
+use crate::stop::POLL;
+use crate::view::View;
+use crate::{Job, PodConfig, Stop, host};
+
+/// Set in the carrier, to the milliseconds that it took to boot.
+const BOOT_VARIABLE: &str = "CXLPOD_CARRIER_BOOT_MS";
+
+/// The carrier's agent competes with every vCPU of the pod.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// For the carrier's kernel, its cache of the host's programs, and the VMM.
+const OWN_MEMORY: u64 = 768 * MIB;
+
+/// What a program needs of the carrier.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Needs {
+    /// The largest pod that it will boot. Its store is claimed on the host too.
+    pub pod: PodConfig,
+    /// Whether it reads its standard input.
+    pub stdin: bool,
+}
+
+impl Needs {
+    /// For a program that boots such a pod, and reads no input.
+    pub fn new(pod: PodConfig) -> Self {
+        Self { pod, stdin: false }
+    }
+}
+
+/// If this process is in the carrier, how long that took to boot.
+pub(crate) fn started() -> Option<Duration> {
+    let millis = env::var(BOOT_VARIABLE).ok()?.parse().ok()?;
+    Some(Duration::from_millis(millis))
+}
+
+/// The carrier's boot counts toward that of the first pod in it.
+pub(crate) fn take_boot_time() -> Duration {
+    static TAKEN: AtomicBool = AtomicBool::new(false);
+    let first = !TAKEN.swap(true, Ordering::Relaxed);
+    started().filter(|_| first).unwrap_or_default()
+}
+
+/// Where to find the host's programs. The carrier has a mount of them that it may cache for good.
+pub(crate) fn host_root() -> &'static Path {
+    Path::new(started().map_or("/", |_| CARRIER_SYSTEM))
+}
+
+/// Runs this program in the carrier, and returns its exit code.
+pub(crate) fn run(needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
+    needs.pod.check()?;
+    let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
+    let emulator = cxlpod_images::Qemu::prepare()?;
+    let images = cxlpod_images::Guest::prepare()?;
+    eprintln!("cxlpod: running in the carrier, an emulated machine, {reason}");
+    let started = Instant::now();
+    host::raise_descriptor_limit();
+
+    // Whatever happens to the carrier, the temporary files that it made go.
+    let scratch = tempfile::TempDir::with_prefix("cxlpod-").during("make a temporary folder")?;
+    let view = View::current()?;
+    let (link, agent) = Link::open("the carrier".to_owned(), PATIENCE)?;
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let ram = needs.pod.total_ram();
+    let _machine = qemu::Machine::start(qemu::Parts {
+        emulator,
+        images,
+        cpus: cores.min(needs.pod.nodes * needs.pod.cpus + 1).min(64),
+        memory: (ram + ram / 16 + OWN_MEMORY).next_multiple_of(2 * MIB),
+        host: Store::passthrough("/").during("serve the carrier the host's files")?.into(),
+        system: view.open(host_root())?,
+        link: link.clone(),
+        agent,
+    })?;
+    link.ask(&Request::SetUp(Role::Carrier));
+    link.answer(stop)?;
+
+    let program: PathBuf = env::current_exe().during("find this program")?;
+    let mut job = Job::new([program.into()].into_iter().chain(env::args_os().skip(1)));
+    job.stdin = needs.stdin.then(|| Box::new(std::io::stdin()) as _);
+    let guest = Guest {
+        node: 0,
+        link: link.clone(),
+        environment: environment(started.elapsed(), scratch.path())?,
+    };
+    let status = supervise(&Running::start(job, vec![guest], view.folder.into())?, stop)?;
+    let log = link.log.text();
+    if !log.is_empty() {
+        eprintln!("cxlpod: the carrier's kernel warned:{log}");
+    }
+    // The program reports a command's death by a signal in the same way, but never silently.
+    match status {
+        137 if log.contains("Out of memory") => Err(Error::Guest("the carrier ran out of memory".into())),
+        status => Ok(status),
+    }
+}
+
+fn environment(boot_time: Duration, scratch: &Path) -> Result<Vec<(OsString, OsString)>> {
+    let cache = cxlpod_images::Cache::locate()?;
+    let ours = [
+        (BOOT_VARIABLE, boot_time.as_millis().to_string().into()),
+        ("TMPDIR", scratch.into()),
+        ("CXLPOD_CACHE", cache.path().into()),
+    ];
+    Ok(env::vars_os().chain(ours.map(|(name, value)| (name.into(), value))).collect())
+}
+
+/// Passes a stop on, and waits on: the program has dirty data to write.
+fn supervise(running: &Running, stop: &Stop) -> Result<u8> {
+    let mut passed_on = false;
+    loop {
+        if let Some(statuses) = running.wait(POLL)? {
+            return Ok(statuses[0]);
+        }
+        if let Some(signal) = stop.signal().filter(|_| !passed_on) {
+            running.signal(signal);
+            passed_on = true;
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! What a pod is made of, and its limits.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+use cxlpod_store::Store;
+
+use crate::error::{Error, Result};
+use crate::host;
+
+pub(crate) const MIB: u64 = 1 << 20;
+
+const NODES: RangeInclusive<usize> = 1..=32;
+const CPUS: RangeInclusive<usize> = 1..=64;
+/// The kernel and the agent need the least. The most keeps a frame's number within 31 bits.
+const MEMORY: RangeInclusive<u64> = 96 * MIB..=128 << 30;
+
+/// Linux describes memory in sections of this size, with 2 MiB of page structures for each.
+const SECTION: u64 = 128 * MIB;
+const SECTION_OVERHEAD: u64 = 2 * MIB;
+
+/// How the nodes cache the store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cache {
+    /// DPC: one coherent copy of each page for the whole pod.
+    #[default]
+    Strong,
+    /// The kernel's own virtio-fs client, with a copy in each node and no coherence.
+    PerNode,
+    /// The same client, with no cache.
+    Off,
+}
+
+impl fmt::Display for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Strong => "strong",
+            Self::PerNode => "per-node",
+            Self::Off => "off",
+        })
+    }
+}
+
+/// The options of a pod. Start from the default, and set fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PodConfig {
+    /// How many nodes, from 1 to 32.
+    pub nodes: usize,
+    /// Bytes of RAM per node. What its kernel needs to describe the peers' pages comes on top.
+    pub memory: u64,
+    /// vCPUs per node.
+    pub cpus: usize,
+    /// The folder behind `/dpc`, or else an empty temporary one.
+    pub store: Option<PathBuf>,
+    /// How the nodes cache it.
+    pub cache: Cache,
+}
+
+impl Default for PodConfig {
+    fn default() -> Self {
+        Self {
+            nodes: 4,
+            memory: 512 * MIB,
+            cpus: 1,
+            store: None,
+            cache: Cache::default(),
+        }
+    }
+}
+
+impl PodConfig {
+    /// Refuses what could not boot, without booting anything.
+    pub fn check(&self) -> Result<(), Error> {
+        let count = |option: &str, value: usize, range: RangeInclusive<usize>| {
+            let (least, most) = (range.start(), range.end());
+            let message = format!("{option} {value} is out of range: give {least} to {most}");
+            (range.contains(&value).then_some(())).ok_or(Error::BadOption(message))
+        };
+        count("--nodes", self.nodes, NODES)?;
+        count("--cpus", self.cpus, CPUS)?;
+        if !MEMORY.contains(&self.memory) {
+            let [memory, least, most] = [self.memory, *MEMORY.start(), *MEMORY.end()].map(Size);
+            return Err(Error::BadOption(format!(
+                "--memory {memory} is out of range: give each node {least} to {most}"
+            )));
+        }
+        if let Some(host) = host::memory().filter(|&host| host < self.total_ram()) {
+            let [memory, total, host] = [self.memory, self.total_ram(), host].map(Size);
+            return Err(Error::BadOption(format!(
+                "{} nodes of {memory} need {total} of memory with their maps of each other, and \
+                 this machine has {host}: lower --memory or --nodes",
+                self.nodes
+            )));
+        }
+        if let Some(store) = &self.store {
+            Store::open(store)?;
+        }
+        Ok(())
+    }
+
+    /// A node's RAM: what was asked for, and page structures for the peers' RAM, which has those
+    /// too. With at most 31 peers at a 64th each, that converges.
+    pub(crate) fn node_ram(&self) -> u64 {
+        let asked = self.memory.next_multiple_of(2 * MIB);
+        let peers = self.nodes as u64 - 1;
+        let mut ram = asked;
+        loop {
+            match asked + peers * ram.div_ceil(SECTION) * SECTION_OVERHEAD {
+                needed if needed > ram => ram = needed,
+                _ => return ram,
+            }
+        }
+    }
+
+    pub(crate) fn total_ram(&self) -> u64 {
+        self.nodes as u64 * self.node_ram()
+    }
+}
+
+/// Bytes, as one would type them.
+pub(crate) struct Size(pub u64);
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut units = [(40, "T"), (30, "G"), (20, "M"), (10, "K")].into_iter();
+        let unit = units.find(|&(shift, _)| self.0 >> shift > 0);
+        let (shift, suffix) = unit.unwrap_or((0, " bytes"));
+        let tenths = (self.0 as f64 / (1u64 << shift) as f64 * 10.0).round();
+        write!(f, "{}{suffix}", tenths / 10.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_peers_page_structures_come_on_top() {
+        let ram = |nodes, memory| {
+            let config = PodConfig {
+                nodes,
+                memory,
+                ..Default::default()
+            };
+            config.node_ram() / MIB
+        };
+        assert_eq!(ram(1, 512 * MIB), 512);
+        assert_eq!(ram(4, 512 * MIB), 512 + 3 * 5 * 2);
+        assert_eq!(ram(32, 128 * MIB), 128 + 31 * 2 * 2);
+        assert_eq!(ram(1, 100 * MIB + 1), 102);
+        assert!(32 * ram(32, *MEMORY.end()) * MIB / 4096 < 1 << 31);
+    }
+
+    #[test]
+    fn sizes_read_as_they_are_typed() {
+        let shown = [512, 96 * MIB, 1536 * MIB, 1 << 40].map(|size| Size(size).to_string());
+        assert_eq!(shown, ["512 bytes", "96M", "1.5G", "1T"]);
+    }
+}

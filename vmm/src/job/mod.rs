@@ -1,0 +1,96 @@
+//! Running a command on some of a pod's nodes.
+
+mod barrier;
+mod output;
+mod running;
+
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+use std::time::Duration;
+
+pub(crate) use running::{Guest, Running};
+
+use crate::error::{Error, Result};
+use crate::view::View;
+use crate::PodConfig;
+
+/// A command, where it runs, and where its input and output are.
+#[non_exhaustive]
+pub struct Job {
+    /// The program and its arguments.
+    pub command: Vec<OsString>,
+    /// The nodes that run it, or else all.
+    pub on: Option<Vec<usize>>,
+    /// How long it may run.
+    pub timeout: Option<Duration>,
+    /// Its input, if it runs on one node. A thread reads this, and may outlive the job.
+    pub stdin: Option<Box<dyn Read + Send>>,
+    /// Where its output goes: unchanged from one node, and from several by lines that name theirs.
+    pub stdout: Box<dyn Write + Send>,
+    /// The same for its errors.
+    pub stderr: Box<dyn Write + Send>,
+}
+
+impl Job {
+    /// A job for all nodes, with no input, and with this process's output.
+    pub fn new(command: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        Self {
+            command: command.into_iter().map(Into::into).collect(),
+            on: None,
+            timeout: None,
+            stdin: None,
+            stdout: Box::new(output::Patient(io::stdout())),
+            stderr: Box::new(output::Patient(io::stderr())),
+        }
+    }
+
+    /// Refuses what could not be the first job of such a pod, without booting anything.
+    pub fn check(&self, config: &PodConfig) -> Result<(), Error> {
+        self.nodes(config.nodes)?;
+        View::current()?.check_program(self.program()?)
+    }
+
+    pub(crate) fn program(&self) -> Result<&OsString> {
+        let program = self.command.first();
+        program.ok_or_else(|| Error::BadOption("there is no command to run".to_owned()))
+    }
+
+    /// The nodes that run it, in order, in a pod of `count`.
+    pub(crate) fn nodes(&self, count: usize) -> Result<Vec<usize>> {
+        let mut nodes = self.on.clone().unwrap_or_else(|| (0..count).collect());
+        nodes.sort_unstable();
+        nodes.dedup();
+        match nodes.last() {
+            Some(&last) if last < count => Ok(nodes),
+            Some(last) => Err(Error::BadOption(format!(
+                "--on {last} is out of range: the pod has nodes 0 to {}",
+                count - 1
+            ))),
+            None => Err(Error::BadOption("--on names no node".to_owned())),
+        }
+    }
+}
+
+/// How a job ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// By itself, with this status on each of its nodes, in order. A signal gives 128 more than its
+    /// number.
+    Exited(Vec<u8>),
+    /// It was killed when its time was up.
+    TimedOut,
+    /// By a [`Stop`](crate::Stop) with this signal.
+    Stopped(i32),
+}
+
+impl Outcome {
+    /// What `cxlpod run` exits with: the status of the lowest node that failed, if it ended by itself.
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Self::Exited(statuses) => statuses.iter().copied().find(|&s| s != 0).unwrap_or(0),
+            Self::TimedOut => 124,
+            Self::Stopped(signal) => 128 + *signal as u8,
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! A job under way. Its input and its output each have a thread, so that whoever waits for it is
+//! never stuck in the user's pipes.
+
+use std::ffi::OsString;
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::time::Duration;
+
+use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Request, Stdin, Stream, WINDOW};
+
+use super::Job;
+use super::barrier::Barrier;
+use super::output::Merger;
+use crate::error::{Context, Error, Result};
+use crate::link::{Event, Link};
+use crate::stop::POLL;
+use crate::threads::Kind;
+use crate::view::not_started;
+
+/// One of the guests that run a job.
+pub(crate) struct Guest {
+    pub node: usize,
+    pub link: Arc<Link>,
+    pub environment: Vec<(OsString, OsString)>,
+}
+
+/// The guests of one job, by their place in it.
+#[derive(Clone)]
+struct Party {
+    id: JobId,
+    links: Vec<Arc<Link>>,
+}
+
+impl Party {
+    fn tell(&self, place: usize, input: Input) {
+        self.links[place].send(&Request::Job(self.id, input));
+    }
+
+    fn tell_all(&self, input: &Input) {
+        (0..self.links.len()).for_each(|place| self.tell(place, input.clone()));
+    }
+
+    fn failure(&self) -> Option<Error> {
+        self.links.iter().find_map(|link| link.failure())
+    }
+}
+
+pub(crate) struct Running {
+    party: Party,
+    result: Receiver<Result<Vec<u8>>>,
+}
+
+impl Running {
+    pub fn start(job: Job, guests: Vec<Guest>, folder: OsString) -> Result<Self> {
+        static NEXT_ID: AtomicU32 = AtomicU32::new(1);
+        let party = Party {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            links: guests.iter().map(|guest| guest.link.clone()).collect(),
+        };
+        let nodes: Vec<_> = guests.iter().map(|guest| guest.node).collect();
+        // Room for a window of output and of acknowledgements, and for the rest.
+        let (events, inbox) = mpsc::sync_channel(guests.len() * 4 * WINDOW);
+        let (credit, credits) = mpsc::sync_channel(WINDOW);
+        let (finished, result) = mpsc::channel();
+        let collector = Collector {
+            party: party.clone(),
+            program: job.program()?.clone(),
+            outputs: [job.stdout, job.stderr].map(|sink| Some(Merger::new(sink, &nodes))),
+            barrier: Barrier::new(nodes.len()),
+            statuses: vec![None; nodes.len()],
+            nodes,
+            credit,
+        };
+        let stdin = job.stdin.filter(|_| guests.len() == 1);
+
+        let arguments: Vec<_> = job.command.into_iter().map(OsString::into_vec).collect();
+        for (place, guest) in guests.into_iter().enumerate() {
+            let environment = guest.environment.into_iter();
+            let command = Command {
+                arguments: arguments.clone(),
+                environment: environment.map(|(k, v)| (k.into_vec(), v.into_vec())).collect(),
+                folder: folder.clone().into_vec(),
+                stdin: stdin.as_ref().map_or(Stdin::Null, |_| Stdin::Pipe),
+            };
+            guest.link.route(party.id, Some((place, events.clone())));
+            guest.link.send(&Request::Start(party.id, command));
+        }
+        let running = Self { party, result };
+        Kind::Stream.spawn("job output".into(), move || {
+            // Nobody waits for a job that was given up.
+            let _ = finished.send(collector.run(&inbox));
+        })?;
+        if let Some(stdin) = stdin {
+            let party = running.party.clone();
+            let thread = std::thread::Builder::new().name("job input".into());
+            let thread = thread.spawn(move || forward(stdin, &party, &credits));
+            thread.during("start a thread")?;
+        }
+        Ok(running)
+    }
+
+    /// Signals the command's process group in each guest.
+    pub fn signal(&self, signal: i32) {
+        self.party.tell_all(&Input::Signal(signal));
+    }
+
+    /// Gives each guest's status if the job ends within `limit`.
+    pub fn wait(&self, limit: Duration) -> Result<Option<Vec<u8>>> {
+        match self.result.recv_timeout(limit) {
+            Err(RecvTimeoutError::Timeout) => self.party.failure().map_or(Ok(None), Err),
+            result => result.during("collect the command's output")?.map(Some),
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.signal(libc::SIGKILL);
+        for link in &self.party.links {
+            link.route(self.party.id, None);
+        }
+    }
+}
+
+/// Sends a window of input, and one more chunk for each that is acknowledged.
+fn forward(mut stdin: impl Read, party: &Party, credits: &Receiver<()>) {
+    let mut chunk = vec![0; CHUNK];
+    for () in std::iter::repeat_n((), WINDOW).chain(credits) {
+        let len = loop {
+            match stdin.read(&mut chunk) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                read => break read.unwrap_or(0),
+            }
+        };
+        party.tell(0, Input::Stdin(chunk[..len].to_vec()));
+        if len == 0 {
+            return;
+        }
+    }
+}
+
+struct Collector {
+    party: Party,
+    program: OsString,
+    nodes: Vec<usize>,
+    /// By [`Stream`], while somebody reads it.
+    outputs: [Option<Merger>; 2],
+    barrier: Barrier,
+    statuses: Vec<Option<u8>>,
+    credit: SyncSender<()>,
+}
+
+impl Collector {
+    fn run(mut self, inbox: &Receiver<Event>) -> Result<Vec<u8>> {
+        loop {
+            if let Some(statuses) = self.statuses.iter().copied().collect() {
+                return Ok(statuses);
+            }
+            match inbox.recv_timeout(10 * POLL) {
+                Ok((place, Some(output))) => self.handle(place, output)?,
+                Ok((_, None)) | Err(RecvTimeoutError::Timeout) => {
+                    self.party.failure().map_or(Ok(()), Err)?;
+                }
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(self.party.failure().unwrap_or(Error::Stopped(libc::SIGKILL)));
+                }
+            }
+        }
+    }
+
+    fn handle(&mut self, place: usize, output: Output) -> Result<()> {
+        match output {
+            Output::Data(stream, data) => {
+                self.print(stream, |merger| merger.write(place, &data))?;
+                self.party.tell(place, Input::Acknowledge);
+            }
+            // More than a window of these is the guest's mistake.
+            Output::Acknowledge => _ = self.credit.try_send(()),
+            Output::Barrier => self.barrier.arrive(place),
+            Output::Exited(status) => {
+                for stream in [Stream::Out, Stream::Err] {
+                    self.print(stream, |merger| merger.finish(place))?;
+                }
+                self.statuses[place] = Some(status);
+                self.barrier.end(place);
+            }
+            Output::NotStarted(errno) => return Err(not_started(&self.program, errno)),
+        }
+        while let released @ [_, ..] = &self.barrier.release()[..] {
+            for &(place, outcome) in released {
+                let outcome = outcome.map_err(|gone| self.nodes[gone] as u32);
+                self.party.tell(place, Input::Barrier(outcome));
+            }
+        }
+        Ok(())
+    }
+
+    /// If the reader has gone, so does the command's pipe, and it gets `SIGPIPE` as it would here.
+    fn print(&mut self, stream: Stream, print: impl FnOnce(&mut Merger) -> io::Result<()>) -> Result<()> {
+        let output = &mut self.outputs[stream as usize];
+        match output.as_mut().map_or(Ok(()), print) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+                *output = None;
+                self.party.tell_all(&Input::Close(stream));
+                Ok(())
+            }
+            printed => printed.during("write the command's output"),
+        }
+    }
+}

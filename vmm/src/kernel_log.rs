@@ -1,0 +1,57 @@
+//! The end of what a guest has written to its serial port.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, Mutex};
+
+/// Enough for a panic with its back trace, and what led to it.
+const KEPT: usize = 32 << 10;
+
+/// Guests print only warnings and worse, so a healthy one leaves this empty.
+#[derive(Clone, Default)]
+pub(crate) struct KernelLog(Arc<Mutex<VecDeque<u8>>>);
+
+impl KernelLog {
+    pub fn append(&self, data: &[u8]) {
+        let mut bytes = self.0.lock().unwrap();
+        bytes.extend(data);
+        let excess = bytes.len().saturating_sub(KEPT);
+        bytes.drain(..excess);
+    }
+
+    /// The log, indented, and without the control characters that could drive a terminal.
+    pub fn text(&self) -> String {
+        let mut bytes = self.0.lock().unwrap();
+        let partial_lines = usize::from(bytes.len() == KEPT);
+        let text = String::from_utf8_lossy(bytes.make_contiguous());
+        let lines = text.lines().skip(partial_lines);
+        let lines = lines.map(|line| format!("\n  {}", line.replace(char::is_control, "")));
+        lines.collect()
+    }
+}
+
+impl io::Write for KernelLog {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.append(data);
+        Ok(data.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn a_flood_leaves_its_last_whole_lines_without_escapes() {
+        let mut log = KernelLog::default();
+        log.write_all(&[b'x'; 10 * KEPT]).unwrap();
+        log.write_all(b"\r\nred \x1b[31m\r\nend\r\n").unwrap();
+        assert_eq!(log.text(), "\n  red [31m\n  end");
+    }
+}

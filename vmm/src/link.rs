@@ -1,0 +1,167 @@
+//! The connection to one guest's agent, and the judge of whether that guest is alive.
+
+use std::collections::BTreeMap;
+use std::io::{BufReader, ErrorKind};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::Duration;
+
+use cxlpod_protocol::{JobId, Output, Report, Request};
+
+use crate::error::{Context, Error, Result};
+use crate::kernel_log::KernelLog;
+use crate::stop::{POLL, Stop};
+use crate::threads::Kind;
+
+/// What a job hears from a guest: its place among the job's guests, and nothing if it has failed.
+pub(crate) type Event = (usize, Option<Output>);
+
+pub(crate) struct Link {
+    /// "node 2", or "the carrier".
+    name: String,
+    pub log: KernelLog,
+    socket: UnixStream,
+    sending: Mutex<()>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// The answer to setting up or shutting down.
+    answer: Option<Result<(), String>>,
+    /// How the guest ended, to follow its name.
+    end: Option<String>,
+    jobs: BTreeMap<JobId, (usize, SyncSender<Event>)>,
+}
+
+impl Link {
+    /// Returns the link and the guest's end of it. A guest that is silent for `patience` has hung.
+    pub fn open(name: String, patience: Duration) -> Result<(Arc<Self>, UnixStream)> {
+        let sockets = UnixStream::pair().and_then(|(ours, theirs)| {
+            ours.set_read_timeout(Some(patience))?;
+            ours.set_write_timeout(Some(patience))?;
+            Ok((ours, theirs))
+        });
+        let (socket, theirs) = sockets.during("make a socket")?;
+        let link = Arc::new(Self {
+            name,
+            log: KernelLog::default(),
+            socket,
+            sending: Mutex::default(),
+            state: Mutex::default(),
+            changed: Condvar::new(),
+        });
+        let listener = link.clone();
+        Kind::Stream.spawn(format!("{} link", link.name), move || {
+            let Err(error) = listener.listen();
+            listener.end(match error.kind() {
+                ErrorKind::WouldBlock => format!("hung: it was silent for {patience:?}"),
+                ErrorKind::InvalidData => format!("sent nonsense: {error}"),
+                _ => "stopped".to_owned(),
+            });
+        })?;
+        Ok((link, theirs))
+    }
+
+    fn listen(&self) -> std::io::Result<std::convert::Infallible> {
+        let mut stream = BufReader::with_capacity(64 << 10, &self.socket);
+        loop {
+            let answer = match cxlpod_protocol::receive(&mut stream)? {
+                Report::Heartbeat => continue,
+                Report::Done => Ok(()),
+                Report::Failed(reason) => Err(reason.replace(char::is_control, " ")),
+                Report::Job(id, output) => {
+                    let job = self.state.lock().unwrap().jobs.get(&id).cloned();
+                    if let Some((place, events)) = job {
+                        // A guest that ignores its window waits here. The job may be over.
+                        let _ = events.send((place, Some(output)));
+                    }
+                    continue;
+                }
+            };
+            self.state.lock().unwrap().answer = Some(answer);
+            self.changed.notify_all();
+        }
+    }
+
+    /// Gives the guest up, unless it has ended already, and tells all who wait for it.
+    pub fn end(&self, how: String) {
+        let jobs = {
+            let mut state = self.state.lock().unwrap();
+            state.end.get_or_insert(how);
+            std::mem::take(&mut state.jobs)
+        };
+        self.changed.notify_all();
+        // This wakes our own reader and any sender. It fails if the other end has closed.
+        let _ = self.socket.shutdown(Shutdown::Both);
+        for (place, events) in jobs.into_values() {
+            // A job that is too busy to hear it asks `failure` in due course.
+            let _ = events.try_send((place, None));
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.state.lock().unwrap().end.is_some()
+    }
+
+    /// How the guest has ended, if it has, with the end of its kernel's log.
+    pub fn failure(&self) -> Option<Error> {
+        let how = self.state.lock().unwrap().end.clone()?;
+        let (name, log) = (&self.name, self.log.text());
+        let how = if log.contains("Kernel panic") { "panicked" } else { &how };
+        Some(Error::Guest(match log.is_empty() {
+            true => format!("{name} {how}"),
+            false => format!("{name} {how}. Its kernel log ends:{log}"),
+        }))
+    }
+
+    pub fn send(&self, request: &Request) {
+        let _turn = self.sending.lock().unwrap();
+        match cxlpod_protocol::send(&self.socket, request) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.end("hung".to_owned()),
+            // The reader finds out why, after it has had the guest's last words.
+            Ok(()) | Err(_) => {}
+        }
+    }
+
+    /// Sends a request that has an [answer](Self::answer).
+    pub fn ask(&self, request: &Request) {
+        self.state.lock().unwrap().answer = None;
+        self.send(request);
+    }
+
+    /// Waits for the guest to have done what it was [asked](Self::ask).
+    pub fn answer(&self, stop: &Stop) -> Result<()> {
+        loop {
+            let state = self.state.lock().unwrap();
+            let undecided = |state: &mut State| state.answer.is_none() && state.end.is_none();
+            let (state, _) = self.changed.wait_timeout_while(state, POLL, undecided).unwrap();
+            if let Some(answer) = &state.answer {
+                let failed = |reason| format!("{}: {reason}{}", self.name, self.log.text());
+                return answer.clone().map_err(failed).map_err(Error::Guest);
+            }
+            drop(state);
+            if let Some(error) = self.failure().or(stop.signal().map(Error::Stopped)) {
+                return Err(error);
+            }
+        }
+    }
+
+    /// Waits for the guest to end, for `limit` at most.
+    pub fn await_end(&self, limit: Duration) {
+        let state = self.state.lock().unwrap();
+        drop(self.changed.wait_timeout_while(state, limit, |state| state.end.is_none()));
+    }
+
+    /// Passes what the guest says about job `id` to `events`, or with none, stops doing so.
+    pub fn route(&self, id: JobId, events: Option<(usize, SyncSender<Event>)>) {
+        let jobs = &mut self.state.lock().unwrap().jobs;
+        match events {
+            Some(events) => jobs.insert(id, events),
+            None => jobs.remove(&id),
+        };
+    }
+}

@@ -1,0 +1,115 @@
+//! Loading Linux, to be entered at its PVH entry point with no firmware and no decompression.
+
+use std::fs::File;
+
+use cxlpod_memory::{LOW_RAM_END, guest_address, pieces};
+use linux_loader::loader::elf::start_info::{hvm_memmap_table_entry, hvm_modlist_entry, hvm_start_info};
+use linux_loader::loader::elf::{Elf, PvhBootCapability};
+use linux_loader::loader::KernelLoader;
+use vm_memory::{Bytes, GuestAddress, GuestMemoryError, GuestMemoryMmap};
+
+use super::layout::*;
+use super::{Fabric, acpi};
+use crate::error::{Context, Error, Result};
+
+const START_INFO_MAGIC: u32 = 0x336e_c578;
+const RAM: u32 = 1;
+const RESERVED: u32 = 2;
+
+/// What the kernels of the nodes and the carrier are both told.
+pub(crate) const COMMON_ARGUMENTS: &[&str] = &[
+    // Only warnings and worse: a line on the serial port is hundreds of VM exits.
+    "console=ttyS0 loglevel=5",
+    // An oops or a panic ends the machine at once.
+    "oops=panic panic=-1",
+    // Tests of timers that are slow, and fail on a busy host.
+    "no_timer_check tsc=reliable",
+    // Booting has nobody to wait for.
+    "rcupdate.rcu_expedited=1 rcupdate.rcu_normal_after_boot=0",
+];
+
+const NODE_ARGUMENTS: &[&str] = &[
+    // A peer's RAM must never be taken for the node's own.
+    "memhp_default_state=offline memory_hotplug.memmap_on_memory=0",
+    // The kernel has KVM for the carrier's sake.
+    "initcall_blacklist=vmx_init,svm_init",
+    // Devices have no option ROMs to look for.
+    "pci=norom",
+];
+
+/// Fills a node's RAM, and returns where its first vCPU starts.
+pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<u64> {
+    let open = |path: &std::path::Path| File::open(path).during(format_args!("open {}", path.display()));
+    let kernel = Elf::load(ram, None, &mut open(&fabric.images.vmlinux)?, None);
+    let kernel = kernel.during("load the guest kernel")?;
+    let PvhBootCapability::PvhEntryPresent(entry) = kernel.pvh_boot_cap else {
+        return Err(Error::Host("the guest kernel was built without CONFIG_PVH".into()));
+    };
+
+    let mut file = open(&fabric.images.initramfs)?;
+    let size = file.metadata().during("read the initramfs")?.len();
+    let ram_size = fabric.memory.node_size();
+    let address = ram_size.min(LOW_RAM_END).saturating_sub(size) & !0xfff;
+    if address < kernel.kernel_end {
+        return Err(Error::BadOption("the guest kernel does not fit: raise --memory".into()));
+    }
+    let loaded = ram.read_exact_volatile_from(GuestAddress(address), &mut file, size as usize);
+    loaded.during("load the initramfs")?;
+
+    let initramfs = hvm_modlist_entry {
+        paddr: address,
+        size,
+        ..Default::default()
+    };
+    let tables = acpi::tables(layout, fabric.config.cpus);
+    describe(ram, &memory_map(ram_size, layout), initramfs, &tables).during("write the boot data")?;
+    Ok(entry.0)
+}
+
+fn memory_map(ram_size: u64, layout: &Layout) -> Vec<hvm_memmap_table_entry> {
+    let ram = pieces(ram_size).map(|(offset, len)| {
+        let start = guest_address(offset).0;
+        (start.max(FIRMWARE.end)..start + len, RAM)
+    });
+    let rest = [
+        (0..FIRMWARE.start, RAM),
+        (FIRMWARE, RESERVED),
+        (layout.ecam(), RESERVED),
+        (layout.bridge_registers(), RESERVED),
+    ];
+    let ranges = ram.chain(rest).filter(|(range, _)| !range.is_empty());
+    let entries = ranges.map(|(range, type_)| hvm_memmap_table_entry {
+        addr: range.start,
+        size: range.end - range.start,
+        type_,
+        reserved: 0,
+    });
+    entries.collect()
+}
+
+fn describe(
+    ram: &GuestMemoryMmap,
+    map: &[hvm_memmap_table_entry],
+    initramfs: hvm_modlist_entry,
+    tables: &[u8],
+) -> Result<(), GuestMemoryError> {
+    let start_info = hvm_start_info {
+        magic: START_INFO_MAGIC,
+        version: 1,
+        nr_modules: 1,
+        modlist_paddr: MODULE_LIST,
+        cmdline_paddr: COMMAND_LINE,
+        rsdp_paddr: RSDP,
+        memmap_paddr: MEMORY_MAP,
+        memmap_entries: map.len() as u32,
+        ..Default::default()
+    };
+    ram.write_obj(start_info, GuestAddress(START_INFO))?;
+    ram.write_obj(initramfs, GuestAddress(MODULE_LIST))?;
+    for (address, &entry) in (MEMORY_MAP..).step_by(size_of_val(&map[0])).zip(map) {
+        ram.write_obj(entry, GuestAddress(address))?;
+    }
+    let command_line = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" ") + &std::env::var("XARGS").unwrap_or_default() + "\0";
+    ram.write_slice(command_line.as_bytes(), GuestAddress(COMMAND_LINE))?;
+    ram.write_slice(tables, GuestAddress(RSDP))
+}

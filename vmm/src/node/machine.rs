@@ -1,0 +1,63 @@
+//! A node's virtual machine: its memory slots and its interrupt controllers.
+
+use std::sync::Arc;
+
+use cxlpod_memory::{PodMemory, pieces};
+use cxlpod_pci::MsiSink;
+use kvm_bindings::{kvm_msi, kvm_userspace_memory_region};
+use kvm_ioctls::{Kvm, VmFd};
+use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+
+use super::layout::{KVM_TSS, Layout};
+use crate::error::{Context, Result};
+
+pub struct Machine {
+    pub vm: VmFd,
+    /// The slots point into this, so it is dropped after the VM.
+    _memory: Arc<PodMemory>,
+}
+
+impl Machine {
+    /// A peer's RAM is a slot like the node's own, so no access to it ever leaves the guest.
+    pub fn new(kvm: &Kvm, memory: &Arc<PodMemory>, node: usize, layout: &Layout) -> Result<Self> {
+        let vm = kvm.create_vm().during("create a virtual machine")?;
+        let own = memory.node(node).iter().map(|region| (region.start_addr().0, region));
+        let windows = layout.peers.iter().flat_map(|(peer, link)| {
+            let addresses = pieces(memory.capacity()).map(|(offset, _)| link.window.start + offset);
+            addresses.zip(memory.node(*peer).iter())
+        });
+        for ((guest_phys_addr, region), slot) in own.chain(windows).zip(0..) {
+            let slot = kvm_userspace_memory_region {
+                slot,
+                guest_phys_addr,
+                memory_size: region.len(),
+                userspace_addr: region.as_ptr() as u64,
+                flags: 0,
+            };
+            // SAFETY: the region is a mapping of `memory`, which outlives the VM and its vCPUs,
+            // and to which no Rust reference is ever made.
+            unsafe { vm.set_user_memory_region(slot) }.during("give a node its memory")?;
+        }
+        // After the slots, each of which would otherwise wait for the grace period that this starts.
+        vm.set_tss_address(KVM_TSS).during("set up a virtual machine")?;
+        vm.create_irq_chip().during("create interrupt controllers")?;
+        Ok(Self {
+            vm,
+            _memory: memory.clone(),
+        })
+    }
+}
+
+/// A message goes straight from the device's thread to the local APIC. An irqfd would be no faster,
+/// and would need a routing table that is slow to change.
+impl MsiSink for Machine {
+    fn deliver(&self, address: u64, data: u32) {
+        // A message that no CPU accepts is the guest's own loss.
+        let _ = self.vm.signal_msi(kvm_msi {
+            address_lo: address as u32,
+            address_hi: (address >> 32) as u32,
+            data,
+            ..Default::default()
+        });
+    }
+}

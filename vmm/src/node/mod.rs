@@ -1,0 +1,206 @@
+//! One node: putting it together, and taking it apart.
+
+mod acpi;
+pub(crate) mod boot;
+mod cpu;
+mod layout;
+mod legacy;
+mod machine;
+mod vcpu;
+
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use cxlpod_memory::PodMemory;
+use cxlpod_pci::{Address, Bus, ConfigSpace};
+use cxlpod_protocol::{STORE_TAG, SYSTEM_TAG};
+use cxlpod_store::Store;
+use cxlpod_virtio::{Console, PciTransport, Port, VirtioDevice, Worker};
+use cxlpod_virtio_fs_dpc::dpc::Dpc;
+use cxlpod_virtio_fs_dpc::fuse::{Caching, Session, VirtioFs};
+use kvm_bindings::KVM_MAX_CPUID_ENTRIES;
+use kvm_ioctls::{IoEventAddress, Kvm, NoDatamatch};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+use crate::error::{Context, Error, Result};
+use crate::link::Link;
+use crate::threads::Kind;
+use crate::{Cache, PodConfig};
+use layout::{Layout, POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
+use machine::Machine;
+use vcpu::{Board, Vcpu};
+
+/// What the nodes of a pod share.
+pub(crate) struct Fabric {
+    pub config: PodConfig,
+    pub kvm: Kvm,
+    pub images: cxlpod_images::Guest,
+    pub memory: Arc<PodMemory>,
+    /// The host's programs.
+    pub system: Arc<Store>,
+    pub store: Arc<Store>,
+    pub dpc: Option<Arc<Dpc>>,
+}
+
+impl Fabric {
+    /// Stops a node that did not shut down, and does for it what it should have done.
+    pub fn salvage(&self, node: Node) {
+        let index = node.index;
+        drop(node);
+        if let Some(dpc) = &self.dpc {
+            dpc.fail(index);
+        }
+    }
+
+    /// How long a node may be silent. The more vCPUs share a core, the longer each may wait for it.
+    fn patience(&self) -> Duration {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let crowding = (self.config.nodes * self.config.cpus).div_ceil(cores);
+        Duration::from_secs(20 + 5 * crowding as u64)
+    }
+
+    fn devices(&self, node: usize, layout: &Layout, agent: UnixStream) -> Result<[NamedDevice; 3]> {
+        let virtio_fs = |tag, store: &Arc<Store>, caching| -> Box<dyn VirtioDevice> {
+            Box::new(VirtioFs::new(tag, Session::new(store.clone(), caching)))
+        };
+        let store = match (&self.dpc, self.config.cache) {
+            (Some(dpc), _) => Box::new(dpc.device(node, &layout.windows())),
+            (None, Cache::Off) => virtio_fs(STORE_TAG, &self.store, Caching::Off),
+            (None, _) => virtio_fs(STORE_TAG, &self.store, Caching::PerNode),
+        };
+        let console = Console::new(agent).during("set up the console")?;
+        let system = virtio_fs(SYSTEM_TAG, &self.system, Caching::Immutable);
+        Ok([
+            ("agent", Kind::Device, Box::new(console)),
+            (SYSTEM_TAG, Kind::FileServer, system),
+            (STORE_TAG, Kind::FileServer, store),
+        ])
+    }
+}
+
+type NamedDevice = (&'static str, Kind, Box<dyn VirtioDevice>);
+
+/// A running node. Dropping it stops it, and waits for its threads.
+pub(crate) struct Node {
+    pub index: usize,
+    pub link: Arc<Link>,
+    board: Option<Arc<Board>>,
+    vcpus: Vec<Vcpu>,
+    devices: Vec<(Arc<Port>, JoinHandle<()>)>,
+    machine: Arc<Machine>,
+}
+
+impl Node {
+    pub fn start(fabric: &Fabric, index: usize) -> Result<Self> {
+        let layout = Layout::new(&fabric.memory, index);
+        let cpuid = fabric.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
+        let cpuid = cpuid.during("ask KVM about the CPU")?;
+        let bits = cpu::address_bits(&cpuid);
+        if layout.links().any(|link| link.window.end > 1 << bits) {
+            return Err(Error::BadOption(format!(
+                "the pod's memory does not fit this CPU's {bits} address bits: lower --memory"
+            )));
+        }
+
+        let entry = boot::load(fabric, fabric.memory.node(index), &layout)?;
+        let machine = Arc::new(Machine::new(&fabric.kvm, &fabric.memory, index, &layout)?);
+        let (link, agent) = Link::open(format!("node {index}"), fabric.patience())?;
+        let mut node = Self {
+            index,
+            link,
+            board: None,
+            vcpus: Vec::new(),
+            devices: Vec::new(),
+            machine,
+        };
+
+        let mut memory_bus = Bus::default();
+        for link in layout.links() {
+            link.attach(&mut memory_bus, layout.ecam().start).during("attach a CXL device")?;
+        }
+        for device in fabric.devices(index, &layout, agent)? {
+            node.attach(device, fabric, &layout, &mut memory_bus)?;
+        }
+        let board = Arc::new(Board {
+            memory_bus,
+            port_bus: node.port_bus().during("attach the serial port")?,
+            link: node.link.clone(),
+            exits: 0.into(),
+        });
+        node.board = Some(board.clone());
+
+        // The first vCPU wakes the others, so it starts last.
+        let count = fabric.config.cpus as u32;
+        let vcpus = (0..count).map(|id| node.machine.vm.create_vcpu(id.into()));
+        let vcpus = vcpus.collect::<Result<Vec<_>, _>>().during("create a vCPU")?;
+        cpu::enter_at(&vcpus[0], entry)?;
+        for (id, vcpu) in (0..count).zip(vcpus).rev() {
+            cpu::configure(&vcpu, &cpuid, id, count)?;
+            node.vcpus.push(Vcpu::start(format!("n{index} vcpu{id}"), vcpu, board.clone())?);
+        }
+        Ok(node)
+    }
+
+    /// Puts a virtio device in the next slot of the root bus, and starts its thread.
+    fn attach(&mut self, device: NamedDevice, fabric: &Fabric, layout: &Layout, bus: &mut Bus) -> Result<()> {
+        let (name, kind, device) = device;
+        let action = format!("attach the {name} device");
+        let slot = self.devices.len() as u8;
+        let bar = VIRTIO_BARS.start + u32::from(slot) * PciTransport::BAR_LEN;
+        let worker = Worker::new(device).during(&action)?;
+        let port = worker.port().clone();
+        let ram = fabric.memory.node(self.index).clone();
+        let function = Arc::new(PciTransport::new(port.clone(), ram, bar, self.machine.clone()));
+
+        let config_space = layout.ecam().start + Address { bus: 0, device: slot }.ecam_offset();
+        bus.insert(config_space, ConfigSpace::LEN, function.config_space()).during(&action)?;
+        bus.insert(bar.into(), PciTransport::BAR_LEN.into(), function).during(&action)?;
+        let doorbell = IoEventAddress::Mmio(u64::from(bar) + PciTransport::DOORBELL);
+        let vm = &self.machine.vm;
+        vm.register_ioevent(port.doorbell(), &doorbell, NoDatamatch).during(&action)?;
+
+        let link = self.link.clone();
+        let thread = kind.spawn(format!("n{} {name}", self.index), move || {
+            let ran = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| worker.run()));
+            if !matches!(ran, Ok(Ok(()))) {
+                link.end(format!("lost its {name} device to a fault in cxlpod"));
+            }
+        })?;
+        self.devices.push((port, thread));
+        Ok(())
+    }
+
+    fn port_bus(&self) -> Result<Bus, Box<dyn std::error::Error>> {
+        let irq = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+        self.machine.vm.register_irqfd(&irq, SERIAL_IRQ)?;
+        let console = legacy::Console::new(irq, self.link.log.clone());
+        let mut bus = Bus::default();
+        bus.insert(SERIAL_PORT.into(), 8, Arc::new(console))?;
+        bus.insert(POWER_PORT.into(), 2, Arc::new(legacy::Power(self.link.clone())))?;
+        Ok(bus)
+    }
+
+    /// KVM handles a doorbell's exit without us, so each request is counted as one, which is the
+    /// most that it can have cost.
+    pub fn device_exits(&self) -> u64 {
+        let registers = self.board.iter().map(|board| board.exits.load(Ordering::Relaxed));
+        let requests = self.devices.iter().map(|(port, _)| port.requests());
+        registers.chain(requests).sum()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.link.end("was stopped".to_owned());
+        self.vcpus.iter().for_each(Vcpu::kick);
+        self.vcpus.drain(..).for_each(Vcpu::join);
+        for (port, thread) in self.devices.drain(..) {
+            port.close();
+            // Its panics are caught.
+            let _ = thread.join();
+        }
+    }
+}
