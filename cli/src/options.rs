@@ -23,7 +23,12 @@ pub struct PodOptions {
     #[arg(long, value_name = "DIR")]
     store: Option<PathBuf>,
     /// How the nodes cache /dpc
-    #[arg(long, value_name = "MODE", default_value = "strong", ignore_case = true)]
+    #[arg(
+        long,
+        value_name = "MODE",
+        default_value = "strong",
+        ignore_case = true
+    )]
     cache: CacheMode,
     #[command(flatten)]
     pub accel: AccelOption,

@@ -55,13 +55,18 @@ pub fn run(arguments: Arguments) -> Result<u8> {
     job.stdin = Some(Box::new(std::io::stdin()));
     let pod = Pod::boot(&config, &stop)?;
     let outcome = pod.run(job);
-    let saved = arguments.stats.map_or(Ok(()), |path| save(&pod.stats(), &path));
-    let code = outcome.map_or_else(|error| crate::report(&error.into()), |outcome| {
-        if outcome == Outcome::TimedOut {
-            eprintln!("cxlpod: the command was killed at its --timeout");
-        }
-        outcome.exit_code()
-    });
+    let saved = arguments
+        .stats
+        .map_or(Ok(()), |path| save(&pod.stats(), &path));
+    let code = outcome.map_or_else(
+        |error| crate::report(&error.into()),
+        |outcome| {
+            if outcome == Outcome::TimedOut {
+                eprintln!("cxlpod: the command was killed at its --timeout");
+            }
+            outcome.exit_code()
+        },
+    );
     for warning in pod.shut_down()? {
         eprintln!("cxlpod: {warning}");
     }
@@ -76,7 +81,9 @@ fn check_writable(path: &Path) -> Result<(), Error> {
         Ok(_) => File::options().write(true).open(path).map(drop),
         Err(_) => File::create(path).and_then(|_| std::fs::remove_file(path.canonicalize()?)),
     };
-    checked.map_err(|cause| Error::BadOption(format!("cannot write --stats {}: {cause}", path.display())))
+    checked.map_err(|cause| {
+        Error::BadOption(format!("cannot write --stats {}: {cause}", path.display()))
+    })
 }
 
 fn save(stats: &Stats, path: &Path) -> Result<()> {

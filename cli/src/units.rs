@@ -15,7 +15,11 @@ pub fn size(text: &str) -> Result<u64, String> {
     let parse = || {
         let (number, unit) = split(text)?;
         let prefix = unit.strip_suffix('b').unwrap_or(&unit);
-        let power = match prefix.strip_suffix('i').filter(|p| !p.is_empty()).unwrap_or(prefix) {
+        let power = match prefix
+            .strip_suffix('i')
+            .filter(|p| !p.is_empty())
+            .unwrap_or(prefix)
+        {
             "" => 0,
             "k" => 1,
             "m" => 2,
@@ -43,7 +47,9 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         Duration::try_from_secs_f64(number * seconds).ok()
     };
     let parsed = parse().filter(|duration| !duration.is_zero());
-    parsed.ok_or_else(|| "give seconds above zero, such as 30 or 0.5, or a time such as 10m".to_owned())
+    parsed.ok_or_else(|| {
+        "give seconds above zero, such as 30 or 0.5, or a time such as 10m".to_owned()
+    })
 }
 
 #[cfg(test)]
@@ -52,11 +58,22 @@ mod tests {
 
     #[test]
     fn sizes_read_as_people_type_them() {
-        for text in ["512M", "512m", "512MiB", "512 MB", " 512Mi ", "0.5G", "524288k", "536870912B"] {
+        for text in [
+            "512M",
+            "512m",
+            "512MiB",
+            "512 MB",
+            " 512Mi ",
+            "0.5G",
+            "524288k",
+            "536870912B",
+        ] {
             assert_eq!(size(text), Ok(512 << 20), "{text}");
         }
         assert_eq!(size("1.5g"), Ok(3 << 29));
-        for text in ["", "M", "-1G", "1,5G", "1.2.3G", "1X", "1e9", "512i", "1GG", "nan"] {
+        for text in [
+            "", "M", "-1G", "1,5G", "1.2.3G", "1X", "1e9", "512i", "1GG", "nan",
+        ] {
             assert!(size(text).is_err(), "{text}");
         }
     }

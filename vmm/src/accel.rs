@@ -3,9 +3,9 @@
 use std::fs::File;
 use std::{fmt, io};
 
+use crate::Stop;
 use crate::carrier::{self, Needs};
 use crate::error::{Error, Result};
-use crate::Stop;
 
 /// The user's choice of accelerator.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -11,10 +11,12 @@ pub(crate) fn memory() -> Option<u64> {
     let machine = machine.totalram.checked_mul(machine.mem_unit.into())?;
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let group = groups.lines().find_map(|line| line.strip_prefix("0::/"));
-    let limits = Path::new(group.unwrap_or_default()).ancestors().filter_map(|group| {
-        let limit = Path::new("/sys/fs/cgroup").join(group).join("memory.max");
-        fs::read_to_string(limit).ok()?.trim().parse().ok()
-    });
+    let limits = Path::new(group.unwrap_or_default())
+        .ancestors()
+        .filter_map(|group| {
+            let limit = Path::new("/sys/fs/cgroup").join(group).join("memory.max");
+            fs::read_to_string(limit).ok()?.trim().parse().ok()
+        });
     limits.chain([machine]).min()
 }
 

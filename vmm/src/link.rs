@@ -18,10 +18,14 @@ use crate::threads::Kind;
 /// What a job hears from a guest: its place among the job's guests, and nothing if it has failed.
 pub(crate) type Event = (usize, Option<Output>);
 
+/// Setting up and shutting down may take this many times as long as a guest may be silent.
+const ANSWER_PATIENCE: u32 = 4;
+
 pub(crate) struct Link {
     /// "node 2", or "the carrier".
     name: String,
     pub log: KernelLog,
+    patience: Duration,
     socket: UnixStream,
     sending: Mutex<()>,
     state: Mutex<State>,
@@ -49,6 +53,7 @@ impl Link {
         let link = Arc::new(Self {
             name,
             log: KernelLog::default(),
+            patience,
             socket,
             sending: Mutex::default(),
             state: Mutex::default(),
@@ -111,7 +116,11 @@ impl Link {
     pub fn failure(&self) -> Option<Error> {
         let how = self.state.lock().unwrap().end.clone()?;
         let (name, log) = (&self.name, self.log.text());
-        let how = if log.contains("Kernel panic") { "panicked" } else { &how };
+        let how = if log.contains("Kernel panic") {
+            "panicked"
+        } else {
+            &how
+        };
         Some(Error::Guest(match log.is_empty() {
             true => format!("{name} {how}"),
             false => format!("{name} {how}. Its kernel log ends:{log}"),
@@ -133,12 +142,28 @@ impl Link {
         self.send(request);
     }
 
-    /// Waits for the guest to have done what it was [asked](Self::ask).
-    pub fn answer(&self, stop: &Stop) -> Result<()> {
+    /// Waits for the guest to have done what it was [asked](Self::ask). Heartbeats do not show that
+    /// it ever will, so it has hung if `progress` stands still for too long.
+    pub fn answer(&self, stop: &Stop, progress: impl Fn() -> u64) -> Result<()> {
+        let limit = ANSWER_PATIENCE * self.patience;
+        let (mut seen, mut idle) = (progress(), Duration::ZERO);
         loop {
+            // Counting the waits, and not the clock, leaves out any time spent under Ctrl-Z.
+            let now = progress();
+            idle = if std::mem::replace(&mut seen, now) == now {
+                idle + POLL
+            } else {
+                POLL
+            };
+            if idle > limit {
+                self.end(format!("hung: it gave no answer in {limit:?}"));
+            }
             let state = self.state.lock().unwrap();
             let undecided = |state: &mut State| state.answer.is_none() && state.end.is_none();
-            let (state, _) = self.changed.wait_timeout_while(state, POLL, undecided).unwrap();
+            let (state, _) = self
+                .changed
+                .wait_timeout_while(state, POLL, undecided)
+                .unwrap();
             if let Some(answer) = &state.answer {
                 let failed = |reason| format!("{}: {reason}{}", self.name, self.log.text());
                 return answer.clone().map_err(failed).map_err(Error::Guest);
@@ -153,7 +178,10 @@ impl Link {
     /// Waits for the guest to end, for `limit` at most.
     pub fn await_end(&self, limit: Duration) {
         let state = self.state.lock().unwrap();
-        drop(self.changed.wait_timeout_while(state, limit, |state| state.end.is_none()));
+        drop(
+            self.changed
+                .wait_timeout_while(state, limit, |state| state.end.is_none()),
+        );
     }
 
     /// Passes what the guest says about job `id` to `events`, or with none, stops doing so.

@@ -96,7 +96,9 @@ impl Pod {
                 environment,
             }
         });
-        let deadline = job.timeout.and_then(|limit| Instant::now().checked_add(limit));
+        let deadline = job
+            .timeout
+            .and_then(|limit| Instant::now().checked_add(limit));
         let running = Running::start(job, guests.collect(), self.view.folder.clone().into())?;
         let (signal, outcome) = loop {
             if let Some(statuses) = running.wait(POLL)? {
@@ -124,7 +126,12 @@ impl Pod {
     /// The counters as they are now.
     pub fn stats(&self) -> Stats {
         let store = self.fabric.store.counters();
-        let dpc = self.fabric.dpc.as_deref().map(Dpc::counters).unwrap_or_default();
+        let dpc = self
+            .fabric
+            .dpc
+            .as_deref()
+            .map(Dpc::counters)
+            .unwrap_or_default();
         let nodes = self.nodes.iter().enumerate().map(|(index, node)| {
             let usage = dpc.usage.get(index).copied().unwrap_or_default();
             NodeStats {
@@ -160,7 +167,9 @@ impl Pod {
             .into_iter()
             .partition(|node| node.link.has_ended());
         // The others may be waiting for these to release a page or to answer a round.
-        failed.into_iter().for_each(|node| self.fabric.salvage(node));
+        failed
+            .into_iter()
+            .for_each(|node| self.fabric.salvage(node));
 
         for node in &running {
             node.link.ask(&Request::ShutDown);
@@ -169,7 +178,9 @@ impl Pod {
         let mut result = Ok(());
         let mut clean = Vec::new();
         for node in running {
-            match node.link.answer(&Stop::default()) {
+            match node.link.answer(&Stop::default(), || {
+                self.fabric.store.counters().written_bytes
+            }) {
                 Ok(()) => clean.push(node),
                 Err(error) => {
                     result = result.and(Err(error));
@@ -177,16 +188,19 @@ impl Pod {
                 }
             }
         }
-        for node in &clean {
-            node.link.send(&Request::PowerOff);
-        }
-        let warnings = clean.into_iter().filter_map(|node| {
-            node.link.await_end(GRACE);
-            let (index, log) = (node.index, node.link.log.text());
-            (!log.is_empty()).then(|| format!("node {index}'s kernel warned:{log}"))
-        });
-        let warnings = warnings.collect();
-        let unwritten = self.fabric.dpc.as_deref().map(Dpc::flush).unwrap_or_default();
+        let warnings = clean.iter().filter_map(Node::warnings).collect();
+        clean
+            .iter()
+            .for_each(|node| node.link.send(&Request::PowerOff));
+        clean
+            .into_iter()
+            .for_each(|node| node.link.await_end(GRACE));
+        let unwritten = self
+            .fabric
+            .dpc
+            .as_deref()
+            .map(Dpc::flush)
+            .unwrap_or_default();
         check_written(&unwritten).and(result).map(|()| warnings)
     }
 }
@@ -203,21 +217,26 @@ fn set_up(nodes: &[Node], fabric: &Fabric, view: &View, store: &Path, stop: &Sto
     let bytes = |path: PathBuf| path.into_os_string().into_vec();
     let store_alias = view.alias_of(store).map(bytes);
     for node in nodes {
-        node.link.ask(&Request::SetUp(Role::Node(cxlpod_protocol::Node {
-            index: node.index as u32,
-            count: nodes.len() as u32,
-            folder: bytes(view.folder.clone()),
-            store_alias: store_alias.clone(),
-            dpc: fabric.dpc.is_some(),
-        })));
+        node.link
+            .ask(&Request::SetUp(Role::Node(cxlpod_protocol::Node {
+                index: node.index as u32,
+                count: nodes.len() as u32,
+                folder: bytes(view.folder.clone()),
+                store_alias: store_alias.clone(),
+                dpc: fabric.dpc.is_some(),
+            })));
     }
-    nodes.iter().try_for_each(|node| node.link.answer(stop))
+    nodes
+        .iter()
+        .try_for_each(|node| node.link.answer(stop, || 0))
 }
 
 fn check_written(unwritten: &[Unwritten]) -> Result<()> {
     let line = |file: &Unwritten| format!("\n  {}: {}", file.path.display(), file.cause);
     match unwritten.iter().map(line).collect::<String>() {
         files if files.is_empty() => Ok(()),
-        files => Err(Error::Host(format!("data could not be written to the store:{files}"))),
+        files => Err(Error::Host(format!(
+            "data could not be written to the store:{files}"
+        ))),
     }
 }

@@ -29,7 +29,10 @@ const EVERY_THREAD: Calls = &[
     (SYS_futex, "wait for a lock or a channel"),
     (SYS_sched_yield, "spin briefly on a channel"),
     (SYS_clock_gettime, "tell the time where there is no vDSO"),
-    (SYS_write, "signal an eventfd; pass on output; report a panic"),
+    (
+        SYS_write,
+        "signal an eventfd; pass on output; report a panic",
+    ),
     (SYS_shutdown, "hang up on a guest that has ended"),
     (SYS_close, "drop a descriptor"),
     (SYS_fcntl, "debug builds check what they close"),
@@ -88,7 +91,8 @@ impl Kind {
         let calls = calls.iter().copied().flatten().chain(EVERY_THREAD);
         let mut rules: BTreeMap<_, _> = calls.map(|&(call, _)| (call, Vec::new())).collect();
         let when = |argument, comparison, value| {
-            let condition = SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, value);
+            let condition =
+                SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, value);
             SeccompRule::new(vec![condition?])
         };
         // Allocating memory, but never code.
@@ -105,7 +109,11 @@ impl Kind {
     }
 
     /// Starts a thread, which runs `body` only if it could be confined.
-    pub fn spawn(self, name: String, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    pub fn spawn(
+        self,
+        name: String,
+        body: impl FnOnce() + Send + 'static,
+    ) -> Result<JoinHandle<()>> {
         let filter = self.filter().during("build a seccomp filter")?;
         let (confined, is_confined) = mpsc::channel();
         let thread = thread::Builder::new().name(name).spawn(move || {
@@ -139,7 +147,8 @@ mod tests {
 
     fn map(protection: ProtFlags) -> rustix::io::Result<()> {
         // SAFETY: the kernel chooses the address, so nothing is replaced.
-        unsafe { mmap_anonymous(std::ptr::null_mut(), 4096, protection, MapFlags::PRIVATE) }.map(drop)
+        unsafe { mmap_anonymous(std::ptr::null_mut(), 4096, protection, MapFlags::PRIVATE) }
+            .map(drop)
     }
 
     #[test]

@@ -41,7 +41,9 @@ impl View {
     /// The view as a store, with the host's root found at `base`.
     pub fn open(&self, base: &Path) -> Result<Arc<Store>> {
         let store = Store::view(base, &self.shown);
-        store.map(Arc::new).during("show the nodes the host's programs")
+        store
+            .map(Arc::new)
+            .during("show the nodes the host's programs")
     }
 
     fn shows(&self, path: &Path) -> bool {
@@ -71,7 +73,11 @@ impl View {
     /// A command's environment, but for its place in the pod.
     pub fn environment(&self) -> Vec<(OsString, OsString)> {
         let path = env::join_paths(self.search_path()).unwrap_or_default();
-        let own = [("PATH", path), ("HOME", "/root".into()), ("USER", "root".into())];
+        let own = [
+            ("PATH", path),
+            ("HOME", "/root".into()),
+            ("USER", "root".into()),
+        ];
         let inherited = ["TERM", "LANG", "LC_ALL", "TZ"].into_iter();
         let inherited = inherited.filter_map(|name| Some((name, env::var_os(name)?)));
         let all = own.into_iter().chain(inherited);
@@ -83,12 +89,21 @@ impl View {
         let is_path = program.as_bytes().contains(&b'/');
         let candidates = |path: Vec<PathBuf>| match is_path {
             true => vec![self.folder.join(program)],
-            false => path.iter().map(|dir| self.folder.join(dir).join(program)).collect(),
+            false => path
+                .iter()
+                .map(|dir| self.folder.join(dir).join(program))
+                .collect(),
         };
-        let real = |paths: Vec<PathBuf>| paths.into_iter().filter_map(|path| path.canonicalize().ok());
+        let real = |paths: Vec<PathBuf>| {
+            paths
+                .into_iter()
+                .filter_map(|path| path.canonicalize().ok())
+        };
         let only_in_nodes = ["/dpc", "/proc", "/usr/local/bin/cxlpod"];
         let in_node = candidates(self.search_path());
-        if in_node.iter().any(|path| only_in_nodes.iter().any(|own| path.starts_with(own)))
+        if in_node
+            .iter()
+            .any(|path| only_in_nodes.iter().any(|own| path.starts_with(own)))
             || real(in_node).any(|path| self.shows(&path))
         {
             return Ok(());

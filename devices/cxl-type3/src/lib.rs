@@ -51,7 +51,11 @@ impl Link {
         let block = u64::from(BLOCK);
         let plain: [(u64, u64, RegisterFile); 4] = [
             (config_space(self.bus), ConfigSpace::LEN, self.root_port()),
-            (config_space(self.bus + 1), ConfigSpace::LEN, self.endpoint()),
+            (
+                config_space(self.bus + 1),
+                ConfigSpace::LEN,
+                self.endpoint(),
+            ),
             (bridge, block, Component::HostBridge.registers(self)),
             (bar, block, Component::Endpoint.registers(self)),
         ];

@@ -147,7 +147,11 @@ mod tests {
     }
 
     fn get_log(offset: u32, len: u32) -> (u64, Vec<u8>) {
-        let input = [&EFFECTS_LOG_UUID[..], &offset.to_le_bytes(), &len.to_le_bytes()];
+        let input = [
+            &EFFECTS_LOG_UUID[..],
+            &offset.to_le_bytes(),
+            &len.to_le_bytes(),
+        ];
         send(GET_LOG, 24, &input.concat())
     }
 

@@ -30,6 +30,8 @@ pub struct Console {
     sending: Option<(Chain, usize)>,
     /// Control events for the guest, each at most once.
     events: VecDeque<u16>,
+    /// Until the guest opens the port, it throws away what it is sent.
+    opened: bool,
 }
 
 impl Console {
@@ -41,6 +43,7 @@ impl Console {
             receiving: None,
             sending: None,
             events: VecDeque::new(),
+            opened: false,
         })
     }
 
@@ -49,7 +52,9 @@ impl Console {
         while let Some(chain) = from_guest.pop() {
             let mut event = [0xff; 2];
             let _ = chain.read_at(4, &mut event);
-            let answer = match u16::from_le_bytes(event) {
+            let event = u16::from_le_bytes(event);
+            self.opened |= event == PORT_OPEN;
+            let answer = match event {
                 DEVICE_READY => Some(DEVICE_ADD),
                 PORT_READY => Some(PORT_OPEN),
                 _ => None,
@@ -123,7 +128,9 @@ impl VirtioDevice for Console {
         if let [receive, transmit, control_receive, control_transmit] = queues {
             self.control(control_receive, control_transmit);
             self.send(transmit);
-            self.receive(receive);
+            if self.opened {
+                self.receive(receive);
+            }
         }
     }
 }

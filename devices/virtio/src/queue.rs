@@ -97,7 +97,11 @@ impl Virtqueue {
     /// Takes the next request. If there is none, the driver will kick when there is.
     pub fn pop(&self) -> Option<Chain> {
         let mut state = self.state.lock().unwrap();
-        let State { ring, generation, requests } = &mut *state;
+        let State {
+            ring,
+            generation,
+            requests,
+        } = &mut *state;
         let ring = ring.as_mut()?;
         let memory = &*ring.memory;
         // A driver that offers nothing but malformed chains must not keep us here.

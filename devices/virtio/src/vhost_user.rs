@@ -127,7 +127,21 @@ impl VhostUserBackendReqHandlerMut for Backend {
     }
 
     fn get_features(&mut self) -> Result<u64> {
-        Ok(self.port.features)
+        Ok(self.port.features | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits())
+    }
+
+    /// QEMU refuses a back end that it cannot ask this.
+    fn get_protocol_features(&mut self) -> Result<VhostUserProtocolFeatures> {
+        Ok(VhostUserProtocolFeatures::empty())
+    }
+
+    fn set_protocol_features(&mut self, _features: u64) -> Result<()> {
+        Ok(())
+    }
+
+    /// QEMU disables a file system's queue only to stop it.
+    fn set_vring_enable(&mut self, _index: u32, _enable: bool) -> Result<()> {
+        Ok(())
     }
 
     fn set_features(&mut self, features: u64) -> Result<()> {
@@ -212,10 +226,7 @@ impl VhostUserBackendReqHandlerMut for Backend {
     unoffered! {
         reset_owner() -> ();
         reset_device() -> ();
-        get_protocol_features() -> VhostUserProtocolFeatures;
-        set_protocol_features(u64) -> ();
         get_queue_num() -> u64;
-        set_vring_enable(u32, bool) -> ();
         get_config(u32, u32, VhostUserConfigFlags) -> Vec<u8>;
         set_config(u32, &[u8], VhostUserConfigFlags) -> ();
         set_gpu_socket(GpuBackend) -> ();

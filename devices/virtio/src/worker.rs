@@ -86,8 +86,8 @@ impl Worker {
             closed: AtomicBool::new(false),
         });
         let own = device.wakes_on().map(|fd| fd.as_raw_fd());
-        let mut events = EventManager::<Box<dyn MutEventSubscriber + Send>>::new()
-            .map_err(io::Error::other)?;
+        let mut events =
+            EventManager::<Box<dyn MutEventSubscriber + Send>>::new().map_err(io::Error::other)?;
         let device = events.add_subscriber(Box::new(Subscriber {
             device,
             port: port.clone(),

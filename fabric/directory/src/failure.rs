@@ -1,8 +1,8 @@
 //! A node that has stopped for good.
 
+use crate::Directory;
 use crate::frames::Phase;
 use crate::ids::{FileId, NodeId};
-use crate::Directory;
 
 impl Directory {
     /// Does for a stopped node what it would have done to leave: releases what it maps and evicts

@@ -24,7 +24,8 @@ impl Occupant {
     /// What to announce if the file, known as `id`, loses the name.
     fn deletion(&self, id: Option<InodeId>) -> Option<Change<'static>> {
         let attr = &self.status.attr;
-        id.filter(|_| attr.is_dir() || attr.nlink <= 1).map(Change::Deleted)
+        id.filter(|_| attr.is_dir() || attr.nlink <= 1)
+            .map(Change::Deleted)
     }
 }
 

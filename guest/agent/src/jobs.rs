@@ -62,7 +62,12 @@ impl Jobs {
         let listener = UnixListener::bind(barrier::SOCKET)?;
         fs::set_permissions(barrier::SOCKET, Permissions::from_mode(0o666))?;
         let jobs = self.clone();
-        thread::spawn(move || listener.incoming().flatten().for_each(|caller| jobs.admit(caller)));
+        thread::spawn(move || {
+            listener
+                .incoming()
+                .flatten()
+                .for_each(|caller| jobs.admit(caller))
+        });
         Ok(())
     }
 

@@ -36,7 +36,12 @@ pub fn kernel_file_systems() -> io::Result<()> {
     mount("sysfs", "/sys", "sysfs", c"")?;
     mount("cgroup2", "/sys/fs/cgroup", "cgroup2", c"")?;
     mount("devtmpfs", "/dev", "devtmpfs", c"")?;
-    mount("devpts", "/dev/pts", "devpts", c"gid=5,mode=620,ptmxmode=666")?;
+    mount(
+        "devpts",
+        "/dev/pts",
+        "devpts",
+        c"gid=5,mode=620,ptmxmode=666",
+    )?;
     symlink("/proc/self/fd", "/dev/fd")?;
     for (fd, name) in ["stdin", "stdout", "stderr"].iter().enumerate() {
         symlink(format!("/proc/self/fd/{fd}"), format!("/dev/{name}"))?;

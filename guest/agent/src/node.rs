@@ -12,6 +12,7 @@ use std::sync::OnceLock;
 use cxlpod_protocol::{Node, STORE_TAG, SYSTEM_TAG};
 use rustix::fs::{major, minor};
 use rustix::net::{AddressFamily, SocketType, socket};
+use rustix::process::{WaitId, WaitIdOptions, waitid};
 
 use crate::context::Context;
 use crate::devices;
@@ -21,6 +22,8 @@ const DPC: &str = "/dpc";
 
 /// The readahead of the kernel's own client: as much as the DPC client reads from the store.
 const READAHEAD_KIB: &str = "2048";
+
+const TAINT_OUT_OF_TREE: &str = "4096";
 
 /// `/dpc`, held so that it can be written out whatever has been mounted or unmounted since.
 static STORE: OnceLock<OwnedFd> = OnceLock::new();
@@ -34,6 +37,8 @@ pub fn set_up(node: &Node) -> io::Result<()> {
     // A region's DAX device is the last thing that the CXL drivers make for it.
     devices::wait_for("/sys/bus/dax/devices", "dax", node.count as usize - 1)?;
     if node.dpc {
+        // The module does taint the kernel. Saying so first keeps a warning out of the log.
+        fs::write("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE)?;
         rustix::system::finit_module(module, c"", 0).during("load the DPC module")?;
         mount("dpc", DPC, "dpc", c"")?;
     } else {
@@ -102,9 +107,12 @@ fn raise_loopback() -> io::Result<()> {
 
 /// Ends every program, then writes out what they left dirty.
 pub fn shut_down() -> io::Result<()> {
-    // SAFETY: no memory is involved. The call fails once there is no process but this one.
-    while unsafe { libc::kill(-1, libc::SIGKILL) } == 0 {
-        std::thread::sleep(std::time::Duration::from_millis(2));
+    // SAFETY: no memory is involved.
+    unsafe { libc::kill(-1, libc::SIGKILL) };
+    // Every program descends from this one, whose other threads reap them.
+    let any = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+    while waitid(WaitId::All, any).is_ok() {
+        std::thread::yield_now();
     }
     let synced = STORE.get().map_or(Ok(()), rustix::fs::syncfs);
     synced.during("write dirty data to the store")

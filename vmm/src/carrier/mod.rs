@@ -88,13 +88,15 @@ pub(crate) fn run(needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
         images,
         cpus: cores.min(needs.pod.nodes * needs.pod.cpus + 1).min(64),
         memory: (ram + ram / 16 + OWN_MEMORY).next_multiple_of(2 * MIB),
-        host: Store::passthrough("/").during("serve the carrier the host's files")?.into(),
+        host: Store::passthrough("/")
+            .during("serve the carrier the host's files")?
+            .into(),
         system: view.open(host_root())?,
         link: link.clone(),
         agent,
     })?;
     link.ask(&Request::SetUp(Role::Carrier));
-    link.answer(stop)?;
+    link.answer(stop, || 0)?;
 
     let program: PathBuf = env::current_exe().during("find this program")?;
     let mut job = Job::new([program.into()].into_iter().chain(env::args_os().skip(1)));
@@ -106,12 +108,19 @@ pub(crate) fn run(needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
     };
     let status = supervise(&Running::start(job, vec![guest], view.folder.into())?, stop)?;
     let log = link.log.text();
+    // QEMU's firmware sets up the MTRRs of the first CPU only, which Linux notes and mends.
+    let lines = log
+        .lines()
+        .filter(|line| !line.is_empty() && !line.contains("] mtrr: "));
+    let log: String = lines.map(|line| format!("\n{line}")).collect();
     if !log.is_empty() {
         eprintln!("cxlpod: the carrier's kernel warned:{log}");
     }
     // The program reports a command's death by a signal in the same way, but never silently.
     match status {
-        137 if log.contains("Out of memory") => Err(Error::Guest("the carrier ran out of memory".into())),
+        137 if log.contains("Out of memory") => {
+            Err(Error::Guest("the carrier ran out of memory".into()))
+        }
         status => Ok(status),
     }
 }
@@ -123,7 +132,9 @@ fn environment(boot_time: Duration, scratch: &Path) -> Result<Vec<(OsString, OsS
         ("TMPDIR", scratch.into()),
         ("CXLPOD_CACHE", cache.path().into()),
     ];
-    Ok(env::vars_os().chain(ours.map(|(name, value)| (name.into(), value))).collect())
+    Ok(env::vars_os()
+        .chain(ours.map(|(name, value)| (name.into(), value)))
+        .collect())
 }
 
 /// Passes a stop on, and waits on: the program has dirty data to write.

@@ -24,7 +24,12 @@ use crate::threads::Kind;
 /// others only cost time.
 const CPU: &str = "max,-erms,-fsrm,-la57,-pku,-pks,-mpx";
 
-const ARGUMENTS: &[&str] = &["initcall_blacklist=vmx_init"];
+const ARGUMENTS: &[&str] = &[
+    // QEMU emulates only AMD's extensions.
+    "initcall_blacklist=vmx_init",
+    // Every node probes for performance counters.
+    "kvm.report_ignored_msrs=0",
+];
 
 /// Without these, older versions of QEMU lose timer interrupts and hang.
 const OLD_QEMU_ARGUMENTS: &[&str] = &["nohz=off highres=off"];
@@ -54,15 +59,23 @@ impl Machine {
         let sockets = [
             ("agent", parts.agent.into()),
             (HOST_TAG, serve(HOST_TAG, parts.host, Caching::Passthrough)?),
-            (SYSTEM_TAG, serve(SYSTEM_TAG, parts.system, Caching::Immutable)?),
+            (
+                SYSTEM_TAG,
+                serve(SYSTEM_TAG, parts.system, Caching::Immutable)?,
+            ),
         ];
         for (id, socket) in &sockets {
-            command.args(["-chardev", &format!("socket,id={id},fd={}", socket.as_raw_fd())]);
+            command.args([
+                "-chardev",
+                &format!("socket,id={id},fd={}", socket.as_raw_fd()),
+            ]);
         }
 
         // The serial port and QEMU's own complaints share the log.
         let (mut console, output) = io::pipe().during("make a pipe")?;
-        command.stdin(Stdio::null()).stderr(output.try_clone().during("make a pipe")?);
+        command
+            .stdin(Stdio::null())
+            .stderr(output.try_clone().during("make a pipe")?);
         // Ctrl-C is for us, and QEMU must outlast it.
         command.stdout(output).process_group(0);
         // SAFETY: the closure makes system calls and nothing else.
@@ -81,7 +94,9 @@ impl Machine {
         };
         Kind::Stream.spawn("carrier console".into(), move || {
             let mut buffer = [0; 4096];
-            while let Ok(len @ 1..) = rustix::io::retry_on_intr(|| rustix::io::read(&mut console, &mut buffer)) {
+            while let Ok(len @ 1..) =
+                rustix::io::retry_on_intr(|| rustix::io::read(&mut console, &mut buffer))
+            {
                 parts.link.log.append(&buffer[..len]);
             }
         })?;
@@ -106,12 +121,22 @@ fn describe(command: &mut Command, parts: &Parts) {
         eprintln!("cxlpod: QEMU {version} sometimes hangs the carrier; see `cxlpod doctor`");
         arguments.extend(OLD_QEMU_ARGUMENTS);
     }
-    let x = std::env::var("CARGS").unwrap_or_default(); arguments.push(&x);
+    let x = std::env::var("CARGS").unwrap_or_default();
+    arguments.push(&x);
     let memory = format!("memory-backend-memfd,id=ram,share=on,size={}", parts.memory);
     command
-        .args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"])
+        .args([
+            "-nodefaults",
+            "-no-user-config",
+            "-no-reboot",
+            "-display",
+            "none",
+        ])
         .args(["-accel", "tcg,thread=multi", "-cpu", CPU])
-        .args(["-machine", "q35,memory-backend=ram,sata=off,smbus=off,smm=off,vmport=off"])
+        .args([
+            "-machine",
+            "q35,memory-backend=ram,sata=off,smbus=off,smm=off,vmport=off",
+        ])
         .args(["-smp", &parts.cpus.to_string(), "-object", &memory])
         .args(["-serial", "file:/dev/stdout"])
         .args(["-device", "virtio-serial-pci,max_ports=2"])

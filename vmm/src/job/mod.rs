@@ -10,9 +10,9 @@ use std::time::Duration;
 
 pub(crate) use running::{Guest, Running};
 
+use crate::PodConfig;
 use crate::error::{Error, Result};
 use crate::view::View;
-use crate::PodConfig;
 
 /// A command, where it runs, and where its input and output are.
 #[non_exhaustive]

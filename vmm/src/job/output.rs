@@ -97,14 +97,20 @@ mod tests {
     #[test]
     fn lines_of_several_stay_whole() {
         let writes: [(_, &[u8]); 3] = [(0, b"a"), (1, b"x\n\ny"), (0, b"b\n")];
-        assert_eq!(merged(&[0, 2], &writes), b"[n2] x\n[n2] \n[n0] ab\n[n2] y\n");
+        assert_eq!(
+            merged(&[0, 2], &writes),
+            b"[n2] x\n[n2] \n[n0] ab\n[n2] y\n"
+        );
     }
 
     #[test]
     fn an_endless_line_is_broken_and_nothing_is_lost() {
         let chunk = [b'x'; MAX_LINE / 2 + 1];
         let output = merged(&[0, 1], &[(0, &chunk[..]); 3]);
-        let lengths: Vec<_> = output.split(|&byte| byte == b'\n').map(<[u8]>::len).collect();
+        let lengths: Vec<_> = output
+            .split(|&byte| byte == b'\n')
+            .map(<[u8]>::len)
+            .collect();
         assert_eq!(lengths, [5 + 2 * chunk.len(), 5 + chunk.len(), 0]);
     }
 }

@@ -81,7 +81,9 @@ impl Running {
             let environment = guest.environment.into_iter();
             let command = Command {
                 arguments: arguments.clone(),
-                environment: environment.map(|(k, v)| (k.into_vec(), v.into_vec())).collect(),
+                environment: environment
+                    .map(|(k, v)| (k.into_vec(), v.into_vec()))
+                    .collect(),
                 folder: folder.clone().into_vec(),
                 stdin: stdin.as_ref().map_or(Stdin::Null, |_| Stdin::Pipe),
             };
@@ -165,7 +167,10 @@ impl Collector {
                     self.party.failure().map_or(Ok(()), Err)?;
                 }
                 Err(RecvTimeoutError::Disconnected) => {
-                    return Err(self.party.failure().unwrap_or(Error::Stopped(libc::SIGKILL)));
+                    return Err(self
+                        .party
+                        .failure()
+                        .unwrap_or(Error::Stopped(libc::SIGKILL)));
                 }
             }
         }
@@ -199,7 +204,11 @@ impl Collector {
     }
 
     /// If the reader has gone, so does the command's pipe, and it gets `SIGPIPE` as it would here.
-    fn print(&mut self, stream: Stream, print: impl FnOnce(&mut Merger) -> io::Result<()>) -> Result<()> {
+    fn print(
+        &mut self,
+        stream: Stream,
+        print: impl FnOnce(&mut Merger) -> io::Result<()>,
+    ) -> Result<()> {
         let output = &mut self.outputs[stream as usize];
         match output.as_mut().map_or(Ok(()), print) {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {

@@ -6,7 +6,9 @@ use acpi_tables::aml::{
 };
 use acpi_tables::fadt::{FADTBuilder, Flags};
 use acpi_tables::gas::{self, AccessSize, GAS};
-use acpi_tables::madt::{EnabledStatus, IoApic, LocalInterruptController, MADT, ProcessorLocalApic};
+use acpi_tables::madt::{
+    EnabledStatus, IoApic, LocalInterruptController, MADT, ProcessorLocalApic,
+};
 use acpi_tables::{Aml, mcfg::MCFG, rsdp::Rsdp, sdt::Sdt, xsdt::XSDT};
 use cxlpod_cxl_type3::Link;
 
@@ -55,7 +57,15 @@ fn table(signature: [u8; 4], revision: u8, body: &[u8]) -> Sdt {
 fn fadt(dsdt: u64) -> impl Aml {
     const NO_VGA: u16 = 1 << 2;
     const NO_CMOS_CLOCK: u16 = 1 << 5;
-    let port = |port: u16| GAS::new(gas::AddressSpace::SystemIo, 8, 0, AccessSize::ByteAccess, port.into());
+    let port = |port: u16| {
+        GAS::new(
+            gas::AddressSpace::SystemIo,
+            8,
+            0,
+            AccessSize::ByteAccess,
+            port.into(),
+        )
+    };
     let mut fadt = FADTBuilder::new(OEM, TABLE, 1)
         .dsdt_64(dsdt)
         .flag(Flags::HwReducedAcpi)
@@ -85,8 +95,16 @@ fn dsdt(layout: &Layout) -> Sdt {
     let serial_irq = Interrupt::new(true, true, false, false, SERIAL_IRQ);
     let mut devices = vec![
         host_bridge("PCI0", &EISAName::new("PNP0A08"), 0, (0, 0), VIRTIO_BARS),
-        device("ECAM", &EISAName::new("PNP0C02"), &[&resources(vec![&ecam])]),
-        device("COM1", &EISAName::new("PNP0501"), &[&resources(vec![&serial_port, &serial_irq])]),
+        device(
+            "ECAM",
+            &EISAName::new("PNP0C02"),
+            &[&resources(vec![&ecam])],
+        ),
+        device(
+            "COM1",
+            &EISAName::new("PNP0501"),
+            &[&resources(vec![&serial_port, &serial_irq])],
+        ),
     ];
     for link in layout.links() {
         let (name, buses) = (format!("CX{:02X}", link.uid), (link.bus, link.bus + 1));
@@ -95,13 +113,19 @@ fn dsdt(layout: &Layout) -> Sdt {
     }
     devices.push(device("CXLM", &"ACPI0017", &[]));
     let power_off = Name::new("_S5_".into(), &Package::new(vec![&SLEEP_TYPE_OFF]));
-    let body = [Scope::raw("\\_SB_".into(), devices.concat()), aml(&power_off)];
+    let body = [
+        Scope::raw("\\_SB_".into(), devices.concat()),
+        aml(&power_off),
+    ];
     table(*b"DSDT", 6, &body.concat())
 }
 
 fn device(name: &str, id: &dyn Aml, rest: &[&dyn Aml]) -> Vec<u8> {
     let id = Name::new("_HID".into(), id);
-    aml(&Device::new(name.into(), [&[&id as &dyn Aml], rest].concat()))
+    aml(&Device::new(
+        name.into(),
+        [&[&id as &dyn Aml], rest].concat(),
+    ))
 }
 
 fn resources(list: Vec<&dyn Aml>) -> Name {
@@ -109,13 +133,22 @@ fn resources(list: Vec<&dyn Aml>) -> Name {
 }
 
 /// There is no `_OSC`, so Linux leaves error reporting and hot-plug to a firmware that does neither.
-fn host_bridge(name: &str, id: &dyn Aml, uid: u32, buses: (u8, u8), window: std::ops::Range<u32>) -> Vec<u8> {
+fn host_bridge(
+    name: &str,
+    id: &dyn Aml,
+    uid: u32,
+    buses: (u8, u8),
+    window: std::ops::Range<u32>,
+) -> Vec<u8> {
     let compatible = ["PNP0A08", "PNP0A03"].map(EISAName::new);
     let uncached = AddressSpaceCacheable::NotCacheable;
     let window = AddressSpace::new_memory(uncached, true, window.start, window.end - 1, None);
     let bus_range = AddressSpace::new_bus_number(u16::from(buses.0), u16::from(buses.1));
     let rest: [&dyn Aml; 5] = [
-        &Name::new("_CID".into(), &Package::new(vec![&compatible[0], &compatible[1]])),
+        &Name::new(
+            "_CID".into(),
+            &Package::new(vec![&compatible[0], &compatible[1]]),
+        ),
         &Name::new("_UID".into(), &uid),
         &Name::new("_SEG".into(), &ZERO),
         &Name::new("_BBN".into(), &buses.0),
@@ -137,7 +170,9 @@ mod tests {
         let (mut at, mut signatures) = (48, Vec::new());
         while at < image.len() {
             let len = u32::from_le_bytes(image[at + 4..at + 8].try_into().unwrap()) as usize;
-            let sum = image[at..at + len].iter().fold(0u8, |sum, &byte| sum.wrapping_add(byte));
+            let sum = image[at..at + len]
+                .iter()
+                .fold(0u8, |sum, &byte| sum.wrapping_add(byte));
             signatures.push((str::from_utf8(&image[at..at + 4]).unwrap(), sum));
             at = (at + len).next_multiple_of(16);
         }

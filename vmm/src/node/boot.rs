@@ -3,9 +3,11 @@
 use std::fs::File;
 
 use cxlpod_memory::{LOW_RAM_END, guest_address, pieces};
-use linux_loader::loader::elf::start_info::{hvm_memmap_table_entry, hvm_modlist_entry, hvm_start_info};
-use linux_loader::loader::elf::{Elf, PvhBootCapability};
 use linux_loader::loader::KernelLoader;
+use linux_loader::loader::elf::start_info::{
+    hvm_memmap_table_entry, hvm_modlist_entry, hvm_start_info,
+};
+use linux_loader::loader::elf::{Elf, PvhBootCapability};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryError, GuestMemoryMmap};
 
 use super::layout::*;
@@ -39,11 +41,14 @@ const NODE_ARGUMENTS: &[&str] = &[
 
 /// Fills a node's RAM, and returns where its first vCPU starts.
 pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<u64> {
-    let open = |path: &std::path::Path| File::open(path).during(format_args!("open {}", path.display()));
+    let open =
+        |path: &std::path::Path| File::open(path).during(format_args!("open {}", path.display()));
     let kernel = Elf::load(ram, None, &mut open(&fabric.images.vmlinux)?, None);
     let kernel = kernel.during("load the guest kernel")?;
     let PvhBootCapability::PvhEntryPresent(entry) = kernel.pvh_boot_cap else {
-        return Err(Error::Host("the guest kernel was built without CONFIG_PVH".into()));
+        return Err(Error::Host(
+            "the guest kernel was built without CONFIG_PVH".into(),
+        ));
     };
 
     let mut file = open(&fabric.images.initramfs)?;
@@ -51,7 +56,9 @@ pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<u
     let ram_size = fabric.memory.node_size();
     let address = ram_size.min(LOW_RAM_END).saturating_sub(size) & !0xfff;
     if address < kernel.kernel_end {
-        return Err(Error::BadOption("the guest kernel does not fit: raise --memory".into()));
+        return Err(Error::BadOption(
+            "the guest kernel does not fit: raise --memory".into(),
+        ));
     }
     let loaded = ram.read_exact_volatile_from(GuestAddress(address), &mut file, size as usize);
     loaded.during("load the initramfs")?;
@@ -62,7 +69,8 @@ pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<u
         ..Default::default()
     };
     let tables = acpi::tables(layout, fabric.config.cpus);
-    describe(ram, &memory_map(ram_size, layout), initramfs, &tables).during("write the boot data")?;
+    describe(ram, &memory_map(ram_size, layout), initramfs, &tables)
+        .during("write the boot data")?;
     Ok(entry.0)
 }
 
@@ -109,7 +117,9 @@ fn describe(
     for (address, &entry) in (MEMORY_MAP..).step_by(size_of_val(&map[0])).zip(map) {
         ram.write_obj(entry, GuestAddress(address))?;
     }
-    let command_line = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" ") + &std::env::var("XARGS").unwrap_or_default() + "\0";
+    let command_line = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" ")
+        + &std::env::var("XARGS").unwrap_or_default()
+        + "\0";
     ram.write_slice(command_line.as_bytes(), GuestAddress(COMMAND_LINE))?;
     ram.write_slice(tables, GuestAddress(RSDP))
 }

@@ -26,23 +26,33 @@ pub fn configure(vcpu: &VcpuFd, supported: &CpuId, index: u32, count: u32) -> Re
     let is_topology = |entry: &kvm_cpuid_entry2| matches!(entry.function, 0xb | 0x1f);
     let mut entries = supported.as_slice().to_vec();
     entries.retain(|entry| !is_topology(entry));
-    entries.iter_mut().for_each(|entry| adjust(entry, index, count));
+    entries
+        .iter_mut()
+        .for_each(|entry| adjust(entry, index, count));
     // Threads in a core, then cores in the package: the bits of the APIC ID, and how many.
     let levels = [(0, 1), (count.next_power_of_two().ilog2(), count)];
-    entries.extend(levels.into_iter().zip(0..).map(|((eax, ebx), level)| kvm_cpuid_entry2 {
-        function: 0xb,
-        index: level,
-        flags: kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX,
-        eax,
-        ebx,
-        ecx: (level + 1) << 8 | level,
-        edx: index,
-        ..Default::default()
-    }));
+    entries.extend(
+        levels
+            .into_iter()
+            .zip(0..)
+            .map(|((eax, ebx), level)| kvm_cpuid_entry2 {
+                function: 0xb,
+                index: level,
+                flags: kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX,
+                eax,
+                ebx,
+                ecx: (level + 1) << 8 | level,
+                edx: index,
+                ..Default::default()
+            }),
+    );
     let cpuid = CpuId::from_entries(&entries).during("describe the CPU")?;
     vcpu.set_cpuid2(&cpuid).during("describe the CPU")?;
 
-    let msrs = [(MSR_MISC_ENABLE, FAST_STRINGS), (MSR_MTRR_DEFAULT, MTRR_WRITE_BACK)];
+    let msrs = [
+        (MSR_MISC_ENABLE, FAST_STRINGS),
+        (MSR_MTRR_DEFAULT, MTRR_WRITE_BACK),
+    ];
     let msrs = msrs.map(|(index, data)| kvm_msr_entry {
         index,
         data,
@@ -51,7 +61,10 @@ pub fn configure(vcpu: &VcpuFd, supported: &CpuId, index: u32, count: u32) -> Re
     let set = vcpu.set_msrs(&Msrs::from_entries(&msrs).during("set the CPU's MSRs")?);
     match set.during("set the CPU's MSRs")? {
         set if set == msrs.len() => Ok(()),
-        set => Err(Error::Host(format!("KVM refused MSR {:#x}", msrs[set].index))),
+        set => Err(Error::Host(format!(
+            "KVM refused MSR {:#x}",
+            msrs[set].index
+        ))),
     }
 }
 

@@ -21,7 +21,10 @@ impl Machine {
     /// A peer's RAM is a slot like the node's own, so no access to it ever leaves the guest.
     pub fn new(kvm: &Kvm, memory: &Arc<PodMemory>, node: usize, layout: &Layout) -> Result<Self> {
         let vm = kvm.create_vm().during("create a virtual machine")?;
-        let own = memory.node(node).iter().map(|region| (region.start_addr().0, region));
+        let own = memory
+            .node(node)
+            .iter()
+            .map(|region| (region.start_addr().0, region));
         let windows = layout.peers.iter().flat_map(|(peer, link)| {
             let addresses = pieces(memory.capacity()).map(|(offset, _)| link.window.start + offset);
             addresses.zip(memory.node(*peer).iter())
@@ -39,8 +42,10 @@ impl Machine {
             unsafe { vm.set_user_memory_region(slot) }.during("give a node its memory")?;
         }
         // After the slots, each of which would otherwise wait for the grace period that this starts.
-        vm.set_tss_address(KVM_TSS).during("set up a virtual machine")?;
-        vm.create_irq_chip().during("create interrupt controllers")?;
+        vm.set_tss_address(KVM_TSS)
+            .during("set up a virtual machine")?;
+        vm.create_irq_chip()
+            .during("create interrupt controllers")?;
         Ok(Self {
             vm,
             _memory: memory.clone(),

@@ -119,7 +119,8 @@ impl Node {
 
         let mut memory_bus = Bus::default();
         for link in layout.links() {
-            link.attach(&mut memory_bus, layout.ecam().start).during("attach a CXL device")?;
+            link.attach(&mut memory_bus, layout.ecam().start)
+                .during("attach a CXL device")?;
         }
         for device in fabric.devices(index, &layout, agent)? {
             node.attach(device, fabric, &layout, &mut memory_bus)?;
@@ -135,17 +136,29 @@ impl Node {
         // The first vCPU wakes the others, so it starts last.
         let count = fabric.config.cpus as u32;
         let vcpus = (0..count).map(|id| node.machine.vm.create_vcpu(id.into()));
-        let vcpus = vcpus.collect::<Result<Vec<_>, _>>().during("create a vCPU")?;
+        let vcpus = vcpus
+            .collect::<Result<Vec<_>, _>>()
+            .during("create a vCPU")?;
         cpu::enter_at(&vcpus[0], entry)?;
         for (id, vcpu) in (0..count).zip(vcpus).rev() {
             cpu::configure(&vcpu, &cpuid, id, count)?;
-            node.vcpus.push(Vcpu::start(format!("n{index} vcpu{id}"), vcpu, board.clone())?);
+            node.vcpus.push(Vcpu::start(
+                format!("n{index} vcpu{id}"),
+                vcpu,
+                board.clone(),
+            )?);
         }
         Ok(node)
     }
 
     /// Puts a virtio device in the next slot of the root bus, and starts its thread.
-    fn attach(&mut self, device: NamedDevice, fabric: &Fabric, layout: &Layout, bus: &mut Bus) -> Result<()> {
+    fn attach(
+        &mut self,
+        device: NamedDevice,
+        fabric: &Fabric,
+        layout: &Layout,
+        bus: &mut Bus,
+    ) -> Result<()> {
         let (name, kind, device) = device;
         let action = format!("attach the {name} device");
         let slot = self.devices.len() as u8;
@@ -153,14 +166,27 @@ impl Node {
         let worker = Worker::new(device).during(&action)?;
         let port = worker.port().clone();
         let ram = fabric.memory.node(self.index).clone();
-        let function = Arc::new(PciTransport::new(port.clone(), ram, bar, self.machine.clone()));
+        let function = Arc::new(PciTransport::new(
+            port.clone(),
+            ram,
+            bar,
+            self.machine.clone(),
+        ));
 
-        let config_space = layout.ecam().start + Address { bus: 0, device: slot }.ecam_offset();
-        bus.insert(config_space, ConfigSpace::LEN, function.config_space()).during(&action)?;
-        bus.insert(bar.into(), PciTransport::BAR_LEN.into(), function).during(&action)?;
+        let config_space = layout.ecam().start
+            + Address {
+                bus: 0,
+                device: slot,
+            }
+            .ecam_offset();
+        bus.insert(config_space, ConfigSpace::LEN, function.config_space())
+            .during(&action)?;
+        bus.insert(bar.into(), PciTransport::BAR_LEN.into(), function)
+            .during(&action)?;
         let doorbell = IoEventAddress::Mmio(u64::from(bar) + PciTransport::DOORBELL);
         let vm = &self.machine.vm;
-        vm.register_ioevent(port.doorbell(), &doorbell, NoDatamatch).during(&action)?;
+        vm.register_ioevent(port.doorbell(), &doorbell, NoDatamatch)
+            .during(&action)?;
 
         let link = self.link.clone();
         let thread = kind.spawn(format!("n{} {name}", self.index), move || {
@@ -179,14 +205,27 @@ impl Node {
         let console = legacy::Console::new(irq, self.link.log.clone());
         let mut bus = Bus::default();
         bus.insert(SERIAL_PORT.into(), 8, Arc::new(console))?;
-        bus.insert(POWER_PORT.into(), 2, Arc::new(legacy::Power(self.link.clone())))?;
+        bus.insert(
+            POWER_PORT.into(),
+            2,
+            Arc::new(legacy::Power(self.link.clone())),
+        )?;
         Ok(bus)
+    }
+
+    /// What its kernel has warned of, if anything.
+    pub fn warnings(&self) -> Option<String> {
+        let (index, log) = (self.index, self.link.log.text());
+        (!log.is_empty()).then(|| format!("node {index}'s kernel warned:{log}"))
     }
 
     /// KVM handles a doorbell's exit without us, so each request is counted as one, which is the
     /// most that it can have cost.
     pub fn device_exits(&self) -> u64 {
-        let registers = self.board.iter().map(|board| board.exits.load(Ordering::Relaxed));
+        let registers = self
+            .board
+            .iter()
+            .map(|board| board.exits.load(Ordering::Relaxed));
         let requests = self.devices.iter().map(|(port, _)| port.requests());
         registers.chain(requests).sum()
     }

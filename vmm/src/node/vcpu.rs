@@ -41,7 +41,9 @@ pub struct Vcpu(JoinHandle<()>);
 impl Vcpu {
     pub fn start(name: String, mut vcpu: VcpuFd, board: Arc<Board>) -> Result<Self> {
         static HANDLER: Once = Once::new();
-        HANDLER.call_once(|| register_signal_handler(SIGRTMIN(), handle_kick).expect("a valid signal"));
+        HANDLER.call_once(|| {
+            register_signal_handler(SIGRTMIN(), handle_kick).expect("a valid signal")
+        });
         let thread = Kind::Vcpu.spawn(name, move || {
             IMMEDIATE_EXIT.set(&raw mut vcpu.get_kvm_run().immediate_exit);
             if let Err(how) = run(&mut vcpu, &board) {

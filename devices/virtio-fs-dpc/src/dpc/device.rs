@@ -143,7 +143,8 @@ impl Device {
 
     fn after_round(&self, request: &mut Request<'_>, succeeded: bool) -> Outcome<Reply> {
         if request.header.opcode == wire::OP_SYNC {
-            self.dpc.end_sync(FileId(request.inode().0), request.arg()?)?;
+            self.dpc
+                .end_sync(FileId(request.inode().0), request.arg()?)?;
         }
         Ok(succeeded.then_some(Reply::EMPTY).ok_or(Errno::IO)?)
     }
@@ -161,7 +162,8 @@ impl Device {
         }
         let waits_from = (!self.parked.is_empty()).then_some(progress);
         let node = self.node.index();
-        self.dpc.with(|state| state.nodes[node].waits_from = waits_from);
+        self.dpc
+            .with(|state| state.nodes[node].waits_from = waits_from);
     }
 }
 
@@ -204,7 +206,8 @@ impl VirtioDevice for Device {
                 return;
             };
             // A guest that resets its device again and again would park a ringful each time.
-            self.parked.retain(|pending| pending.queue.is_current(&pending.chain));
+            self.parked
+                .retain(|pending| pending.queue.is_current(&pending.chain));
             self.attempt(Pending {
                 queue: queue.clone(),
                 chain,

@@ -19,7 +19,12 @@ impl Dpc {
     }
 
     /// Returns a lock that is in the way, or else one of no kind.
-    pub(super) fn test_lock(&self, node: NodeId, file: FileId, lock: wire::Lock) -> Result<wire::Lock> {
+    pub(super) fn test_lock(
+        &self,
+        node: NodeId,
+        file: FileId,
+        lock: wire::Lock,
+    ) -> Result<wire::Lock> {
         let wish = decode(node, lock)?;
         let kind = LockKind::None;
         let conflict = self.with(|state| state.locks.conflict(file, &wish));
@@ -41,7 +46,9 @@ fn decode(node: NodeId, lock: wire::Lock) -> Result<Lock> {
     Ok(Lock {
         owner: LockOwner { node, id },
         is_flock: lock.is_flock != 0,
-        kind: *kind.filter(|_| lock.first <= lock.last).ok_or(Errno::INVAL)?,
+        kind: *kind
+            .filter(|_| lock.first <= lock.last)
+            .ok_or(Errno::INVAL)?,
         first: lock.first,
         last: lock.last,
         pid: lock.pid,

@@ -93,7 +93,10 @@ impl Dpc {
         self.with(|state| Counters {
             requests: self.requests.load(Relaxed),
             invalidations: state.directory.invalidations(),
-            usage: self.nodes().map(|node| state.directory.usage(node)).collect(),
+            usage: self
+                .nodes()
+                .map(|node| state.directory.usage(node))
+                .collect(),
         })
     }
 

@@ -32,7 +32,8 @@ impl Dpc {
             if is_fill(&run[0]) {
                 let first = u64::from(index) + granted.len() as u64;
                 filled = filled.and_then(|()| self.fill(id, first, frames()));
-                let settle = filled.map_or(Directory::abort as fn(&mut _, _), |()| Directory::commit);
+                let settle =
+                    filled.map_or(Directory::abort as fn(&mut _, _), |()| Directory::commit);
                 self.with(|state| frames().for_each(|frame| settle(&mut state.directory, frame)));
             }
             if filled.is_ok() {
@@ -106,7 +107,12 @@ impl Dpc {
 }
 
 fn with_dirty_bits(frames: &[Frame]) -> impl Iterator<Item = (Frame, bool)> {
-    let split = |word: u32| (Frame(word & !wire::FRAME_DIRTY), word & wire::FRAME_DIRTY != 0);
+    let split = |word: u32| {
+        (
+            Frame(word & !wire::FRAME_DIRTY),
+            word & wire::FRAME_DIRTY != 0,
+        )
+    };
     frames.iter().map(move |&Frame(word)| split(word))
 }
 

@@ -60,7 +60,9 @@ impl Dpc {
 
     pub(super) fn extend(&self, node: NodeId, id: FileId, arg: wire::ExtendIn) -> Outcome<()> {
         self.with(|state| {
-            self.resizing(state, id, false, |directory| directory.extend(node, id, arg.size))?;
+            self.resizing(state, id, false, |directory| {
+                directory.extend(node, id, arg.size)
+            })?;
             if arg.unlock != 0 {
                 state.directory.unlock_size(node, id);
             }
@@ -79,7 +81,9 @@ impl Dpc {
                 state.directory.unlock_size(node, id);
                 return Err(errno.into());
             }
-            self.resizing(state, id, true, |directory| directory.truncate(node, id, size))?;
+            self.resizing(state, id, true, |directory| {
+                directory.truncate(node, id, size)
+            })?;
             self.clear(state.directory.tail(id));
             state.await_round(id)
         })
@@ -98,7 +102,9 @@ impl Dpc {
         let io = self.with(|state| state.file(id).map(|file| file.io.clone()))?;
         let _shape = io.shape.write().unwrap();
         self.with(|state| state.ask(|directory| directory.lock_size(node, id)))?;
-        let stored = self.store.allocate(inode(id), flags, arg.offset, arg.length);
+        let stored = self
+            .store
+            .allocate(inode(id), flags, arg.offset, arg.length);
         self.with(|state| {
             if stored.is_ok() && flags.intersects(zeroing) {
                 self.zero_cached(&state.directory, id, arg.offset, end);

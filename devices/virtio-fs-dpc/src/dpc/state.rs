@@ -109,7 +109,10 @@ impl State {
 
     pub fn announce_deleted(&mut self, inode: InodeId) {
         for node in &mut self.nodes {
-            let knows = node.session.upgrade().is_some_and(|known| known.knows(inode));
+            let knows = node
+                .session
+                .upgrade()
+                .is_some_and(|known| known.knows(inode));
             if knows && node.deleted.len() < MAX_DELETED {
                 node.deleted.insert(inode);
             }

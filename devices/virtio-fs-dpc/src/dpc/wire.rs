@@ -138,8 +138,16 @@ mod tests {
         }
         let mut cc = Command::new("cc");
         cc.args(["-fsyntax-only", "-xc", "-"]);
-        let mut cc = cc.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        cc.stdin.take().unwrap().write_all(source.as_bytes()).unwrap();
+        let mut cc = cc
+            .stdin(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        cc.stdin
+            .take()
+            .unwrap()
+            .write_all(source.as_bytes())
+            .unwrap();
         let output = cc.wait_with_output().unwrap();
         let errors = String::from_utf8_lossy(&output.stderr).into_owned();
         output.status.success().then_some(()).ok_or(errors)

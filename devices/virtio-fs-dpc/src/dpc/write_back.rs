@@ -50,7 +50,12 @@ impl Dpc {
         }
     }
 
-    pub(super) fn write_back_frames(&self, node: NodeId, id: FileId, frames: &[Frame]) -> Outcome<()> {
+    pub(super) fn write_back_frames(
+        &self,
+        node: NodeId,
+        id: FileId,
+        frames: &[Frame],
+    ) -> Outcome<()> {
         self.with(|state| {
             let mut frames = frames.iter();
             frames.try_for_each(|&frame| state.ask(|directory| directory.dirty(node, frame)))
