@@ -24,7 +24,8 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn wait(agent: UnixStream) -> io::Result<Result<(), u32>> {
+/// Waits at the barrier of `agent`. The inner error is a node that has ended, and cannot come.
+pub fn wait(agent: UnixStream) -> io::Result<Result<(), u32>> {
     let job = std::env::var(JOB_VARIABLE).ok();
     send(&agent, &job.and_then(|job| job.parse::<JobId>().ok()))?;
     receive(&agent)
