@@ -2,6 +2,7 @@
 
 mod doctor;
 mod kernel;
+mod measure;
 mod options;
 mod run;
 mod units;
@@ -18,6 +19,13 @@ enum Command {
     Run(run::Arguments),
     /// In a node: wait until every node that runs the command has come here
     Barrier,
+    /// Run one workload with a cache in each node and with DPC, and show the difference
+    Demo(options::AccelOption),
+    /// Measure DPC against its peers
+    Bench(measure::BenchArguments),
+    /// What `demo` and `bench` run in the nodes
+    #[command(hide = true)]
+    Workload { arguments: Vec<String> },
     /// Say what this machine has, and how to get what it lacks
     Doctor,
     /// Build the guest kernel, or find its files
@@ -32,6 +40,11 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(arguments) => run::run(arguments),
         Command::Barrier => return cxlpod_protocol::barrier::main(),
+        Command::Demo(accel) => measure::demo(accel),
+        Command::Bench(arguments) => measure::bench(arguments),
+        Command::Workload { arguments } => cxlpod_bench::workload::run(&arguments)
+            .map(|()| 0)
+            .map_err(Into::into),
         Command::Doctor => return doctor::run(),
         Command::Kernel(command) => kernel::run(command).map(|()| 0),
     };
@@ -41,6 +54,9 @@ fn main() -> ExitCode {
 /// Prints an error, and returns the exit code for it.
 fn report(error: &anyhow::Error) -> u8 {
     eprintln!("cxlpod: {error:#}");
-    let known = error.downcast_ref::<cxlpod_vmm::Error>();
+    let known = match error.downcast_ref() {
+        Some(cxlpod_bench::Error::Pod(error)) => Some(error),
+        _ => error.downcast_ref(),
+    };
     known.map_or(FAILURE, cxlpod_vmm::Error::exit_code)
 }

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use anyhow::Result;
 use clap::{Args, ValueEnum};
-use cxlpod_vmm::{Accel, Cache, PodConfig};
+use cxlpod_vmm::{Accel, Cache, Needs, PodConfig, Stop, ensure_kvm};
 
 use crate::units;
 
@@ -77,12 +78,17 @@ impl PodOptions {
     }
 }
 
-impl From<AccelOption> for Accel {
-    fn from(option: AccelOption) -> Self {
-        match option.accel {
-            AccelChoice::Auto => Self::Auto,
-            AccelChoice::Kvm => Self::Kvm,
-            AccelChoice::Carrier => Self::Carrier,
+impl AccelOption {
+    /// Runs `action` where there is KVM: in this process, or else in its twin in the carrier.
+    pub fn with_kvm(self, needs: &Needs, action: impl FnOnce(&Stop) -> Result<u8>) -> Result<u8> {
+        let accel = match self.accel {
+            AccelChoice::Auto => Accel::Auto,
+            AccelChoice::Kvm => Accel::Kvm,
+            AccelChoice::Carrier => Accel::Carrier,
+        };
+        match ensure_kvm(accel, needs)? {
+            Some(code) => Ok(code),
+            None => action(&Stop::on_signals()),
         }
     }
 }

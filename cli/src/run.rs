@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use cxlpod_vmm::{Error, Job, Needs, Outcome, Pod, Stats, Stop, ensure_kvm};
+use cxlpod_vmm::{Error, Job, Needs, Outcome, Pod, PodConfig, Stats, Stop};
 
 use crate::options::PodOptions;
 use crate::units;
@@ -45,19 +45,15 @@ pub fn run(arguments: Arguments) -> Result<u8> {
         Some(on) => on.iter().all(|&node| node == on[0]),
         None => config.nodes == 1,
     };
-    // Until now, Ctrl-C could simply end the process. The kernel's build may take minutes.
-    cxlpod_images::Guest::prepare()?;
-    let stop = Stop::on_signals();
-    if let Some(code) = ensure_kvm(arguments.pod.accel.into(), &needs, &stop)? {
-        return Ok(code);
-    }
+    let stats = arguments.stats.as_deref();
+    (arguments.pod.accel).with_kvm(&needs, |stop| run_pod(&config, job, stats, stop))
+}
 
+fn run_pod(config: &PodConfig, mut job: Job, stats: Option<&Path>, stop: &Stop) -> Result<u8> {
     job.stdin = Some(Box::new(std::io::stdin()));
-    let pod = Pod::boot(&config, &stop)?;
+    let pod = Pod::boot(config, stop)?;
     let outcome = pod.run(job);
-    let saved = arguments
-        .stats
-        .map_or(Ok(()), |path| save(&pod.stats(), &path));
+    let saved = stats.map_or(Ok(()), |path| save(&pod.stats(), path));
     let code = outcome.map_or_else(
         |error| crate::report(&error.into()),
         |outcome| {

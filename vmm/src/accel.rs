@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::{fmt, io};
 
-use crate::Stop;
 use crate::carrier::{self, Needs};
 use crate::error::{Error, Result};
 
@@ -34,10 +33,8 @@ pub enum Kvm {
 impl Kvm {
     /// Looks at this machine.
     pub fn probe() -> Self {
-        let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-        let flags = cpus.lines().find(|line| line.starts_with("flags"));
-        let mut flags = flags.unwrap_or_default().split_whitespace();
-        if !flags.any(|flag| flag == "vmx" || flag == "svm") {
+        let flags = crate::host::cpu_info("flags");
+        if !flags.split(' ').any(|flag| flag == "vmx" || flag == "svm") {
             return Self::NoCpuSupport;
         }
         let opened = File::options().read(true).write(true).open("/dev/kvm");
@@ -68,23 +65,23 @@ pub fn accelerator() -> &'static str {
     carrier::started().map_or("kvm", |_| "carrier")
 }
 
-/// Returns `None` if this process can boot pods.
+/// Returns `None` if this process can boot pods, having built the guest kernel if need be.
 ///
 /// Otherwise it says so in one line, runs this program again in the carrier, with the same
 /// arguments, environment and files, and returns its exit code. So call it before anything that
-/// must not happen twice.
-pub fn ensure_kvm(accel: Accel, needs: &Needs, stop: &Stop) -> Result<Option<u8>, Error> {
+/// must not happen twice, and before [`Stop::on_signals`](crate::Stop::on_signals).
+pub fn ensure_kvm(accel: Accel, needs: &Needs) -> Result<Option<u8>, Error> {
     if carrier::started().is_some() {
         return Ok(None);
     }
     let reason = match (accel, Kvm::probe()) {
         (Accel::Carrier, _) => "as --accel asks".to_owned(),
-        (_, Kvm::Usable) => return Ok(None),
+        (_, Kvm::Usable) => return Ok(cxlpod_images::Guest::prepare().map(|_| None)?),
         (Accel::Auto, kvm) => format!("because {kvm}"),
         (Accel::Kvm, kvm) => {
             let fix = "leave out --accel kvm to use the carrier";
             return Err(Error::Host(format!("{kvm}; {fix}")));
         }
     };
-    carrier::run(needs, &reason, stop).map(Some)
+    carrier::run(needs, &reason).map(Some)
 }

@@ -31,6 +31,7 @@ pub use accel::{Accel, Kvm, accelerator, ensure_kvm};
 pub use carrier::Needs;
 pub use config::{Cache, PodConfig};
 pub use error::Error;
+pub use host::Machine;
 pub use job::{Job, Outcome};
 pub use pod::Pod;
 pub use stats::Stats;

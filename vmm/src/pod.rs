@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxlpod_memory::PodMemory;
-use cxlpod_protocol::{Request, Role};
+use cxlpod_protocol::{Request, Role, Status};
 use cxlpod_store::{Claim, Store};
 use cxlpod_virtio_fs_dpc::dpc::{Dpc, Unwritten};
 use tempfile::TempDir;
@@ -49,7 +49,7 @@ impl Pod {
 
         let (folder, temporary_store) = store_folder(config)?;
         let claim = Store::claim(&folder)?;
-        let store = Arc::new(Store::open(&folder)?);
+        let store = Arc::new(Store::open(&folder)?.zeroing_buffers(carrier::started().is_some()));
         let view = View::current()?;
         let memory = PodMemory::new(config.nodes, config.node_ram());
         let memory = Arc::new(memory.during("map the nodes' RAM")?);
@@ -102,7 +102,7 @@ impl Pod {
         let running = Running::start(job, guests.collect(), self.view.folder.clone().into())?;
         let (signal, outcome) = loop {
             if let Some(statuses) = running.wait(POLL)? {
-                return Ok(Outcome::Exited(statuses));
+                return Ok(Outcome::Exited(statuses.into_iter().map(Status::code).collect()));
             }
             if let Some(failure) = self.nodes.iter().find_map(|node| node.link.failure()) {
                 return Err(failure);

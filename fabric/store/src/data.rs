@@ -28,6 +28,17 @@ pub enum Region {
 }
 
 impl Store {
+    /// Makes each [`read`](Self::read) zero its buffers first.
+    ///
+    /// An emulated CPU forgets the code that it has translated from a page only when it stores to
+    /// that page itself. If the store's files come from outside the emulator by DMA, a guest that
+    /// runs what was read would otherwise run what the page held before.
+    #[must_use]
+    pub fn zeroing_buffers(mut self, zero: bool) -> Self {
+        self.zeroes_buffers = zero;
+        self
+    }
+
     /// Opens a file ahead of use, so that a refusal by the host shows now and not at write-back.
     pub fn prepare(&self, id: InodeId, for_writing: bool) -> Result<()> {
         let access = if for_writing {
@@ -41,6 +52,10 @@ impl Store {
     /// Fills `buffers` from `offset` on. Returns the bytes read, which fall short only at the end
     /// of the file.
     pub fn read(&self, id: InodeId, offset: u64, buffers: &[VolatileSlice<'_>]) -> Result<usize> {
+        for buffer in buffers.iter().filter(|_| self.zeroes_buffers) {
+            // SAFETY: the slice is mapped while its guard lives, and no Rust reference points to it.
+            unsafe { buffer.ptr_guard_mut().as_ptr().write_bytes(0, buffer.len()) };
+        }
         let mut transfer = Transfer::new(buffers, offset);
         let result = self.with(id, Access::Read, |file| {
             while !transfer.is_complete() {

@@ -104,6 +104,7 @@ pub struct Store {
     names: RwLock<()>,
     table: Mutex<Table>,
     observer: OnceLock<Observer>,
+    zeroes_buffers: bool,
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,
 }

@@ -11,7 +11,7 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{self, Child, Stdio};
 use std::sync::{Arc, mpsc};
 
-use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Stdin, Stream, WINDOW, barrier};
+use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Status, Stdin, Stream, WINDOW, barrier};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::io::{ioctl_fionbio, ioctl_fionread};
 use rustix::process::{Pid, PidfdFlags, Resource, Rlimit, Signal, kill_process_group, pidfd_open};
@@ -103,7 +103,7 @@ impl Job {
     }
 
     /// Moves the command's input and output until it ends, and gives its status.
-    pub fn run(mut self, inbox: &Inbox, report: impl Fn(Output)) -> io::Result<u8> {
+    pub fn run(mut self, inbox: &Inbox, report: impl Fn(Output)) -> io::Result<Status> {
         let ended = pidfd_open(Pid::from_child(&self.child), PidfdFlags::empty())?;
         let mut status = None;
         loop {
@@ -121,8 +121,8 @@ impl Job {
             self.collect(Stream::Out, &report);
             self.collect(Stream::Err, &report);
             if let (Some(status), [None, None]) = (status, &self.outputs) {
-                let by_signal = status.signal().map(|signal| 128 + signal);
-                return Ok(by_signal.or(status.code()).unwrap_or_default() as u8);
+                let code = Status::Code(status.code().unwrap_or_default() as u8);
+                return Ok(status.signal().map_or(code, |signal| Status::Signal(signal as u8)));
             }
 
             let mut waits = vec![PollFd::new(&inbox.1, PollFlags::IN)];

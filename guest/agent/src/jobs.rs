@@ -8,7 +8,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use cxlpod_protocol::{Command, Input, JobId, Output, Report, barrier};
+use cxlpod_protocol::{Command, Input, JobId, Output, Report, Status, barrier};
 
 use crate::channel::Channel;
 use crate::job::{Event, Job, Mailbox};
@@ -42,7 +42,7 @@ impl Jobs {
         }
     }
 
-    fn end(&self, id: JobId, status: io::Result<u8>) {
+    fn end(&self, id: JobId, status: io::Result<Status>) {
         self.running.lock().unwrap().remove(&id);
         let last = match status {
             Ok(status) => Output::Exited(status),

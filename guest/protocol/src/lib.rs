@@ -142,8 +142,27 @@ pub enum Output {
     Acknowledge,
     /// A program waits at the barrier.
     Barrier,
-    /// The last message: the command has ended with this status, as a shell would give it.
-    Exited(u8),
+    /// The last message: the command has ended in this way.
+    Exited(Status),
     /// The last message: the command could not be started, with this `errno`.
     NotStarted(i32),
+}
+
+/// How a command ended.
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Status {
+    /// It exited with this code.
+    Code(u8),
+    /// This signal killed it.
+    Signal(u8),
+}
+
+impl Status {
+    /// The status as a shell gives it.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Code(code) => code,
+            Self::Signal(signal) => 128 | signal,
+        }
+    }
 }

@@ -5,6 +5,7 @@
 //! finds KVM and goes on as it would anywhere.
 
 mod qemu;
+mod tsc;
 
 use std::env;
 use std::ffi::OsString;
@@ -12,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use cxlpod_protocol::{CARRIER_SYSTEM, Request, Role};
+use cxlpod_protocol::{CARRIER_SYSTEM, Request, Role, Status};
 use cxlpod_store::Store;
 
 use crate::config::MIB;
@@ -21,10 +22,13 @@ use crate::job::{Guest, Running};
 use crate::link::Link;
 use crate::stop::POLL;
 use crate::view::View;
-use crate::{Job, PodConfig, Stop, host};
+use crate::{Job, Machine, PodConfig, Stop, host};
 
 /// Set in the carrier, to the milliseconds that it took to boot.
 const BOOT_VARIABLE: &str = "CXLPOD_CARRIER_BOOT_MS";
+
+/// Set in the carrier, to describe the real machine.
+pub(crate) const MACHINE_VARIABLE: &str = "CXLPOD_CARRIER_HOST";
 
 /// The carrier's agent competes with every vCPU of the pod.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -68,11 +72,13 @@ pub(crate) fn host_root() -> &'static Path {
 }
 
 /// Runs this program in the carrier, and returns its exit code.
-pub(crate) fn run(needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
+pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     needs.pod.check()?;
     let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
     let images = cxlpod_images::Guest::prepare()?;
+    // Building can take minutes and is safe to kill, so Ctrl-C is caught only from here on.
+    let stop = &Stop::on_signals();
     eprintln!("cxlpod: running in the carrier, an emulated machine, {reason}");
     let started = Instant::now();
     host::raise_descriptor_limit();
@@ -81,12 +87,13 @@ pub(crate) fn run(needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
     let scratch = tempfile::TempDir::with_prefix("cxlpod-").during("make a temporary folder")?;
     let view = View::current()?;
     let (link, agent) = Link::open("the carrier".to_owned(), PATIENCE)?;
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let ram = needs.pod.total_ram();
     let _machine = qemu::Machine::start(qemu::Parts {
         emulator,
         images,
-        cpus: cores.min(needs.pod.nodes * needs.pod.cpus + 1).min(64),
+        cpus: host::cores()
+            .min(needs.pod.nodes * needs.pod.cpus + 1)
+            .min(64),
         memory: (ram + ram / 16 + OWN_MEMORY).next_multiple_of(2 * MIB),
         host: Store::passthrough("/")
             .during("serve the carrier the host's files")?
@@ -116,12 +123,11 @@ pub(crate) fn run(needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
     if !log.is_empty() {
         eprintln!("cxlpod: the carrier's kernel warned:{log}");
     }
-    // The program reports a command's death by a signal in the same way, but never silently.
     match status {
-        137 if log.contains("Out of memory") => {
-            Err(Error::Guest("the carrier ran out of memory".into()))
-        }
-        status => Ok(status),
+        Status::Code(code) => Ok(code),
+        // The program had not yet begun to catch it.
+        Status::Signal(signal) if stop.signal() == Some(signal.into()) => Err(Error::Stopped(signal.into())),
+        Status::Signal(signal) => Err(Error::Guest(format!("signal {signal} killed cxlpod in the carrier"))),
     }
 }
 
@@ -129,6 +135,12 @@ fn environment(boot_time: Duration, scratch: &Path) -> Result<Vec<(OsString, OsS
     let cache = cxlpod_images::Cache::locate()?;
     let ours = [
         (BOOT_VARIABLE, boot_time.as_millis().to_string().into()),
+        (
+            MACHINE_VARIABLE,
+            serde_json::to_string(&Machine::this())
+                .during("describe this machine")?
+                .into(),
+        ),
         ("TMPDIR", scratch.into()),
         ("CXLPOD_CACHE", cache.path().into()),
     ];
@@ -138,7 +150,7 @@ fn environment(boot_time: Duration, scratch: &Path) -> Result<Vec<(OsString, OsS
 }
 
 /// Passes a stop on, and waits on: the program has dirty data to write.
-fn supervise(running: &Running, stop: &Stop) -> Result<u8> {
+fn supervise(running: &Running, stop: &Stop) -> Result<Status> {
     let mut passed_on = false;
     loop {
         if let Some(statuses) = running.wait(POLL)? {

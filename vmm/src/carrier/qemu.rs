@@ -27,6 +27,9 @@ const CPU: &str = "max,-erms,-fsrm,-la57,-pku,-pks,-mpx";
 const ARGUMENTS: &[&str] = &[
     // QEMU emulates only AMD's extensions.
     "initcall_blacklist=vmx_init",
+    // Our file server fills pages behind QEMU's back, so QEMU would go on running the code that it
+    // had translated from them. Zeroing a page when it is allocated makes it forget that.
+    "init_on_alloc=1",
     // Every node probes for performance counters.
     "kvm.report_ignored_msrs=0",
 ];
@@ -115,7 +118,8 @@ impl Drop for Machine {
 
 /// No path is part of an option with commas, where QEMU would take it apart.
 fn describe(command: &mut Command, parts: &Parts) {
-    let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS].concat();
+    let clock = format!("tsc_early_khz={}", super::tsc::kilohertz());
+    let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS, &[&clock]].concat();
     let version = parts.emulator.major_version();
     if version < Qemu::RELIABLE_VERSION {
         eprintln!("cxlpod: QEMU {version} sometimes hangs the carrier; see `cxlpod doctor`");

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
-use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Request, Stdin, Stream, WINDOW};
+use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Request, Status, Stdin, Stream, WINDOW};
 
 use super::Job;
 use super::barrier::Barrier;
@@ -50,7 +50,7 @@ impl Party {
 
 pub(crate) struct Running {
     party: Party,
-    result: Receiver<Result<Vec<u8>>>,
+    result: Receiver<Result<Vec<Status>>>,
 }
 
 impl Running {
@@ -110,7 +110,7 @@ impl Running {
     }
 
     /// Gives each guest's status if the job ends within `limit`.
-    pub fn wait(&self, limit: Duration) -> Result<Option<Vec<u8>>> {
+    pub fn wait(&self, limit: Duration) -> Result<Option<Vec<Status>>> {
         match self.result.recv_timeout(limit) {
             Err(RecvTimeoutError::Timeout) => self.party.failure().map_or(Ok(None), Err),
             result => result.during("collect the command's output")?.map(Some),
@@ -151,12 +151,12 @@ struct Collector {
     /// By [`Stream`], while somebody reads it.
     outputs: [Option<Merger>; 2],
     barrier: Barrier,
-    statuses: Vec<Option<u8>>,
+    statuses: Vec<Option<Status>>,
     credit: SyncSender<()>,
 }
 
 impl Collector {
-    fn run(mut self, inbox: &Receiver<Event>) -> Result<Vec<u8>> {
+    fn run(mut self, inbox: &Receiver<Event>) -> Result<Vec<Status>> {
         loop {
             if let Some(statuses) = self.statuses.iter().copied().collect() {
                 return Ok(statuses);

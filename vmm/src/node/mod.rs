@@ -28,7 +28,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use crate::error::{Context, Error, Result};
 use crate::link::Link;
 use crate::threads::Kind;
-use crate::{Cache, PodConfig};
+use crate::{Cache, PodConfig, host};
 use layout::{Layout, POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
 use machine::Machine;
 use vcpu::{Board, Vcpu};
@@ -57,8 +57,7 @@ impl Fabric {
 
     /// How long a node may be silent. The more vCPUs share a core, the longer each may wait for it.
     fn patience(&self) -> Duration {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let crowding = (self.config.nodes * self.config.cpus).div_ceil(cores);
+        let crowding = (self.config.nodes * self.config.cpus).div_ceil(host::cores());
         Duration::from_secs(20 + 5 * crowding as u64)
     }
 
