@@ -1,0 +1,135 @@
+//! Truncating and syncing.
+
+use cxlpod_directory::{PageState::*, *};
+
+use crate::pod::*;
+
+/// Takes the order that `node` has been given, and returns the number of its round.
+fn ordered(pod: &mut Directory, node: NodeId, expected: Order) -> u32 {
+    match pod.notices(node)[..] {
+        [Notice::Round { file, round, order }] if (file, order) == (FILE, expected) => round,
+        ref notices => panic!("{node:?} was told {notices:?}"),
+    }
+}
+
+#[test]
+fn shrinking_waits_for_every_attached_node() {
+    let mut pod = pod();
+    pod.truncate(A, FILE, 10).unwrap();
+    assert_eq!(pod.size(FILE), Some(10));
+    for node in NODES {
+        assert_eq!(pod.tasks(), []);
+        let round = ordered(&mut pod, node, Order::Truncate(10));
+        pod.acknowledge(node, FILE, round, false);
+    }
+    assert_eq!(pod.tasks(), [Task::EndRound(FILE)]);
+    assert!(pod.wakes(|pod| assert!(pod.end_round(FILE))));
+}
+
+#[test]
+fn growing_waits_for_nobody() {
+    let mut pod = pod();
+    pod.truncate(A, FILE, SIZE + 1).unwrap();
+    assert_eq!(NODES.map(|node| pod.has_notice(node)), [false; 3]);
+    assert_eq!(pod.tasks(), [Task::EndRound(FILE)]);
+}
+
+#[test]
+fn a_page_that_is_cut_off_is_never_written_but_waits_for_its_sharers() {
+    let mut pod = pod();
+    let (kept, cut) = (pod.cache(0, A, &[]), pod.cache(1, A, &[B]));
+    pod.dirty(A, kept).unwrap();
+    pod.dirty(B, cut).unwrap();
+    pod.truncate(C, FILE, 10).unwrap();
+    assert_eq!(pod.states(1), [Invalid; 3]);
+    ordered(&mut pod, A, Order::Truncate(10));
+
+    pod.evict(A, cut, true).unwrap();
+    assert_eq!(pod.notices(A), []);
+    pod.release(B, cut, true);
+    assert_eq!(pod.notices(A), [Notice::Freed(vec![cut])]);
+    assert_eq!(pod.write_back(true), [0]);
+}
+
+#[test]
+fn a_frame_that_was_cut_off_does_not_take_its_successor_along() {
+    let mut pod = pod();
+    let old = pod.cache(1, A, &[]);
+    pod.truncate(A, FILE, 0).unwrap();
+    pod.end_round(FILE);
+    pod.cache(1, B, &[]);
+    pod.evict(A, old, true).unwrap();
+    assert_eq!(pod.states(1), [Invalid, Owner, Invalid]);
+    assert_eq!(pod.dirty_files().count(), 0);
+}
+
+#[test]
+fn requests_for_pages_are_sent_back_during_a_truncation_and_never_held() {
+    let mut pod = pod();
+    let first = pod.cache(0, A, &[]);
+    pod.read(A, FILE, (1, 1), &[frame(A, 1)]).unwrap();
+    assert_eq!(pod.map(B, 1), Err(Refusal::Wait));
+    assert!(pod.wakes(|pod| pod.truncate(C, FILE, 2 * PAGE_SIZE)));
+
+    let frames = [frame(B, 0)];
+    assert_eq!(pod.map(B, 0), Ok(vec![Grant::Map(first)]));
+    assert_eq!(pod.map(B, 1), Err(Refusal::Retry));
+    assert_eq!(pod.map(B, 2), Err(Refusal::Retry));
+    assert_eq!(pod.write(B, FILE, (2, 1), &frames), Err(Refusal::Retry));
+    assert_eq!(pod.lock_size(B, FILE), Err(Refusal::Wait));
+}
+
+#[test]
+fn a_file_has_one_round_at_a_time() {
+    let mut pod = pod();
+    pod.prepare_truncate(A, FILE, 0).unwrap();
+    assert_eq!(pod.sync(B, FILE), Err(Refusal::Wait));
+    pod.unlock_size(A, FILE);
+
+    pod.sync(B, FILE).unwrap();
+    assert_eq!(pod.sync(C, FILE), Err(Refusal::Wait));
+    assert_eq!(pod.truncate(A, FILE, 0), Err(Refusal::Wait));
+}
+
+#[test]
+fn a_sync_asks_only_the_other_writers_and_passes_on_their_failure() {
+    let mut pod = pod();
+    pod.detach(C, FILE).unwrap();
+    pod.attach(C, FILE, 0).unwrap();
+    pod.sync(A, FILE).unwrap();
+    assert_eq!(NODES.map(|node| pod.has_notice(node)), [false, true, false]);
+
+    let round = ordered(&mut pod, B, Order::Sync);
+    pod.acknowledge(B, FILE, round, true);
+    assert_eq!(pod.tasks(), [Task::EndRound(FILE)]);
+    assert!(!pod.end_round(FILE));
+}
+
+#[test]
+fn an_answer_counts_only_in_its_own_round_and_from_a_node_that_was_asked() {
+    let mut pod = pod();
+    pod.detach(C, FILE).unwrap();
+    pod.sync(A, FILE).unwrap();
+    let old = ordered(&mut pod, B, Order::Sync);
+    pod.acknowledge(B, FILE, old, false);
+    pod.tasks();
+    pod.end_round(FILE);
+
+    pod.sync(A, FILE).unwrap();
+    let new = ordered(&mut pod, B, Order::Sync);
+    let before = pod.clone();
+    pod.acknowledge(B, FILE, old, true);
+    pod.acknowledge(A, FILE, new, true);
+    assert_eq!(pod, before);
+}
+
+#[test]
+fn detaching_answers_a_round() {
+    let mut pod = pod();
+    pod.sync(A, FILE).unwrap();
+    for node in [B, C] {
+        pod.detach(node, FILE).unwrap();
+        assert_eq!(pod.notices(node), []);
+    }
+    assert_eq!(pod.tasks(), [Task::EndRound(FILE)]);
+}
