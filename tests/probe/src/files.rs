@@ -1,19 +1,20 @@
 //! File operations that must succeed.
 
-use std::fs::{File, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 /// Opens for reading and writing, with more flags of `open`.
-pub fn try_open(path: &Path, flags: i32) -> io::Result<File> {
+pub fn try_open(path: impl AsRef<Path>, flags: i32) -> io::Result<File> {
     let mut options = OpenOptions::new();
     options.read(true).write(true).custom_flags(flags);
     options.open(path)
 }
 
 #[track_caller]
-pub fn open_with(path: &Path, flags: i32) -> File {
+pub fn open_with(path: impl AsRef<Path>, flags: i32) -> File {
+    let path = path.as_ref();
     match try_open(path, flags) {
         Ok(file) => file,
         Err(error) => panic!("expected {path:?} to open with flags {flags:#o}, saw: {error}"),
@@ -21,13 +22,13 @@ pub fn open_with(path: &Path, flags: i32) -> File {
 }
 
 #[track_caller]
-pub fn open(path: &Path) -> File {
+pub fn open(path: impl AsRef<Path>) -> File {
     open_with(path, 0)
 }
 
 /// Makes a file, or empties it.
 #[track_caller]
-pub fn create(path: &Path) -> File {
+pub fn create(path: impl AsRef<Path>) -> File {
     open_with(path, libc::O_CREAT | libc::O_TRUNC)
 }
 
@@ -37,12 +38,16 @@ pub fn size(file: &File) -> usize {
 }
 
 /// One `pread`, which only the end of the file may cut short.
+pub fn try_read(file: &File, offset: usize, len: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; len];
+    let done = file.read_at(&mut bytes, offset as u64)?;
+    bytes.truncate(done);
+    Ok(bytes)
+}
+
 #[track_caller]
 pub fn read(file: &File, offset: usize, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    let done = file.read_at(&mut bytes, offset as u64).expect("pread");
-    bytes.truncate(done);
-    bytes
+    try_read(file, offset, len).expect("pread")
 }
 
 /// One `pwrite`, which must take all the bytes.
@@ -51,4 +56,15 @@ pub fn write(file: &File, offset: usize, bytes: &[u8]) {
     let done = file.write_at(bytes, offset as u64).expect("pwrite");
     let len = bytes.len();
     assert!(done == len, "expected to write {len} bytes, wrote {done}");
+}
+
+#[track_caller]
+pub fn truncate(file: &File, len: usize) {
+    file.set_len(len as u64).expect("ftruncate");
+}
+
+/// Makes a file, or replaces its contents, and closes it.
+#[track_caller]
+pub fn put(path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
+    fs::write(path, bytes).expect("write a file");
 }

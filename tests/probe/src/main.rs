@@ -4,28 +4,42 @@
 //! waits for a change to arrive: after a barrier, what one node did must be visible on all.
 
 mod atomics;
+mod cases;
 mod check;
 mod coherence;
 mod files;
 mod frames;
+mod journal;
+mod knobs;
 mod mirror;
 mod noise;
 mod pattern;
+mod pins;
 mod pod;
+mod posix;
+mod random;
 mod sys;
 
 use std::path::Path;
 use std::{env, panic, process};
 
+use knobs::Knobs;
 use pod::Pod;
 
 const USAGE: &str = "\
 On every node at once:
   probe coherence DIR
   probe atomics FILE ROUNDS
+  probe posix DIR [CASE...]
+  probe pins DIR [CASE...] [--vm-knobs]
+  probe random DIR SEED STEPS [--from STEP] [--vm-knobs]
 On any node:
   probe pattern write|verify FILE BYTES SEED
-  probe frames FILE";
+  probe frames FILE
+  probe random-verify DIR SEED STEPS
+  probe journal write FILE [--fsync]
+  probe journal verify FILE COUNT
+--vm-knobs allows writing to drop_caches and compact_memory in /proc/sys/vm.";
 
 /// The size of a page, in a node and on the host.
 const PAGE: usize = 4096;
@@ -33,10 +47,28 @@ const PAGE: usize = 4096;
 fn main() {
     end_at_first_panic();
     let arguments: Vec<String> = env::args().skip(1).collect();
-    let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    let mut arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    let knobs = arguments.extract_if(.., |it| *it == "--vm-knobs").count() > 0;
+    let knobs = knobs.then_some(Knobs);
     match arguments[..] {
         ["coherence", dir] => coherence::run(Pod::join(), Path::new(dir)),
         ["atomics", file, rounds] => atomics::run(Pod::join(), Path::new(file), number(rounds)),
+        ["posix", dir, ref cases @ ..] => posix::run(Pod::join(), Path::new(dir), cases),
+        ["pins", dir, ref cases @ ..] => pins::run(Pod::join(), Path::new(dir), cases, knobs),
+        ["random", dir, seed, steps, ref rest @ ..] => {
+            let steps = match *rest {
+                [] => 0..number(steps),
+                ["--from", step] => number(step)..number(steps),
+                _ => usage("expected only --from STEP after STEPS"),
+            };
+            random::run(Pod::join(), Path::new(dir), number(seed), steps, knobs);
+        }
+        ["random-verify", dir, seed, steps] => {
+            random::verify(Path::new(dir), number(seed), number(steps))
+        }
+        ["journal", "write", file] => journal::write(Path::new(file), false),
+        ["journal", "write", file, "--fsync"] => journal::write(Path::new(file), true),
+        ["journal", "verify", file, count] => journal::verify(Path::new(file), number(count)),
         ["pattern", "write", file, bytes, seed] => {
             pattern::write(Path::new(file), number(bytes), number(seed));
         }

@@ -25,7 +25,8 @@ pub struct Mirror {
 
 impl Mirror {
     /// Has `owner` write `len` bytes to a new file, which no other node has read yet.
-    pub fn create(pod: Pod, path: &Path, owner: usize, len: usize) -> Self {
+    pub fn create(pod: Pod, path: impl AsRef<Path>, owner: usize, len: usize) -> Self {
+        let path = path.as_ref();
         let mut noise = Noise::new((len + owner) as u64);
         let expected = noise.bytes(len);
         pod.on(owner, || files::write(&files::create(path), 0, &expected));
@@ -69,6 +70,39 @@ impl Mirror {
         self.change(node, offset, len, |it, bytes| {
             it.mapping.store(offset, bytes)
         });
+    }
+
+    #[track_caller]
+    pub fn truncate(&mut self, node: usize, len: usize) {
+        self.pod.on(node, || files::truncate(&self.file, len));
+        self.expected.resize(len, 0);
+        self.check(&format!("node {node} truncated to {len} bytes"));
+    }
+
+    #[track_caller]
+    pub fn allocate(&mut self, node: usize, mode: i32, offset: usize, len: usize) {
+        let allocated = self
+            .pod
+            .on(node, || sys::allocate(&self.file, mode, offset, len));
+        allocated.transpose().expect("fallocate");
+        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+            self.expected
+                .resize(self.expected.len().max(offset + len), 0);
+        }
+        if mode & (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE) != 0 {
+            let end = self.expected.len().min(offset + len);
+            self.expected[offset..end].fill(0);
+        }
+        self.check(&format!(
+            "node {node} allocated {len} bytes at {offset} in mode {mode:#x}"
+        ));
+    }
+
+    /// Checks that nothing is lost on the way to the store and back.
+    #[track_caller]
+    pub fn check_stored(&mut self) {
+        self.evict_everywhere();
+        self.check("eviction on all nodes");
     }
 
     /// Asks this node alone to let go of the file's clean pages.

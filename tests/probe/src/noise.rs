@@ -1,6 +1,7 @@
 //! Numbers and bytes that follow from a seed, the same on every node.
 
 /// The SplitMix64 generator.
+#[derive(Clone)]
 pub struct Noise(u64);
 
 impl Noise {
@@ -13,6 +14,10 @@ impl Noise {
         let word = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let word = (word ^ (word >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
         word ^ (word >> 31)
+    }
+
+    pub fn below(&mut self, limit: usize) -> usize {
+        (self.word() % limit as u64) as usize
     }
 
     /// Bytes of which none is zero, so that none can pass for a hole.

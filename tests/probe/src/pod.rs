@@ -26,10 +26,15 @@ impl Pod {
     /// Waits until every node has called this.
     #[track_caller]
     pub fn barrier(self) {
-        let outcome = UnixStream::connect(barrier::SOCKET).and_then(barrier::wait);
-        if let Err(node) = outcome.expect("the agent should serve the barrier") {
+        if let Err(node) = self.try_barrier() {
             panic!("expected node {node} at the barrier, but it has ended");
         }
+    }
+
+    /// The error is a node that has ended.
+    pub fn try_barrier(self) -> Result<(), u32> {
+        let outcome = UnixStream::connect(barrier::SOCKET).and_then(barrier::wait);
+        outcome.expect("the agent should serve the barrier")
     }
 
     /// One node does `step`, and all wait for it.
@@ -46,6 +51,12 @@ impl Pod {
         let result = step();
         self.barrier();
         result
+    }
+
+    /// Every node but one does `step`, and all wait for them.
+    #[track_caller]
+    pub fn except(self, node: usize, step: impl FnOnce()) {
+        self.all(|| (self.node != node).then(step));
     }
 
     /// The node that follows `node` in a ring.

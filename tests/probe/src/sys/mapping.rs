@@ -1,9 +1,10 @@
 //! Mapped files. Other processes change them, so no reference to their plain bytes ever exists.
 
 use std::fs::File;
+use std::io::{self, PipeReader};
 use std::os::fd::AsRawFd;
+use std::ptr;
 use std::sync::atomic::AtomicU64;
-use std::{io, ptr};
 
 use libc::{MAP_PRIVATE, MAP_SHARED, PROT_READ, PROT_WRITE};
 
@@ -14,6 +15,9 @@ pub struct Mapping {
     start: *mut u8,
     len: usize,
 }
+
+// SAFETY: a mapping belongs to the process, and not to the thread that made it.
+unsafe impl Send for Mapping {}
 
 impl Mapping {
     #[track_caller]
@@ -50,7 +54,7 @@ impl Mapping {
 
     /// A pointer to `len` bytes that lie within the mapping.
     #[track_caller]
-    pub(super) fn at(&self, offset: usize, len: usize) -> *mut u8 {
+    fn at(&self, offset: usize, len: usize) -> *mut u8 {
         assert!(
             offset <= self.len && len <= self.len - offset,
             "outside the mapping"
@@ -91,6 +95,45 @@ impl Mapping {
     pub fn advise(&self, advice: i32) {
         // SAFETY: the range is this mapping, whose contents may change at any time anyway.
         result(unsafe { libc::madvise(self.start.cast(), self.len, advice) }).expect("madvise");
+    }
+
+    /// Writes out what has been stored.
+    #[track_caller]
+    pub fn sync(&self) {
+        // SAFETY: the range is this mapping, and the call changes none of it.
+        result(unsafe { libc::msync(self.start.cast(), self.len, libc::MS_SYNC) }).expect("msync");
+    }
+
+    /// Locks the pages in memory until the mapping goes.
+    #[track_caller]
+    pub fn lock(&self) {
+        // SAFETY: the range is this mapping, and the call changes none of it.
+        result(unsafe { libc::mlock(self.start.cast(), self.len) }).expect("mlock");
+    }
+
+    /// Pins pages, up to 16, in a pipe. Reading it gives what they hold by then, and unpins them.
+    pub fn pin(&self, offset: usize, len: usize) -> io::Result<PipeReader> {
+        let (reader, writer) = io::pipe()?;
+        let iov_base = self.at(offset, len).cast();
+        let range = libc::iovec {
+            iov_base,
+            iov_len: len,
+        };
+        // SAFETY: `at` checks the range, which the kernel only reads, through its own references.
+        let pinned = result(unsafe { libc::vmsplice(writer.as_raw_fd(), &range, 1, 0) })?;
+        assert!(
+            pinned == len,
+            "expected to pin {len} bytes, pinned {pinned}"
+        );
+        Ok(reader)
+    }
+
+    /// `FUTEX_WAIT` while the word has `value`, or `FUTEX_WAKE` of up to `value` waiters.
+    pub fn futex(&self, offset: usize, operation: i32, value: u32) -> io::Result<usize> {
+        let (word, forever) = (self.at(offset, 4), ptr::null::<libc::timespec>());
+        assert!(matches!(operation, libc::FUTEX_WAIT | libc::FUTEX_WAKE));
+        // SAFETY: `at` checks the word, and these two operations use no other memory.
+        result(unsafe { libc::syscall(libc::SYS_futex, word, operation, value, forever) })
     }
 }
 

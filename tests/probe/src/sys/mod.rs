@@ -1,14 +1,24 @@
 //! Safe forms of the system calls that `std` lacks. All unsafe code is here.
 
+mod asynchronous;
 mod file;
+pub mod lock;
 mod mapping;
+pub mod process;
+pub mod xattr;
 
+pub use asynchronous::{Transfer, aio, io_uring};
 pub use file::*;
 pub use mapping::Mapping;
 
+use std::ffi::CString;
 use std::io;
 
 /// The result of a call that returns -1 and sets `errno` when it fails.
 fn result(value: impl TryInto<usize>) -> io::Result<usize> {
     value.try_into().map_err(|_| io::Error::last_os_error())
+}
+
+fn c_string(text: &str) -> CString {
+    CString::new(text).expect("a name has no zero byte")
 }
