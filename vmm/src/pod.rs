@@ -102,7 +102,9 @@ impl Pod {
         let running = Running::start(job, guests.collect(), self.view.folder.clone().into())?;
         let (signal, outcome) = loop {
             if let Some(statuses) = running.wait(POLL)? {
-                return Ok(Outcome::Exited(statuses.into_iter().map(Status::code).collect()));
+                return Ok(Outcome::Exited(
+                    statuses.into_iter().map(Status::code).collect(),
+                ));
             }
             if let Some(failure) = self.nodes.iter().find_map(|node| node.link.failure()) {
                 return Err(failure);

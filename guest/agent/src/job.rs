@@ -11,7 +11,9 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{self, Child, Stdio};
 use std::sync::{Arc, mpsc};
 
-use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Status, Stdin, Stream, WINDOW, barrier};
+use cxlpod_protocol::{
+    CHUNK, Command, Input, JobId, Output, Status, Stdin, Stream, WINDOW, barrier,
+};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::io::{ioctl_fionbio, ioctl_fionread};
 use rustix::process::{Pid, PidfdFlags, Resource, Rlimit, Signal, kill_process_group, pidfd_open};
@@ -122,7 +124,9 @@ impl Job {
             self.collect(Stream::Err, &report);
             if let (Some(status), [None, None]) = (status, &self.outputs) {
                 let code = Status::Code(status.code().unwrap_or_default() as u8);
-                return Ok(status.signal().map_or(code, |signal| Status::Signal(signal as u8)));
+                return Ok(status
+                    .signal()
+                    .map_or(code, |signal| Status::Signal(signal as u8)));
             }
 
             let mut waits = vec![PollFd::new(&inbox.1, PollFlags::IN)];

@@ -2,6 +2,7 @@
 //!
 //! Under any other PID it is the node's `cxlpod` command, which knows only `barrier`.
 
+mod carrier;
 mod channel;
 mod context;
 mod devices;
@@ -60,7 +61,7 @@ fn serve(channel: &Arc<Channel>) -> io::Result<()> {
             Request::SetUp(Role::Node(config)) => {
                 answer(node::set_up(&config).and_then(|()| jobs.open_barrier()));
             }
-            Request::SetUp(Role::Carrier) => answer(mounts::carrier_root()),
+            Request::SetUp(Role::Carrier) => answer(carrier::set_up()),
             Request::Start(id, command) => jobs.start(id, command),
             Request::Job(id, input) => jobs.deliver(id, input),
             Request::ShutDown => answer(node::shut_down()),

@@ -5,7 +5,6 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::{env, fs, io};
 
-use cxlpod_protocol::{CARRIER_SYSTEM, HOST_TAG, SYSTEM_TAG};
 use rustix::mount::{MountFlags, mount_bind, mount_move};
 
 use crate::context::Context;
@@ -59,18 +58,4 @@ pub fn enter_new_root() -> io::Result<()> {
     mount_move(".", "/").during("move the root")?;
     rustix::process::chroot(".")?;
     env::set_current_dir("/")
-}
-
-/// The carrier sees the host's files as the process that started it does.
-pub fn carrier_root() -> io::Result<()> {
-    mount(HOST_TAG, NEW_ROOT, "virtiofs", c"")?;
-    mount(SYSTEM_TAG, CARRIER_SYSTEM, "virtiofs", c"")?;
-    let shared_memory = Path::new(NEW_ROOT).join("dev/shm");
-    if shared_memory.is_dir() {
-        bind(shared_memory, "/dev/shm")?;
-    }
-    enter_new_root()?;
-    // Huge pages behind the nodes' RAM spare them most nested page faults.
-    let huge_pages = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
-    fs::write(huge_pages, "advise").during("turn on huge pages")
 }

@@ -75,8 +75,8 @@ pub(crate) fn host_root() -> &'static Path {
 pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     needs.pod.check()?;
     let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
-    let emulator = cxlpod_images::Qemu::prepare()?;
     let images = cxlpod_images::Guest::prepare()?;
+    let emulator = cxlpod_images::Qemu::prepare()?;
     // Building can take minutes and is safe to kill, so Ctrl-C is caught only from here on.
     let stop = &Stop::on_signals();
     eprintln!("cxlpod: running in the carrier, an emulated machine, {reason}");
@@ -93,7 +93,7 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
         images,
         cpus: host::cores()
             .min(needs.pod.nodes * needs.pod.cpus + 1)
-            .min(64),
+            .min(63),
         memory: (ram + ram / 16 + OWN_MEMORY).next_multiple_of(2 * MIB),
         host: Store::passthrough("/")
             .during("serve the carrier the host's files")?
@@ -126,8 +126,12 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     match status {
         Status::Code(code) => Ok(code),
         // The program had not yet begun to catch it.
-        Status::Signal(signal) if stop.signal() == Some(signal.into()) => Err(Error::Stopped(signal.into())),
-        Status::Signal(signal) => Err(Error::Guest(format!("signal {signal} killed cxlpod in the carrier"))),
+        Status::Signal(signal) if stop.signal() == Some(signal.into()) => {
+            Err(Error::Stopped(signal.into()))
+        }
+        Status::Signal(signal) => Err(Error::Guest(format!(
+            "signal {signal} killed cxlpod in the carrier"
+        ))),
     }
 }
 

@@ -40,6 +40,7 @@ const OLD_QEMU_ARGUMENTS: &[&str] = &["nohz=off highres=off"];
 pub(super) struct Parts {
     pub emulator: Qemu,
     pub images: Guest,
+    /// CPUs for the pod. There is one more, which the agent keeps it from.
     pub cpus: usize,
     pub memory: u64,
     pub host: Arc<Store>,
@@ -119,14 +120,13 @@ impl Drop for Machine {
 /// No path is part of an option with commas, where QEMU would take it apart.
 fn describe(command: &mut Command, parts: &Parts) {
     let clock = format!("tsc_early_khz={}", super::tsc::kilohertz());
-    let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS, &[&clock]].concat();
+    let interrupts = format!("irqaffinity=1-{}", parts.cpus);
+    let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS, &[&clock, &interrupts]].concat();
     let version = parts.emulator.major_version();
     if version < Qemu::RELIABLE_VERSION {
         eprintln!("cxlpod: QEMU {version} sometimes hangs the carrier; see `cxlpod doctor`");
         arguments.extend(OLD_QEMU_ARGUMENTS);
     }
-    let x = std::env::var("CARGS").unwrap_or_default();
-    arguments.push(&x);
     let memory = format!("memory-backend-memfd,id=ram,share=on,size={}", parts.memory);
     command
         .args([
@@ -141,7 +141,7 @@ fn describe(command: &mut Command, parts: &Parts) {
             "-machine",
             "q35,memory-backend=ram,sata=off,smbus=off,smm=off,vmport=off",
         ])
-        .args(["-smp", &parts.cpus.to_string(), "-object", &memory])
+        .args(["-smp", &(parts.cpus + 1).to_string(), "-object", &memory])
         .args(["-serial", "file:/dev/stdout"])
         .args(["-device", "virtio-serial-pci,max_ports=2"])
         .args(["-device", "virtserialport,chardev=agent"])

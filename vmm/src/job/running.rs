@@ -9,7 +9,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
-use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Request, Status, Stdin, Stream, WINDOW};
+use cxlpod_protocol::{
+    CHUNK, Command, Input, JobId, Output, Request, Status, Stdin, Stream, WINDOW,
+};
 
 use super::Job;
 use super::barrier::Barrier;

@@ -117,9 +117,7 @@ fn describe(
     for (address, &entry) in (MEMORY_MAP..).step_by(size_of_val(&map[0])).zip(map) {
         ram.write_obj(entry, GuestAddress(address))?;
     }
-    let command_line = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" ")
-        + &std::env::var("XARGS").unwrap_or_default()
-        + "\0";
+    let command_line = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" ") + "\0";
     ram.write_slice(command_line.as_bytes(), GuestAddress(COMMAND_LINE))?;
     ram.write_slice(tables, GuestAddress(RSDP))
 }

@@ -1,0 +1,36 @@
+//! Making a guest into the carrier.
+
+use std::path::Path;
+use std::{fs, io};
+
+use cxlpod_protocol::{CARRIER_SYSTEM, HOST_TAG, SYSTEM_TAG};
+use rustix::thread::{sched_getaffinity, sched_setaffinity};
+
+use crate::context::Context;
+use crate::mounts::{NEW_ROOT, bind, enter_new_root, mount};
+
+/// The carrier sees the host's files as the process that started it does.
+pub fn set_up() -> io::Result<()> {
+    avoid_first_cpu().during("leave the first CPU")?;
+    mount(HOST_TAG, NEW_ROOT, "virtiofs", c"")?;
+    mount(SYSTEM_TAG, CARRIER_SYSTEM, "virtiofs", c"")?;
+    let shared_memory = Path::new(NEW_ROOT).join("dev/shm");
+    if shared_memory.is_dir() {
+        bind(shared_memory, "/dev/shm")?;
+    }
+    enter_new_root()?;
+    // Huge pages behind the nodes' RAM spare them most nested page faults.
+    let huge_pages = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
+    fs::write(huge_pages, "advise").during("turn on huge pages")
+}
+
+/// Keeps the commands that this thread starts off CPU 0.
+///
+/// Whenever any CPU restores its FPU state, QEMU clears a flag of CPU 0 without a lock. The same
+/// word says whether that CPU uses nested paging and takes interrupts, so a node that it is just
+/// entering or leaving can end up running on the carrier's memory.
+fn avoid_first_cpu() -> io::Result<()> {
+    let mut cpus = sched_getaffinity(None)?;
+    cpus.unset(0);
+    Ok(sched_setaffinity(None, &cpus)?)
+}

@@ -1,0 +1,15 @@
+//! End-to-end tests: the real binary, and real pods. A boot takes seconds, so a test checks all
+//! that one pod can show of its subject.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod bad_input;
+mod coherence;
+mod command;
+mod confinement;
+mod endings;
+mod fabric;
+mod reclaim;
+mod reports;
+mod sharing;

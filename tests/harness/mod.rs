@@ -1,0 +1,112 @@
+//! Driving the real binary. Pods take turns, each has a deadline, and anything that `cxlpod` says
+//! beyond what a test expects, such as a kernel's warning, fails that test.
+
+mod process;
+mod programs;
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use tempfile::TempDir;
+
+pub use process::{Finished, Process};
+
+pub const MIB: u64 = 1 << 20;
+
+/// A working folder with `./probe` in it, beside a store and a folder for temporary files.
+pub struct Sandbox {
+    root: TempDir,
+    _turn: MutexGuard<'static, ()>,
+}
+
+impl Sandbox {
+    pub fn new() -> Self {
+        static TURN: Mutex<()> = Mutex::new(());
+        let sandbox = Self {
+            _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
+            root: TempDir::with_prefix("cxlpod-test-").unwrap(),
+        };
+        for folder in ["work", "store", "tmp"] {
+            fs::create_dir(sandbox.path(folder)).unwrap();
+        }
+        fs::copy(programs::probe(), sandbox.path("work/probe")).unwrap();
+        sandbox
+    }
+
+    /// A path under the sandbox, such as `store/file`.
+    pub fn path(&self, relative: &str) -> PathBuf {
+        self.root.path().join(relative)
+    }
+
+    /// `cxlpod` with these arguments, which are split at spaces.
+    pub fn cxlpod(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cxlpod"));
+        command.current_dir(self.path("work"));
+        command.env("TMPDIR", self.path("tmp"));
+        command.args(arguments.split_whitespace());
+        command
+    }
+
+    /// `cxlpod run` of a shell script, on the sandbox's store.
+    pub fn script(&self, options: &str, script: impl AsRef<OsStr>) -> Command {
+        let mut command = self.cxlpod("run --store ../store --stats ../stats.json");
+        command.args(options.split_whitespace());
+        command.args(["--", "sh", "-ec"]).arg(script);
+        command
+    }
+
+    /// Runs a script that must succeed in silence on stderr, and leave nothing behind.
+    pub fn run(&self, options: &str, script: &str) -> Finished {
+        let finished = Process::start(&mut self.script(options, script)).finish();
+        finished.assert_clean();
+        self.assert_nothing_is_left();
+        finished
+    }
+
+    pub fn assert_nothing_is_left(&self) {
+        let left: Vec<_> = fs::read_dir(self.path("tmp")).unwrap().collect();
+        assert!(left.is_empty(), "temporary files are left: {left:?}");
+        assert_eq!(self.processes(), [""; 0], "processes are left");
+    }
+
+    /// The programs that run in the sandbox's working folder.
+    pub fn processes(&self) -> Vec<String> {
+        let work = self.path("work").canonicalize().unwrap();
+        let all = fs::read_dir("/proc")
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        let ours =
+            all.filter(|process| fs::read_link(process.join("cwd")).is_ok_and(|cwd| cwd == work));
+        ours.filter_map(|process| fs::read_to_string(process.join("comm")).ok())
+            .collect()
+    }
+
+    /// What the last script's `--stats` wrote.
+    pub fn stats(&self) -> serde_json::Value {
+        serde_json::from_slice(&fs::read(self.path("stats.json")).unwrap()).unwrap()
+    }
+
+    /// Runs the probe on the host, in the store.
+    pub fn probe(&self, arguments: &str) {
+        let mut probe = Command::new(programs::probe());
+        probe
+            .current_dir(self.path("store"))
+            .args(arguments.split_whitespace());
+        Process::start(&mut probe).finish().assert_clean();
+    }
+}
+
+/// A counter of the whole pod, such as `/store/read_bytes`.
+pub fn counter(stats: &serde_json::Value, path: &str) -> u64 {
+    let found = stats.pointer(path).and_then(serde_json::Value::as_u64);
+    found.unwrap_or_else(|| panic!("{path} is not in {stats}"))
+}
+
+/// A counter of each node.
+pub fn per_node(stats: &serde_json::Value, name: &str) -> Vec<u64> {
+    let nodes = stats["nodes"].as_array().unwrap().iter();
+    nodes.map(|node| node[name].as_u64().unwrap()).collect()
+}
