@@ -16,6 +16,10 @@ pub fn rename_over(pod: Pod) {
     let draft = format!("draft-{}", pod.node);
     pod.on(0, || files::put("current", version(0)));
     for round in 1..=3 * ROUNDS {
+        // So that no node can finish before another starts.
+        if round % 5 == 0 {
+            pod.barrier();
+        }
         files::put(&draft, version((round * pod.nodes + pod.node) as u64));
         fs::rename(&draft, "current").expect("rename");
         for _ in 0..4 {

@@ -67,6 +67,10 @@ pub fn append(pod: Pod) {
     let mut log = pod.all(|| files::open_with("log", libc::O_CREAT | libc::O_APPEND));
     let (mut follower, mut followed) = (files::open("log"), Vec::new());
     for number in 0..RECORDS {
+        // So that no node can finish before another starts.
+        if number % 10 == 9 {
+            pod.barrier();
+        }
         let record = record(pod.node, number);
         same(
             log.write(&record).expect("append"),
@@ -176,7 +180,8 @@ pub fn holes(pod: Pod) {
     pod.on(0, || {
         sys::allocate(&file, PUNCH, FAR / 4, FAR / 2).expect("punch")
     });
-    finds(SEEK_DATA, FAR / 4, FAR / 4 * 3..=FAR);
+    // Before any node loads from the hole, which fills it on tmpfs.
+    pod.all(|| finds(SEEK_DATA, FAR / 4, FAR / 4 * 3..=FAR));
     same_bytes(&mapping.load(MIDDLE, 4), &[0; 4], MIDDLE, "a punched hole");
 }
 
