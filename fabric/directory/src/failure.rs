@@ -1,8 +1,11 @@
-//! A node that has stopped for good.
+//! A node that has stopped for good, or that keeps the others waiting.
+
+use std::collections::BTreeSet;
 
 use crate::Directory;
 use crate::frames::Phase;
-use crate::ids::{FileId, NodeId};
+use crate::ids::{FileId, NodeId, NodeSet};
+use crate::outbox::Outbox;
 
 impl Directory {
     /// Does for a stopped node what it would have done to leave: releases what it maps and evicts
@@ -24,5 +27,47 @@ impl Directory {
         let files = self.files.iter();
         let attached = files.filter(|(_, file)| file.attached.contains(node));
         attached.map(|(&id, _)| id).collect()
+    }
+
+    /// Comes before [`fail`](Self::fail) if the node's memory has gone with it: nothing that it
+    /// owns will be written back. Returns the files that may have had dirty pages there.
+    pub fn lose_memory(&mut self, node: NodeId) -> BTreeSet<FileId> {
+        let mut damaged = BTreeSet::new();
+        let frames = self.frames.enrolled();
+        let owned: Vec<_> = frames.filter(|&f| self.frames.owner(f) == node).collect();
+        for frame in owned {
+            let entry = self.frames.entry(frame);
+            entry.lost = true;
+            if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan)
+                && (file.dirty.remove(&entry.index) || !file.writers.is_empty())
+            {
+                damaged.insert(entry.file);
+            }
+            self.advance_eviction(frame);
+        }
+        damaged
+    }
+
+    /// Lets a failed node begin a new life in its old RAM, unless some of that is still in use.
+    pub fn rejoin(&mut self, node: NodeId) -> bool {
+        let is_clear = self.usage(node).owned == 0;
+        if is_clear {
+            self.outboxes[node.index()] = Outbox::default();
+        }
+        is_clear
+    }
+
+    /// The nodes that an eviction waits for and, if `requests_wait`, those that a round waits for
+    /// or that have a size locked. Looking for the latter goes through all files.
+    pub fn awaited(&self, requests_wait: bool) -> impl Iterator<Item = NodeId> + use<> {
+        let sharers = self.evicting.iter().flat_map(|&f| self.frames.get(f).sharers.iter());
+        let files = self.files.values().take_while(|_| requests_wait);
+        let holders = files.flat_map(|file| {
+            let silent = file.round.iter().flat_map(|round| round.waiting.iter());
+            silent.chain(file.size_holder)
+        });
+        let mut awaited = NodeSet::EMPTY;
+        sharers.chain(holders).for_each(|node| _ = awaited.insert(node));
+        awaited.iter()
     }
 }

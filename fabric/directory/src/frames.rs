@@ -30,6 +30,8 @@ pub(crate) struct Entry {
     pub orphan: bool,
     /// The frame is being written to the store.
     pub writing: bool,
+    /// The frame's memory has lost its power, and must not be written to the store.
+    pub lost: bool,
 }
 
 impl Entry {
@@ -40,6 +42,7 @@ impl Entry {
         phase: Phase::Free,
         orphan: false,
         writing: false,
+        lost: false,
     };
 }
 

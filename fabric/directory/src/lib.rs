@@ -97,6 +97,8 @@ pub struct Usage {
 pub struct Directory {
     frames: FrameTable,
     files: BTreeMap<FileId, File>,
+    /// The frames in TBI.
+    evicting: BTreeSet<Frame>,
     outboxes: Vec<Outbox>,
     tasks: BTreeSet<Task>,
     rounds_begun: u32,
@@ -115,6 +117,7 @@ impl Directory {
         Self {
             frames: FrameTable::new(nodes, frames_per_node),
             files: BTreeMap::new(),
+            evicting: BTreeSet::new(),
             outboxes: vec![Outbox::default(); nodes],
             tasks: BTreeSet::new(),
             rounds_begun: 0,

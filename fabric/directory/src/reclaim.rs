@@ -20,6 +20,7 @@ impl Directory {
     }
 
     pub(crate) fn begin_eviction(&mut self, frame: Frame, dirty: bool) {
+        self.evicting.insert(frame);
         let entry = self.frames.entry(frame);
         entry.phase = Phase::Evicting;
         for sharer in entry.sharers.iter() {
@@ -51,7 +52,8 @@ impl Directory {
         if !self.frames.get(frame).sharers.contains(node) {
             return;
         }
-        if dirty {
+        // A frame that cannot be taken from a survivor has survived too, with all that is in it.
+        if std::mem::take(&mut self.frames.entry(frame).lost) || dirty {
             self.mark_dirty(frame);
         }
         self.keep(frame);
@@ -65,6 +67,7 @@ impl Directory {
             self.outboxes[self.frames.owner(frame).index()]
                 .kept
                 .insert(frame);
+            self.evicting.remove(&frame);
             self.progress += 1;
         }
     }
@@ -93,6 +96,7 @@ impl Directory {
             file.pages.remove(entry.index);
         }
         self.frames.free(frame);
+        self.evicting.remove(&frame);
         self.progress += 1;
     }
 }

@@ -13,7 +13,7 @@ pub(crate) struct Round {
     /// Tells this round's answers from those to an earlier one.
     number: u32,
     pub order: Order,
-    waiting: NodeSet,
+    pub waiting: NodeSet,
     failed: bool,
 }
 

@@ -29,7 +29,8 @@ impl Directory {
 
     pub(crate) fn mark_dirty(&mut self, frame: Frame) {
         let entry = self.frames.get(frame);
-        if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan) {
+        let matters = !entry.orphan && !entry.lost;
+        if let Some(file) = self.files.get_mut(&entry.file).filter(|_| matters) {
             file.dirty.insert(entry.index);
         }
     }

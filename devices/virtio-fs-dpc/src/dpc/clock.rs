@@ -47,6 +47,11 @@ impl Clock {
         Ok(())
     }
 
+    /// Leaves the RAM of `node` alone from now on.
+    pub fn unregister(&self, node: NodeId) {
+        self.tables.lock().unwrap().addresses[node.index()] = None;
+    }
+
     /// `name` in the folder `inode` has changed, or if it is empty, the inode itself.
     pub fn tick(&self, inode: InodeId, name: &[u8]) {
         let mix = |hash: u64, part: u64| (hash ^ part).wrapping_mul(HASH_PRIME);

@@ -109,7 +109,11 @@ impl Device {
             true => Ok(file),
             false => Err(Errno::STALE),
         };
-        match request.header.opcode {
+        let opcode = request.header.opcode;
+        if let OP_RELEASE | OP_BUSY | OP_ACK | OP_WRITE_BACK | OP_WRITE | OP_EXTEND = opcode {
+            dpc.with(|state| state.nodes[node.index()].answers += 1);
+        }
+        match opcode {
             OP_READ => {
                 let granted = dpc.read(node, file, request.arg()?, &frames(request)?)?;
                 return Ok(Reply::of(&granted[..]));
@@ -144,7 +148,7 @@ impl Device {
     fn after_round(&self, request: &mut Request<'_>, succeeded: bool) -> Outcome<Reply> {
         if request.header.opcode == wire::OP_SYNC {
             self.dpc
-                .end_sync(FileId(request.inode().0), request.arg()?)?;
+                .end_sync(self.node, FileId(request.inode().0), request.arg()?)?;
         }
         Ok(succeeded.then_some(Reply::EMPTY).ok_or(Errno::IO)?)
     }

@@ -11,6 +11,7 @@
 
 mod clock;
 mod device;
+mod failure;
 mod files;
 mod locks;
 mod notices;
@@ -98,21 +99,6 @@ impl Dpc {
                 .map(|node| state.directory.usage(node))
                 .collect(),
         })
-    }
-
-    /// Clears up after a node that stopped without writing back. Its vCPUs and its device must have
-    /// ended. Whatever it may have written is taken from the pod's RAM to the store.
-    pub fn fail(&self, node: usize) {
-        let node = NodeId::new(node);
-        let files = self.with(|state| {
-            state.locks.release_all(node);
-            state.directory.fail(node)
-        });
-        for file in files {
-            // This fails only for a file that is not attached.
-            let _ = self.detach(node, file);
-        }
-        self.run_tasks();
     }
 
     fn observe(&self, change: Change<'_>) {

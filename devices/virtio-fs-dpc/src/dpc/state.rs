@@ -44,6 +44,8 @@ pub(super) struct State {
     /// How many files the directory has forgotten.
     pub forgotten: u64,
     pub unwritten: Vec<Unwritten>,
+    /// Files that may have lost data in a power cut, and the nodes that have yet to hear of it.
+    pub damaged: HashMap<FileId, (Arc<FileIo>, BTreeSet<NodeId>)>,
     pub nodes: Vec<Node>,
 }
 
@@ -55,6 +57,8 @@ pub(super) struct Node {
     /// Its thread has delivered every notice, and must be woken for the next.
     pub listening: bool,
     pub deleted: BTreeSet<InodeId>,
+    /// How many requests it has sent of the kinds that others may be waiting for.
+    pub answers: u64,
 }
 
 pub(super) struct File {
@@ -83,6 +87,7 @@ impl State {
             files: HashMap::new(),
             forgotten: 0,
             unwritten: Vec::new(),
+            damaged: HashMap::new(),
             nodes: (0..memory.nodes()).map(|_| Node::default()).collect(),
         }
     }

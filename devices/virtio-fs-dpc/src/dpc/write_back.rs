@@ -79,14 +79,15 @@ impl Dpc {
         })
     }
 
-    pub(super) fn end_sync(&self, id: FileId, level: u32) -> Result<()> {
+    pub(super) fn end_sync(&self, node: NodeId, id: FileId, level: u32) -> Result<()> {
         self.write_back(id)?;
         match level {
-            wire::SYNC_VISIBLE => Ok(()),
-            wire::SYNC_DATA => self.store.sync(inode(id), true),
-            wire::SYNC_ALL => self.store.sync(inode(id), false),
-            _ => Err(Errno::INVAL),
+            wire::SYNC_VISIBLE => return Ok(()),
+            wire::SYNC_DATA => self.store.sync(inode(id), true)?,
+            wire::SYNC_ALL => self.store.sync(inode(id), false)?,
+            _ => return Err(Errno::INVAL),
         }
+        self.report_damage(node, id)
     }
 
     /// Writes the pages of a file that the directory knows to be dirty.
