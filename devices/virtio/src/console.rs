@@ -126,6 +126,10 @@ impl VirtioDevice for Console {
 
     fn serve(&mut self, queues: &[Arc<Virtqueue>]) {
         if let [receive, transmit, control_receive, control_transmit] = queues {
+            // After a reset, the buffers that we hold are the guest's again.
+            self.receiving.take_if(|chain| !receive.is_current(chain));
+            self.sending
+                .take_if(|(chain, _)| !transmit.is_current(chain));
             self.control(control_receive, control_transmit);
             self.send(transmit);
             if self.opened {

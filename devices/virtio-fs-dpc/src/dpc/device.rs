@@ -201,6 +201,9 @@ impl VirtioDevice for Device {
             return;
         };
         loop {
+            // After a reset, the buffers and frames that these name are the guest's again.
+            self.parked
+                .retain(|pending| pending.queue.is_current(&pending.chain));
             self.dpc.run_tasks();
             self.retry_parked();
             self.dpc.run_tasks();
@@ -209,9 +212,6 @@ impl VirtioDevice for Device {
             let Some((queue, chain)) = queues.find_map(|queue| Some((queue, queue.pop()?))) else {
                 return;
             };
-            // A guest that resets its device again and again would park a ringful each time.
-            self.parked
-                .retain(|pending| pending.queue.is_current(&pending.chain));
             self.attempt(Pending {
                 queue: queue.clone(),
                 chain,
