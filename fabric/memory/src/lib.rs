@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 use rustix::mm::{Advice, madvise};
 use vm_memory::{
     FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, VolatileSlice,
@@ -91,6 +91,17 @@ impl PodMemory {
         let page = memory.get_slice(guest_address(offset), PAGE_SIZE as usize);
         page.ok()
     }
+
+    /// Gives a node's RAM back to the host. Every mapping of it reads as zeros afterwards.
+    pub fn wipe(&self, node: usize) -> io::Result<()> {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(fallocate(self.file(node), punch, 0, self.capacity())?)
+    }
+
+    fn file(&self, node: usize) -> &File {
+        let backing = self.nodes[node].iter().find_map(|it| it.file_offset());
+        backing.expect("RAM is mapped from a memfd").file()
+    }
 }
 
 fn map_node(node: usize, capacity: u64) -> io::Result<GuestMemoryMmap> {
@@ -133,6 +144,16 @@ mod tests {
             let seen = |node| memory.node(node).read_obj::<u32>(GuestAddress(address));
             assert_eq!((seen(0).unwrap(), seen(1).unwrap()), (0, frame));
         }
+    }
+
+    #[test]
+    fn wiping_frees_and_zeroes_one_node() {
+        let memory = PodMemory::new(2, 1 << 20).unwrap();
+        let pages = [0, memory.frames_per_node()].map(|frame| memory.frame(frame).unwrap());
+        pages.iter().for_each(|it| it.write_obj(7u8, 0).unwrap());
+        memory.wipe(1).unwrap();
+        assert_eq!(rustix::fs::fstat(memory.file(1)).unwrap().st_blocks, 0);
+        assert_eq!(pages.map(|it| it.read_obj::<u8>(0).unwrap()), [7, 0]);
     }
 
     #[test]
