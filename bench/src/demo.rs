@@ -26,7 +26,7 @@ pub fn run(stop: &Stop) -> Result<Demo, Error> {
     let nodes: Vec<_> = (0..pod_config().nodes).collect();
     let trial = |cache| {
         eprintln!("cxlpod: booting {} nodes with --cache {cache}", nodes.len());
-        let rig = Rig::boot(cache, store.path(), &nodes, FILE_BYTES + 16 * MIB, stop)?;
+        let rig = Rig::boot(cache, &store, &nodes, FILE_BYTES + 16 * MIB, stop)?;
         let on_each = |workload: &[&str]| -> Result<Vec<f64>, Error> {
             let run = |&node| rig.run(node, workload).map(|[number]| number);
             nodes.iter().map(run).collect()

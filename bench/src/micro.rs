@@ -1,8 +1,6 @@
 //! The `micro` suite: what a peer's page costs, once it is mapped and the first time.
 
-use std::path::Path;
-
-use cxlpod_vmm::{Cache, Stats, Stop};
+use cxlpod_vmm::{Cache, Scratch, Stats, Stop};
 
 use crate::results::{Comparison, Key};
 use crate::rig::{MIB, Rig, make_store};
@@ -33,7 +31,7 @@ pub fn run(stop: &Stop) -> Result<Results, Error> {
             done + 1,
             pods.len()
         );
-        measure(cache, store.path(), stop, &mut results)?;
+        measure(cache, &store, stop, &mut results)?;
     }
     results.comparisons = vec![
         Comparison {
@@ -50,7 +48,7 @@ pub fn run(stop: &Stop) -> Result<Results, Error> {
     Ok(results)
 }
 
-fn measure(cache: Cache, store: &Path, stop: &Stop, results: &mut Results) -> Result<(), Error> {
+fn measure(cache: Cache, store: &Scratch, stop: &Stop, results: &mut Results) -> Result<(), Error> {
     let touched = (FILES as u64 + 2) * FILE_BYTES;
     let rig = Rig::boot(cache, store, &[OWNER, READER], touched, stop)?;
     let path = |file: usize| format!("/dpc/{file}");

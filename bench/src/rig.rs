@@ -1,11 +1,9 @@
 //! A pod that has this program and some files in its store, and can run workloads.
 
 use std::io::{Read, Seek};
-use std::path::Path;
 use std::time::Duration;
 
-use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Stats, Stop};
-use tempfile::TempDir;
+use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Scratch, Stats, Stop};
 
 use crate::{Error, workload};
 
@@ -19,15 +17,18 @@ pub fn pod_config() -> PodConfig {
     PodConfig::default()
 }
 
+const STORE: &str = "store";
+
 /// A temporary store with this program and the named files of `bytes` each.
-pub(crate) fn make_store(files: &[String], bytes: u64) -> Result<TempDir, Error> {
-    let store = TempDir::with_prefix("cxlpod-bench-")?;
-    let (program, copy) = (std::env::current_exe()?, store.path().join(PROGRAM));
-    std::fs::copy(program, copy)?;
+pub(crate) fn make_store(files: &[String], bytes: u64) -> Result<Scratch, Error> {
+    let scratch = Scratch::new()?;
+    let store = scratch.path().join(STORE);
+    std::fs::create_dir(&store)?;
+    std::fs::copy(std::env::current_exe()?, store.join(PROGRAM))?;
     for name in files {
-        workload::make_file(&store.path().join(name), bytes)?;
+        workload::make_file(&store.join(name), bytes)?;
     }
-    Ok(store)
+    Ok(scratch)
 }
 
 pub(crate) struct Rig(Pod);
@@ -36,13 +37,13 @@ impl Rig {
     /// Boots a pod, and on `nodes` loads the program and touches `touched` bytes of memory.
     pub fn boot(
         cache: Cache,
-        store: &Path,
+        store: &Scratch,
         nodes: &[usize],
         touched: u64,
         stop: &Stop,
     ) -> Result<Self, Error> {
         let mut config = pod_config();
-        (config.cache, config.store) = (cache, Some(store.to_owned()));
+        (config.cache, config.store) = (cache, Some(store.path().join(STORE)));
         let rig = Self(Pod::boot(&config, stop)?);
         for &node in nodes {
             rig.run::<0>(node, &["touch-memory", &touched.to_string()])?;

@@ -4,7 +4,9 @@ mod doctor;
 mod kernel;
 mod measure;
 mod options;
+mod pods;
 mod run;
+mod terminal;
 mod units;
 
 use std::process::ExitCode;
@@ -17,6 +19,39 @@ use clap::Parser;
 enum Command {
     /// Boot a pod, run a command on its nodes, and shut it down
     Run(run::Arguments),
+    /// Boot a pod that stays up, and return when it is ready
+    Up(pods::Up),
+    /// Run a command on the nodes of a pod that is up
+    Exec {
+        #[command(flatten)]
+        name: pods::Name,
+        #[command(flatten)]
+        job: options::JobOptions,
+    },
+    /// Open a shell on one node
+    Shell {
+        #[command(flatten)]
+        name: pods::Name,
+        #[arg(default_value_t = 0)]
+        node: usize,
+    },
+    /// Show a pod's nodes and counters
+    Status {
+        #[command(flatten)]
+        name: pods::Name,
+        /// As JSON, in the shape of --stats
+        #[arg(long)]
+        json: bool,
+    },
+    /// Kill, pause, resume or restart one node
+    Node {
+        #[command(flatten)]
+        name: pods::Name,
+        #[command(subcommand)]
+        command: pods::NodeCommand,
+    },
+    /// Write a pod's dirty data to its store, and stop it
+    Down(pods::Name),
     /// In a node: wait until every node that runs the command has come here
     Barrier,
     /// Run one workload with a cache in each node and with DPC, and show the difference
@@ -39,6 +74,12 @@ const FAILURE: u8 = 125;
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(arguments) => run::run(arguments),
+        Command::Up(up) => pods::up(up),
+        Command::Exec { name, job } => pods::exec(&name, job),
+        Command::Shell { name, node } => pods::shell(&name, node),
+        Command::Status { name, json } => pods::status(&name, json),
+        Command::Node { name, command } => pods::node(&name, &command),
+        Command::Down(name) => pods::down(&name),
         Command::Barrier => return cxlpod_protocol::barrier::main(),
         Command::Demo(accel) => measure::demo(accel),
         Command::Bench(arguments) => measure::bench(arguments),

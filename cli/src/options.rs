@@ -1,12 +1,36 @@
-//! The options that describe a pod.
+//! The options that describe a pod, and a command to run in one.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use cxlpod_vmm::{Accel, Cache, Needs, PodConfig, Stop, ensure_kvm};
+use cxlpod_vmm::{Accel, Cache, Job, Needs, PodConfig, Stop, ensure_kvm};
 
 use crate::units;
+
+#[derive(Args)]
+pub struct JobOptions {
+    /// The nodes that run the command [default: all]
+    #[arg(long, value_name = "0,2", value_delimiter = ',')]
+    on: Option<Vec<usize>>,
+    /// Kill the command after this long, and exit with 124
+    #[arg(long, value_name = "SECS", value_parser = units::duration)]
+    timeout: Option<Duration>,
+    /// The program to run, and its arguments
+    #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+impl JobOptions {
+    pub fn job(self) -> Job {
+        let mut job = Job::new(self.command);
+        (job.on, job.timeout) = (self.on, self.timeout);
+        job.stdin = Some(Box::new(std::io::stdin()));
+        job
+    }
+}
 
 #[derive(Args)]
 #[command(next_help_heading = "Pod")]
@@ -31,6 +55,9 @@ pub struct PodOptions {
         ignore_case = true
     )]
     cache: CacheMode,
+    /// Stop a node that is silent, or keeps its peers waiting, for this long [default: 25 or more]
+    #[arg(long, value_name = "SECS", value_parser = units::duration)]
+    fence_after: Option<Duration>,
     #[command(flatten)]
     pub accel: AccelOption,
 }
@@ -69,6 +96,7 @@ impl PodOptions {
         config.memory = self.memory;
         config.cpus = self.cpus;
         config.store = self.store.clone();
+        config.fence_after = self.fence_after;
         config.cache = match self.cache {
             CacheMode::Strong => Cache::Strong,
             CacheMode::PerNode => Cache::PerNode,
@@ -79,14 +107,17 @@ impl PodOptions {
 }
 
 impl AccelOption {
-    /// Runs `action` where there is KVM: in this process, or else in its twin in the carrier.
-    pub fn with_kvm(self, needs: &Needs, action: impl FnOnce(&Stop) -> Result<u8>) -> Result<u8> {
-        let accel = match self.accel {
+    pub fn choice(self) -> Accel {
+        match self.accel {
             AccelChoice::Auto => Accel::Auto,
             AccelChoice::Kvm => Accel::Kvm,
             AccelChoice::Carrier => Accel::Carrier,
-        };
-        match ensure_kvm(accel, needs)? {
+        }
+    }
+
+    /// Runs `action` where there is KVM: in this process, or else in its twin in the carrier.
+    pub fn with_kvm(self, needs: &Needs, action: impl FnOnce(&Stop) -> Result<u8>) -> Result<u8> {
+        match ensure_kvm(self.choice(), needs)? {
             Some(code) => Ok(code),
             None => action(&Stop::on_signals()),
         }

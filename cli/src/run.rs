@@ -1,39 +1,27 @@
 //! `cxlpod run`.
 
-use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use cxlpod_vmm::{Error, Job, Needs, Outcome, Pod, PodConfig, Stats, Stop};
 
-use crate::options::PodOptions;
-use crate::units;
+use crate::options::{JobOptions, PodOptions};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The nodes that run the command [default: all]
-    #[arg(long, value_name = "0,2", value_delimiter = ',')]
-    on: Option<Vec<usize>>,
-    /// Kill the command after this long, and exit with 124
-    #[arg(long, value_name = "SECS", value_parser = units::duration)]
-    timeout: Option<Duration>,
+    #[command(flatten)]
+    job: JobOptions,
     /// Write the pod's counters here, as JSON, when the command ends
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
-    /// The program to run, and its arguments
-    #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
-    command: Vec<OsString>,
     #[command(flatten)]
     pod: PodOptions,
 }
 
 pub fn run(arguments: Arguments) -> Result<u8> {
-    let config = arguments.pod.config();
-    let mut job = Job::new(arguments.command);
-    (job.on, job.timeout) = (arguments.on, arguments.timeout);
+    let (config, job) = (arguments.pod.config(), arguments.job.job());
     config.check()?;
     job.check(&config)?;
     if let Some(path) = &arguments.stats {
@@ -49,24 +37,28 @@ pub fn run(arguments: Arguments) -> Result<u8> {
     (arguments.pod.accel).with_kvm(&needs, |stop| run_pod(&config, job, stats, stop))
 }
 
-fn run_pod(config: &PodConfig, mut job: Job, stats: Option<&Path>, stop: &Stop) -> Result<u8> {
-    job.stdin = Some(Box::new(std::io::stdin()));
+fn run_pod(config: &PodConfig, job: Job, stats: Option<&Path>, stop: &Stop) -> Result<u8> {
     let pod = Pod::boot(config, stop)?;
     let outcome = pod.run(job);
     let saved = stats.map_or(Ok(()), |path| save(&pod.stats(), path));
-    let code = outcome.map_or_else(
-        |error| crate::report(&error.into()),
-        |outcome| {
-            if outcome == Outcome::TimedOut {
-                eprintln!("cxlpod: the command was killed at its --timeout");
-            }
-            outcome.exit_code()
-        },
-    );
-    for warning in pod.shut_down()? {
-        eprintln!("cxlpod: {warning}");
-    }
+    let code = match outcome {
+        Ok(outcome) => conclude(&outcome),
+        Err(error) => crate::report(&error.into()),
+    };
+    warn(pod.shut_down()?);
     saved.map(|()| code)
+}
+
+/// Says what the command cannot have said of its end, and returns the exit code.
+pub fn conclude(outcome: &Outcome) -> u8 {
+    if *outcome == Outcome::TimedOut {
+        eprintln!("cxlpod: the command was killed at its --timeout");
+    }
+    outcome.exit_code()
+}
+
+pub fn warn(warnings: Vec<String>) {
+    warnings.iter().for_each(|warning| eprintln!("cxlpod: {warning}"));
 }
 
 /// Leaves an earlier file as it is, and no new one, in case the run never gets to its end.

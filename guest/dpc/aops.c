@@ -106,6 +106,12 @@ const struct address_space_operations dpc_aops = {
 	.migrate_folio = dpc_migrate_folio,
 };
 
+bool dpc_is_unwritten(struct inode *inode)
+{
+	return mapping_tagged(inode->i_mapping, PAGECACHE_TAG_DIRTY) ||
+	       mapping_tagged(inode->i_mapping, PAGECACHE_TAG_WRITEBACK);
+}
+
 /* Tells the directory now of the pages that have left the cache, some of them dirty. */
 void dpc_report_removed(void)
 {

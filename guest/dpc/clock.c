@@ -26,6 +26,7 @@ int dpc_clock_start(void)
 /* Must be read before the request whose answer it dates. */
 u64 dpc_now(void)
 {
+	/* The server stores it after the change that it counts. */
 	return virt_load_acquire(&clock->header.now);
 }
 

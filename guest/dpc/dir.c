@@ -36,7 +36,7 @@ static struct inode *look_up(struct inode *dir, const struct qstr *name, u64 tim
 {
 	struct dpc_request request = {
 		.opcode = FUSE_LOOKUP,
-		.in = { DPC_STRING(name->name, name->len) },
+		.in = { dpc_name(name) },
 	};
 	struct inode *inode = ask_entry(dir, request, time);
 
@@ -47,12 +47,13 @@ static int dpc_revalidate(struct dentry *dentry, unsigned int flags)
 {
 	/* Pairs with date(). */
 	u64 time = smp_load_acquire(&dentry->d_time);
+	unsigned long slot = (unsigned long)READ_ONCE(dentry->d_fsdata);
 	struct name_snapshot name;
 	struct dentry *parent;
 	struct inode *inode;
 	int valid;
 
-	if (!(flags & LOOKUP_REVAL) && dpc_unchanged((unsigned long)READ_ONCE(dentry->d_fsdata), time))
+	if (!(flags & LOOKUP_REVAL) && dpc_unchanged(slot, time))
 		return 1;
 	if (flags & LOOKUP_RCU)
 		return -ECHILD;
@@ -120,7 +121,7 @@ static int dpc_mknod(struct mnt_idmap *idmap, struct inode *dir, struct dentry *
 	struct fuse_mknod_in arg = { .mode = mode, .rdev = new_encode_dev(device) };
 
 	return make(dir, dentry, (struct dpc_request){
-		.opcode = FUSE_MKNOD, .in = { DPC_ARG(arg), DPC_NAME(dentry) } });
+		.opcode = FUSE_MKNOD, .in = { DPC_ARG(arg), dpc_name(&dentry->d_name) } });
 }
 
 static int dpc_create(struct mnt_idmap *idmap, struct inode *dir, struct dentry *dentry,
@@ -161,14 +162,15 @@ static int dpc_mkdir(struct mnt_idmap *idmap, struct inode *dir, struct dentry *
 	struct fuse_mkdir_in arg = { .mode = mode };
 
 	return make(dir, dentry, (struct dpc_request){
-		.opcode = FUSE_MKDIR, .in = { DPC_ARG(arg), DPC_NAME(dentry) } });
+		.opcode = FUSE_MKDIR, .in = { DPC_ARG(arg), dpc_name(&dentry->d_name) } });
 }
 
 static int dpc_symlink(struct mnt_idmap *idmap, struct inode *dir, struct dentry *dentry,
 		       const char *target)
 {
 	return make(dir, dentry, (struct dpc_request){
-		.opcode = FUSE_SYMLINK, .in = { DPC_NAME(dentry), DPC_STRING(target, strlen(target)) } });
+		.opcode = FUSE_SYMLINK,
+		.in = { dpc_name(&dentry->d_name), DPC_STRING(target, strlen(target)) } });
 }
 
 static int dpc_link(struct dentry *old, struct inode *dir, struct dentry *dentry)
@@ -176,18 +178,18 @@ static int dpc_link(struct dentry *old, struct inode *dir, struct dentry *dentry
 	struct fuse_link_in arg = { .oldnodeid = DPC_I(d_inode(old))->nodeid };
 
 	return make(dir, dentry, (struct dpc_request){
-		.opcode = FUSE_LINK, .in = { DPC_ARG(arg), DPC_NAME(dentry) } });
+		.opcode = FUSE_LINK, .in = { DPC_ARG(arg), dpc_name(&dentry->d_name) } });
 }
 
 /* Link counts need no care here: the clock moves, and a last link brings a notice. */
 static int dpc_unlink(struct inode *dir, struct dentry *dentry)
 {
-	return dpc_call(dir, FUSE_UNLINK, .in = { DPC_NAME(dentry) });
+	return dpc_call(dir, FUSE_UNLINK, .in = { dpc_name(&dentry->d_name) });
 }
 
 static int dpc_rmdir(struct inode *dir, struct dentry *dentry)
 {
-	return dpc_call(dir, FUSE_RMDIR, .in = { DPC_NAME(dentry) });
+	return dpc_call(dir, FUSE_RMDIR, .in = { dpc_name(&dentry->d_name) });
 }
 
 static int dpc_rename(struct mnt_idmap *idmap, struct inode *old_dir, struct dentry *old,
@@ -195,7 +197,8 @@ static int dpc_rename(struct mnt_idmap *idmap, struct inode *old_dir, struct den
 {
 	struct fuse_rename2_in arg = { .newdir = DPC_I(new_dir)->nodeid, .flags = flags };
 
-	return dpc_call(old_dir, FUSE_RENAME2, .in = { DPC_ARG(arg), DPC_NAME(old), DPC_NAME(new) });
+	return dpc_call(old_dir, FUSE_RENAME2,
+			.in = { DPC_ARG(arg), dpc_name(&old->d_name), dpc_name(&new->d_name) });
 }
 
 const struct inode_operations dpc_dir_inode_operations = {
@@ -218,7 +221,7 @@ const struct inode_operations dpc_dir_inode_operations = {
 static int dpc_iterate(struct file *file, struct dir_context *ctx)
 {
 	struct fuse_read_in arg = { .offset = ctx->pos, .size = LISTING_SIZE };
-	void *listing __free(kvfree) = kvmalloc(LISTING_SIZE, GFP_KERNEL);
+	void *listing = kvmalloc(LISTING_SIZE, GFP_KERNEL);
 	struct fuse_dirent *entry;
 	int len;
 
@@ -232,6 +235,7 @@ static int dpc_iterate(struct file *file, struct dir_context *ctx)
 			break;
 		ctx->pos = entry->off;
 	}
+	kvfree(listing);
 	return min(len, 0);
 }
 

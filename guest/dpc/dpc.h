@@ -57,8 +57,12 @@ struct dpc_request {
 
 #define DPC_ARG(value)		{ &(value), sizeof(value) }
 #define DPC_STRING(s, len)	{ (void *)(s), (len) + 1 }
-#define DPC_NAME(dentry)	DPC_STRING((dentry)->d_name.name, (dentry)->d_name.len)
 #define DPC_BATCH(frames, n)	{ (frames), (n) * sizeof(u32) }
+
+static inline struct kvec dpc_name(const struct qstr *name)
+{
+	return (struct kvec)DPC_STRING(name->name, name->len);
+}
 
 /* Sends a request about an inode, with further fields as given. */
 #define dpc_call(inode, op, ...) \
@@ -70,6 +74,7 @@ extern struct workqueue_struct *dpc_workqueue;
 
 int dpc_transport_init(void);
 int dpc_send(const struct dpc_request *request);
+bool dpc_is_cut_off(void);
 void dpc_send_batch(u32 opcode, u32 *frames, unsigned int count);
 
 /* notify.c */
@@ -114,10 +119,6 @@ static inline bool dpc_frame_set_take(struct dpc_frame_set *set, u32 frame)
 	return test_and_clear_bit(frame - set->first, set->bits);
 }
 
-/* Takes each frame out of a set in turn. One that is put back is not met again. */
-#define dpc_for_each_taken(frame, set) \
-	for ((frame) = (set)->first; dpc_frame_set_next((set), &(frame)); (frame)++)
-
 bool dpc_frame_is_own(u32 frame);
 struct folio *dpc_frame_folio(u32 frame);
 u32 dpc_folio_frame(struct folio *folio);
@@ -127,7 +128,7 @@ int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 /* owner.c */
 
 int dpc_owner_init(void);
-int dpc_owner_adopt(struct inode *inode, pgoff_t index, struct folio *folio, bool dirty);
+int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, bool dirty);
 bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame);
 void dpc_owner_reclaim(struct folio *folio, gfp_t gfp);
 void dpc_owner_note_dirty(struct folio *folio);
@@ -150,6 +151,7 @@ void dpc_remote_flush(void);
 
 unsigned int dpc_alloc_frames(struct address_space *mapping, u32 *frames, unsigned int count);
 void dpc_free_frames(const u32 *frames, unsigned int count);
+void dpc_free_offered(const u32 *frames, unsigned int count);
 int dpc_back_off(void);
 int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill);
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
@@ -157,6 +159,7 @@ int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
 /* aops.c */
 
 extern const struct address_space_operations dpc_aops;
+bool dpc_is_unwritten(struct inode *inode);
 void dpc_report_removed(void);
 int dpc_write_back(struct inode *inode);
 int dpc_sync(struct inode *inode, u32 level);
@@ -175,6 +178,7 @@ struct inode *dpc_iget(struct super_block *sb, u64 nodeid, const struct fuse_att
 struct inode *dpc_ilookup(u64 nodeid);
 int dpc_refresh(struct inode *inode);
 int dpc_attach(struct inode *inode, bool writer);
+int dpc_remove_privs(struct file *file);
 void dpc_stamp(struct inode *inode);
 int dpc_permission(struct mnt_idmap *idmap, struct inode *inode, int mask);
 int dpc_getattr(struct mnt_idmap *idmap, const struct path *path, struct kstat *stat,

@@ -37,6 +37,13 @@ void dpc_free_frames(const u32 *frames, unsigned int count)
 		folio_put(dpc_frame_folio(*frames++));
 }
 
+/* Frees what the directory has not taken. One that has not answered may yet take it. */
+void dpc_free_offered(const u32 *frames, unsigned int count)
+{
+	if (!dpc_is_cut_off())
+		dpc_free_frames(frames, count);
+}
+
 /* Lets whatever is in the way go ahead. The caller holds no lock that it needs. */
 int dpc_back_off(void)
 {
@@ -76,9 +83,10 @@ static int install(struct miss *miss)
 		pgoff_t index = miss->index + i;
 
 		run = 1;
-		if (miss->nr_filled < miss->nr_offered && *frames == miss->offered[miss->nr_filled]) {
+		if (miss->nr_filled < miss->nr_offered &&
+		    *frames == miss->offered[miss->nr_filled]) {
 			miss->nr_filled++;
-			ret = dpc_owner_adopt(miss->inode, index, dpc_frame_folio(*frames), false) ?: 1;
+			ret = dpc_owner_adopt(miss->inode, index, *frames, false) ?: 1;
 		} else if (dpc_frame_is_own(*frames)) {
 			ret = dpc_owner_revive(miss->inode, index, *frames);
 		} else {
@@ -131,6 +139,8 @@ int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
 		return -EINTR;
 	if (!count)
 		return 0;
+	if (dpc_is_cut_off())
+		return -EIO;
 
 	fill = min3(fill, count, DPC_MAX_FILL);
 	miss.granted = kmalloc_array(count + fill, sizeof(u32), GFP_KERNEL);
@@ -142,10 +152,12 @@ int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
 
 	ret = offer && !miss.nr_offered ? -ENOMEM : ask(&miss, count);
 	WRITE_ONCE(di->peers_have_it, miss.nr_granted && !miss.nr_filled);
-	dpc_free_frames(miss.offered + miss.nr_filled, miss.nr_offered - miss.nr_filled);
+	dpc_free_offered(miss.offered + miss.nr_filled, miss.nr_offered - miss.nr_filled);
 	kfree(miss.granted);
 
-	if (ret == -EAGAIN || (!ret && miss.nr_granted && !xa_load(&inode->i_mapping->i_pages, index)))
+	/* The page is being truncated, or its frame is changing hands. */
+	if (ret == -EAGAIN ||
+	    (!ret && miss.nr_granted && !xa_load(&inode->i_mapping->i_pages, index)))
 		return dpc_back_off();
 	return ret < 0 ? ret : miss.nr_granted;
 }

@@ -39,12 +39,14 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 
 	iocb->ki_flags |= IOCB_NOIO;
 	do {
+		pgoff_t index = iocb->ki_pos >> PAGE_SHIFT;
+		size_t wanted = offset_in_page(iocb->ki_pos) + iov_iter_count(to);
+
 		ret = filemap_read(iocb, to, 0);
 		if (ret > 0)
 			done += ret;
 		else if (ret == -EAGAIN && !(flags & IOCB_NOWAIT))
-			ret = dpc_fetch_ahead(iocb->ki_filp, iocb->ki_pos >> PAGE_SHIFT,
-					      PFN_UP(offset_in_page(iocb->ki_pos) + iov_iter_count(to)));
+			ret = dpc_fetch_ahead(iocb->ki_filp, index, PFN_UP(wanted));
 	} while (ret >= 0 && iov_iter_count(to) && iocb->ki_pos < i_size_read(inode));
 	iocb->ki_flags = flags;
 
@@ -60,12 +62,9 @@ static vm_fault_t dpc_fault(struct vm_fault *vmf)
 
 	for (;;) {
 		folio = filemap_lock_folio(file->f_mapping, vmf->pgoff);
-		if (vmf->pgoff >= PFN_UP(i_size_read(file_inode(file))))
-			err = -ENXIO;
-		else if (!IS_ERR(folio) && folio_test_uptodate(folio))
+		err = vmf->pgoff < PFN_UP(i_size_read(file_inode(file))) ? 0 : -ENXIO;
+		if (!err && !IS_ERR(folio) && folio_test_uptodate(folio))
 			break;
-		else
-			err = 0;
 		if (!IS_ERR(folio)) {
 			folio_unlock(folio);
 			folio_put(folio);
@@ -132,10 +131,10 @@ static long dpc_fallocate(struct file *file, int mode, loff_t offset, loff_t len
 	inode_lock(inode);
 	if (!(mode & FALLOC_FL_KEEP_SIZE))
 		err = inode_newsize_ok(inode, offset + len);
-	err = err ?: file_remove_privs(file);
-	/* Our dirty pages would fill the hole again, with zeros. */
+	err = err ?: dpc_remove_privs(file);
+	/* Dirty pages would fill the hole again, with zeros. */
 	if (!err && mode & FALLOC_FL_PUNCH_HOLE)
-		err = filemap_write_and_wait_range(file->f_mapping, offset, offset + len - 1);
+		err = dpc_sync(inode, DPC_SYNC_VISIBLE);
 	err = err ?: dpc_call(inode, DPC_OP_ALLOCATE, .in = { DPC_ARG(arg) });
 	inode_unlock(inode);
 	return err;
@@ -151,9 +150,10 @@ static int dpc_fadvise(struct file *file, loff_t offset, loff_t len, int advice)
 		return generic_fadvise(file, offset, len, advice);
 	if (len < 0)
 		return -EINVAL;
-	if (offset >= 0 && offset < size)
-		dpc_fetch(file_inode(file), index,
-			  min(PFN_UP(offset + min_not_zero(len, size - offset)) - index, DPC_MAX_FILL));
+	if (offset < 0 || offset >= size)
+		return 0;
+	len = min_not_zero(len, size - offset);
+	dpc_fetch(file_inode(file), index, min(PFN_UP(offset + len) - index, DPC_MAX_FILL));
 	return 0;
 }
 

@@ -17,7 +17,7 @@ int dpc_frame_set_init(struct dpc_frame_set *set, u32 first, u32 count)
 /* Takes the first member that is *frame or later. */
 bool dpc_frame_set_next(struct dpc_frame_set *set, u32 *frame)
 {
-	unsigned long bit = *frame - set->first;
+	unsigned long bit = max(*frame, set->first) - set->first;
 
 	for_each_set_bit_from(bit, set->bits, set->count) {
 		if (test_and_clear_bit(bit, set->bits)) {

@@ -5,12 +5,6 @@
 
 #include "dpc.h"
 
-static bool is_unwritten(struct inode *inode)
-{
-	return mapping_tagged(inode->i_mapping, PAGECACHE_TAG_DIRTY) ||
-	       mapping_tagged(inode->i_mapping, PAGECACHE_TAG_WRITEBACK);
-}
-
 /* Takes on attributes that were asked for at @time, unless it has newer ones. */
 static void apply(struct inode *inode, const struct fuse_attr *attr, u64 time)
 {
@@ -32,7 +26,7 @@ static void apply(struct inode *inode, const struct fuse_attr *attr, u64 time)
 		i_size_write(inode, attr->size);
 	inode_set_atime(inode, attr->atime, attr->atimensec);
 	/* The store's times are those of the last write-back. */
-	if (!is_unwritten(inode)) {
+	if (!dpc_is_unwritten(inode)) {
 		inode_set_mtime(inode, attr->mtime, attr->mtimensec);
 		inode_set_ctime(inode, attr->ctime, attr->ctimensec);
 	}
@@ -71,6 +65,14 @@ int dpc_refresh(struct inode *inode)
 	return 0;
 }
 
+/* A peer may have set a set-id bit since the file was opened. Root need not clear those. */
+int dpc_remove_privs(struct file *file)
+{
+	int err = has_capability_noaudit(current, CAP_FSETID) ? 0 : dpc_refresh(file_inode(file));
+
+	return err ?: file_remove_privs(file);
+}
+
 /* Enters a regular file in the directory, where it stays until its inode goes. */
 int dpc_attach(struct inode *inode, bool writer)
 {
@@ -82,7 +84,8 @@ int dpc_attach(struct inode *inode, bool writer)
 	if (di->attached && (di->writer || !writer))
 		return 0;
 	err = dpc_call(inode, DPC_OP_ATTACH, .in = { DPC_ARG(arg) });
-	if (!err) {
+	/* A server that has not answered may yet do so, and write to the inode. */
+	if (!err || dpc_is_cut_off()) {
 		di->attached = true;
 		di->writer = writer;
 	}
@@ -108,7 +111,7 @@ int dpc_getattr(struct mnt_idmap *idmap, const struct path *path, struct kstat *
 	/* Programs size their buffers by this, and a write that grows a file is a request. */
 	stat->blksize = SZ_128K;
 	/* Archivers take a file without blocks for one big hole. */
-	if (!stat->blocks && is_unwritten(inode))
+	if (!stat->blocks && dpc_is_unwritten(inode))
 		stat->blocks = DIV_ROUND_UP(stat->size, 512);
 	return 0;
 }
@@ -163,8 +166,11 @@ int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *at
 	if (ret || (!arg.valid && attr->ia_valid & ATTR_SIZE))
 		return ret;
 
-	/* A later write-back would overwrite the times. */
-	ret = filemap_write_and_wait(inode->i_mapping);
+	/* A later write-back, by any node, would overwrite the times. */
+	if (arg.valid & FATTR_MTIME && DPC_I(inode)->attached)
+		ret = dpc_sync(inode, DPC_SYNC_VISIBLE);
+	else
+		ret = filemap_write_and_wait(inode->i_mapping);
 	if (ret)
 		return ret;
 	time = dpc_now();

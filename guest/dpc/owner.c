@@ -31,10 +31,9 @@ static void send_evictions(struct work_struct *work)
 {
 	static u32 batch[DPC_MAX_BATCH];
 	unsigned int count = 0;
-	u32 frame;
 
 	atomic_set(&nr_unsent, 0);
-	dpc_for_each_taken(frame, &to_evict) {
+	for (u32 frame = 0; dpc_frame_set_next(&to_evict, &frame); frame++) {
 		batch[count++] = frame | (dpc_frame_set_take(&dirty, frame) ? DPC_FRAME_DIRTY : 0);
 		if (count == ARRAY_SIZE(batch)) {
 			dpc_send_batch(DPC_OP_EVICT, batch, count);
@@ -59,9 +58,7 @@ static void evict(u32 frame)
 
 static void evict_kept(struct work_struct *work)
 {
-	u32 frame;
-
-	dpc_for_each_taken(frame, &kept)
+	for (u32 frame = 0; dpc_frame_set_next(&kept, &frame); frame++)
 		evict(frame);
 }
 
@@ -74,12 +71,13 @@ void dpc_owner_flush(void)
 }
 
 /*
- * Caches a folio that the directory has just accepted as a page. Takes over the
+ * Caches a frame that the directory has just accepted as a page. Takes over the
  * caller's reference, also when it fails.
  */
-int dpc_owner_adopt(struct inode *inode, pgoff_t index, struct folio *folio, bool is_dirty)
+int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, bool is_dirty)
 {
 	struct address_space *mapping = inode->i_mapping;
+	struct folio *folio = dpc_frame_folio(frame);
 	int err;
 
 	/* Without PG_private, so it holds no reference. See dpc_owner_revive(). */
@@ -90,7 +88,7 @@ int dpc_owner_adopt(struct inode *inode, pgoff_t index, struct folio *folio, boo
 		folio->index = index;
 		if (is_dirty)
 			dpc_owner_note_dirty(folio);
-		evict(dpc_folio_frame(folio));
+		evict(frame);
 		return err;
 	}
 	if (is_dirty)

@@ -136,7 +136,10 @@ static bool withdraw(struct folio *folio)
 	}
 	/* The lock's holder may be in reclaim, waiting for a peer that waits for us. */
 	if (folio_trylock(folio)) {
-		if (folio->mapping && !folio_test_writeback(folio))
+		if (folio->mapping && folio_mapped(folio))
+			unmap_mapping_pages(folio->mapping, folio->index, 1, false);
+		/* Others may rely on the mapping of a folio that they hold, as futexes do. */
+		if (folio->mapping && folio_ref_count(folio) == 2 && !folio_test_writeback(folio))
 			generic_error_remove_folio(folio->mapping, folio);
 		folio_unlock(folio);
 	}
@@ -184,9 +187,8 @@ static void add(struct batch *batch, u32 frame)
 static bool withdraw_all(struct dpc_frame_set *set, struct dpc_frame_set *later)
 {
 	bool any_left = false;
-	u32 frame;
 
-	dpc_for_each_taken(frame, set) {
+	for (u32 frame = 0; dpc_frame_set_next(set, &frame); frame++) {
 		struct folio *folio = dpc_frame_folio(frame);
 
 		if (!withdraw(folio))
@@ -219,7 +221,6 @@ static void answer_directory(struct work_struct *work)
 	static unsigned long next_round = INITIAL_JIFFIES;
 	bool round = time_after_eq(jiffies, next_round), any_left;
 	unsigned int cpu;
-	u32 frame;
 
 	any_left = withdraw_all(&overdue, round ? NULL : &overdue);
 	any_left |= withdraw_all(&revoked, round ? &overdue : &revoked);
@@ -227,7 +228,7 @@ static void answer_directory(struct work_struct *work)
 		next_round = jiffies + PATIENCE;
 	send(&busy);
 
-	dpc_for_each_taken(frame, &to_release) {
+	for (u32 frame = 0; dpc_frame_set_next(&to_release, &frame); frame++) {
 		/* The count is set back to one just after page_free() returns. */
 		while (!folio_ref_count(dpc_frame_folio(frame)))
 			cpu_relax();

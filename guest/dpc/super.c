@@ -63,6 +63,9 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 
 static void dpc_free_inode(struct inode *inode)
 {
+	/* The server may not have heard that it must stop writing the size. */
+	if (DPC_I(inode)->attached && dpc_is_cut_off())
+		return;
 	if (S_ISLNK(inode->i_mode))
 		kfree(inode->i_link);
 	kmem_cache_free(inode_cache, DPC_I(inode));

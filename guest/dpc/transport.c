@@ -38,6 +38,35 @@ static struct queue queues[NR_QUEUES];
 static struct message *urgent_message;
 static DEFINE_MUTEX(urgent_lock);
 
+static unsigned int patience = 300;
+module_param(patience, uint, 0644);
+MODULE_PARM_DESC(patience, "Seconds without an answer after which all calls fail");
+
+static bool cut_off;
+
+/*
+ * Whether a request has gone unanswered for too long. From then on nothing is
+ * sent, and nothing is reused that the server or a peer may still touch.
+ */
+bool dpc_is_cut_off(void)
+{
+	return READ_ONCE(cut_off);
+}
+
+/* Counts seconds one by one, so that a pause of the whole machine is only one of them. */
+static bool await_reply(struct message *message)
+{
+	for (unsigned int waited = 0; waited < patience && !dpc_is_cut_off(); waited++) {
+		if (wait_for_completion_timeout(&message->done, HZ))
+			return true;
+	}
+	if (!xchg(&cut_off, true))
+		pr_err("dpc: the directory has not answered in %u s, and is given up\n", patience);
+	wake_up_all(&queues[REQUESTS].room);
+	dpc_locks_changed();
+	return false;
+}
+
 static void *take_used(struct queue *queue, unsigned int *len)
 {
 	guard(spinlock_irqsave)(&queue->lock);
@@ -101,6 +130,8 @@ static int exchange(struct queue *queue, struct message *message,
 	size_t len;
 	int err;
 
+	if (dpc_is_cut_off())
+		return -EIO;
 	init_completion(&message->done);
 	message->header = (struct fuse_in_header){
 		.len = sizeof(message->header) + arguments_len(request),
@@ -120,10 +151,10 @@ static int exchange(struct queue *queue, struct message *message,
 
 	sg_init_one(&out, &message->header, message->header.len);
 	sg_init_one(&in, reply, sizeof(*reply) + request->out.iov_len);
-	wait_event(queue->room, (err = offer(queue, sgs, 1, message)) != -ENOSPC);
-	if (err)
-		return err;
-	wait_for_completion(&message->done);
+	wait_event(queue->room,
+		   (err = offer(queue, sgs, 1, message)) != -ENOSPC || dpc_is_cut_off());
+	if (err || !await_reply(message))
+		return -EIO;
 
 	if (reply->error)
 		return reply->error;
@@ -147,11 +178,14 @@ int dpc_send(const struct dpc_request *request)
 		return exchange(&queues[URGENT], urgent_message, request);
 	}
 
+	if (dpc_is_cut_off())
+		return -EIO;
 	message = kmalloc(struct_size(message, data, size), GFP_KERNEL | __GFP_NOWARN);
 	if (!message)
 		return -ENOMEM;
 	ret = exchange(&queues[REQUESTS], message, request);
-	kfree(message);
+	if (!dpc_is_cut_off())
+		kfree(message);
 	return ret;
 }
 
@@ -165,7 +199,7 @@ void dpc_send_batch(u32 opcode, u32 *frames, unsigned int count)
 	};
 	int err = count ? dpc_send(&request) : 0;
 
-	WARN_ONCE(err, "dpc: the directory refused request %u with %d\n", opcode, err);
+	WARN_ONCE(err && !dpc_is_cut_off(), "dpc: request %u failed with %d\n", opcode, err);
 }
 
 static int post_notice_buffers(struct device *device)

@@ -70,7 +70,7 @@ static int publish(struct write *w, u32 *frames, size_t len)
 		       .out = DPC_ARG(taken));
 	/* One that cannot be cached is evicted, so its data reaches the store all the same. */
 	for (u32 i = 0; i < taken; i++)
-		dpc_owner_adopt(w->inode, arg.index + i, dpc_frame_folio(frames[i]), true);
+		dpc_owner_adopt(w->inode, arg.index + i, frames[i], true);
 	filemap_invalidate_unlock_shared(w->inode->i_mapping);
 
 	if (arg.unlock && taken == count)
@@ -108,7 +108,7 @@ static ssize_t write_fresh(struct write *w)
 
 	written = min(copied, max(taken, 0) * PAGE_SIZE);
 	iov_iter_revert(w->from, copied - written);
-	dpc_free_frames(frames + max(taken, 0), count - max(taken, 0));
+	dpc_free_offered(frames + max(taken, 0), count - max(taken, 0));
 	kfree(frames);
 	return taken < 0 ? taken : written;
 }
@@ -166,11 +166,11 @@ static ssize_t write_step(struct write *w)
 
 static ssize_t write_locked(struct kiocb *iocb, struct write *w)
 {
-	ssize_t ret = generic_write_checks(iocb, w->from);
+	ssize_t ret = dpc_is_cut_off() ? -EIO : generic_write_checks(iocb, w->from);
 
 	if (ret <= 0)
 		return ret;
-	ret = file_remove_privs(iocb->ki_filp);
+	ret = dpc_remove_privs(iocb->ki_filp);
 	if (ret)
 		return ret;
 

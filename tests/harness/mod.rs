@@ -1,6 +1,7 @@
 //! Driving the real binary. Pods take turns, each has a deadline, and anything that `cxlpod` says
 //! beyond what a test expects, such as a kernel's warning, fails that test.
 
+mod pod;
 mod process;
 mod programs;
 
@@ -12,6 +13,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tempfile::TempDir;
 
+pub use pod::Up;
 pub use process::{Finished, Process};
 
 pub const MIB: u64 = 1 << 20;
@@ -29,7 +31,7 @@ impl Sandbox {
             _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
             root: TempDir::with_prefix("cxlpod-test-").unwrap(),
         };
-        for folder in ["work", "store", "tmp"] {
+        for folder in ["work", "store", "tmp", "run"] {
             fs::create_dir(sandbox.path(folder)).unwrap();
         }
         fs::copy(programs::probe(), sandbox.path("work/probe")).unwrap();
@@ -46,6 +48,7 @@ impl Sandbox {
         let mut command = Command::new(env!("CARGO_BIN_EXE_cxlpod"));
         command.current_dir(self.path("work"));
         command.env("TMPDIR", self.path("tmp"));
+        command.env("XDG_RUNTIME_DIR", self.path("run"));
         command.args(arguments.split_whitespace());
         command
     }
@@ -69,19 +72,28 @@ impl Sandbox {
     pub fn assert_nothing_is_left(&self) {
         let left: Vec<_> = fs::read_dir(self.path("tmp")).unwrap().collect();
         assert!(left.is_empty(), "temporary files are left: {left:?}");
-        assert_eq!(self.processes(), [""; 0], "processes are left");
+        assert_eq!(self.processes(), [], "processes are left");
     }
 
-    /// The programs that run in the sandbox's working folder.
-    pub fn processes(&self) -> Vec<String> {
+    /// The processes that were started in the sandbox's working folder, by number and name.
+    fn processes(&self) -> Vec<(i32, String)> {
         let work = self.path("work").canonicalize().unwrap();
-        let all = fs::read_dir("/proc")
-            .unwrap()
-            .map(|entry| entry.unwrap().path());
-        let ours =
-            all.filter(|process| fs::read_link(process.join("cwd")).is_ok_and(|cwd| cwd == work));
-        ours.filter_map(|process| fs::read_to_string(process.join("comm")).ok())
-            .collect()
+        let processes = fs::read_dir("/proc").unwrap().filter_map(|entry| {
+            let process = entry.ok()?.path();
+            let pid = process.file_name()?.to_str()?.parse().ok()?;
+            let is_ours = fs::read_link(process.join("cwd")).ok()? == work;
+            Some((pid, fs::read_to_string(process.join("comm")).ok().filter(|_| is_ours)?))
+        });
+        processes.collect()
+    }
+
+    /// Sends `SIGKILL` to the process of the sandbox's pod that stays up.
+    pub fn kill_pod(&self) {
+        let home = self.path("run/cxlpod/default").canonicalize().unwrap();
+        let has_home = |pid: &i32| fs::read_link(format!("/proc/{pid}/fd/0")).is_ok_and(|fd| fd == home);
+        let pid = self.processes().into_iter().map(|(pid, _)| pid).find(has_home).unwrap();
+        // SAFETY: no memory is involved.
+        assert_eq!(unsafe { libc::kill(pid, libc::SIGKILL) }, 0);
     }
 
     /// What the last script's `--stats` wrote.

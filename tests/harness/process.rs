@@ -57,6 +57,12 @@ impl Process {
         self
     }
 
+    /// Sends a little input, and not its end.
+    pub fn typing(mut self, keys: &str) -> Self {
+        self.stdin.as_mut().unwrap().write_all(keys.as_bytes()).unwrap();
+        self
+    }
+
     /// Waits for the next line of output.
     pub fn line(&mut self) -> String {
         let mut line = String::new();
@@ -72,6 +78,11 @@ impl Process {
     }
 
     pub fn finish(mut self) -> Finished {
+        self.wait()
+    }
+
+    pub fn finish_with_input_open(mut self) -> Finished {
+        let _input = self.stdin.take();
         self.wait()
     }
 

@@ -74,14 +74,24 @@ pub fn ensure_kvm(accel: Accel, needs: &Needs) -> Result<Option<u8>, Error> {
     if carrier::started().is_some() {
         return Ok(None);
     }
+    let reason = prepare(accel)?;
+    reason.map(|reason| carrier::run(needs, &reason)).transpose()
+}
+
+/// Builds and fetches all that a pod needs. Returns why it must run in the carrier, if it must.
+pub(crate) fn prepare(accel: Accel) -> Result<Option<String>> {
     let reason = match (accel, Kvm::probe()) {
-        (Accel::Carrier, _) => "as --accel asks".to_owned(),
-        (_, Kvm::Usable) => return Ok(cxlpod_images::Guest::prepare().map(|_| None)?),
-        (Accel::Auto, kvm) => format!("because {kvm}"),
+        (Accel::Carrier, _) => Some("as --accel asks".to_owned()),
+        (_, Kvm::Usable) => None,
+        (Accel::Auto, kvm) => Some(format!("because {kvm}")),
         (Accel::Kvm, kvm) => {
             let fix = "leave out --accel kvm to use the carrier";
             return Err(Error::Host(format!("{kvm}; {fix}")));
         }
     };
-    carrier::run(needs, &reason).map(Some)
+    cxlpod_images::Guest::prepare()?;
+    if reason.is_some() {
+        cxlpod_images::Qemu::prepare()?;
+    }
+    Ok(reason)
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use cxlpod_store::Store;
 
@@ -15,6 +16,9 @@ const NODES: RangeInclusive<usize> = 1..=32;
 const CPUS: RangeInclusive<usize> = 1..=64;
 /// The kernel and the agent need the least. The most keeps a frame's number within 31 bits.
 const MEMORY: RangeInclusive<u64> = 96 * MIB..=128 << 30;
+
+/// From a few heartbeats to a day.
+const FENCE_AFTER: RangeInclusive<Duration> = Duration::from_secs(3)..=Duration::from_secs(86_400);
 
 /// Linux describes memory in sections of this size, with 2 MiB of page structures for each.
 const SECTION: u64 = 128 * MIB;
@@ -57,6 +61,9 @@ pub struct PodConfig {
     pub store: Option<PathBuf>,
     /// How the nodes cache it.
     pub cache: Cache,
+    /// How long a node may be silent, or keep its peers waiting, before it is stopped for good. The
+    /// default is 20 seconds, and 5 more for each vCPU that a host core has to run.
+    pub fence_after: Option<Duration>,
 }
 
 impl Default for PodConfig {
@@ -67,6 +74,7 @@ impl Default for PodConfig {
             cpus: 1,
             store: None,
             cache: Cache::default(),
+            fence_after: None,
         }
     }
 }
@@ -81,6 +89,9 @@ impl PodConfig {
         };
         count("--nodes", self.nodes, NODES)?;
         count("--cpus", self.cpus, CPUS)?;
+        if let Some(limit) = self.fence_after.filter(|limit| !FENCE_AFTER.contains(limit)) {
+            return Err(Error::BadOption(format!("--fence-after {limit:?} is out of range: give 3s to 24h")));
+        }
         if !MEMORY.contains(&self.memory) {
             let [memory, least, most] = [self.memory, *MEMORY.start(), *MEMORY.end()].map(Size);
             return Err(Error::BadOption(format!(

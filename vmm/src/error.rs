@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 /// Why a pod could not do what was asked. The message names the cause and, if there is one, the fix.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// An option is out of range, or names something that is not there.

@@ -7,6 +7,16 @@ use std::sync::{Arc, Mutex};
 /// Enough for a panic with its back trace, and what led to it.
 const KEPT: usize = 32 << 10;
 
+/// Warnings about the host and the emulator, and not about the guest: that the host was busy for a
+/// moment, and that QEMU's firmware set up the MTRRs of one CPU only.
+const NOISE: [&str; 5] = [
+    "] hrtimer: interrupt took",
+    "] sched: DL replenish lagged",
+    "] APIC calibration not consistent",
+    "] clocksource: Long readout interval",
+    "] mtrr: your CPUs had inconsistent",
+];
+
 /// Guests print only warnings and worse, so a healthy one leaves this empty.
 #[derive(Clone, Default)]
 pub(crate) struct KernelLog(Arc<Mutex<VecDeque<u8>>>);
@@ -25,6 +35,7 @@ impl KernelLog {
         let partial_lines = usize::from(bytes.len() == KEPT);
         let text = String::from_utf8_lossy(bytes.make_contiguous());
         let lines = text.lines().skip(partial_lines);
+        let lines = lines.filter(|line| !NOISE.iter().any(|noise| line.contains(noise)));
         let lines = lines.map(|line| format!("\n  {}", line.replace(char::is_control, "")));
         lines.collect()
     }

@@ -1,14 +1,14 @@
 //! The connection to one guest's agent, and the judge of whether that guest is alive.
 
 use std::collections::BTreeMap;
-use std::io::{BufReader, ErrorKind};
+use std::io::{self, BufReader, ErrorKind, Read};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
-use cxlpod_protocol::{JobId, Output, Report, Request};
+use cxlpod_protocol::{HEARTBEAT, JobId, Output, Report, Request};
 
 use crate::error::{Context, Error, Result};
 use crate::kernel_log::KernelLog;
@@ -38,14 +38,16 @@ struct State {
     answer: Option<Result<(), String>>,
     /// How the guest ended, to follow its name.
     end: Option<String>,
+    /// For how long the guest may be silent, unless it is booting or paused.
+    silence_limit: Option<Duration>,
     jobs: BTreeMap<JobId, (usize, SyncSender<Event>)>,
 }
 
 impl Link {
-    /// Returns the link and the guest's end of it. A guest that is silent for `patience` has hung.
+    /// Returns the link and the guest's end of it. `patience` is how slow the host may make it.
     pub fn open(name: String, patience: Duration) -> Result<(Arc<Self>, UnixStream)> {
         let sockets = UnixStream::pair().and_then(|(ours, theirs)| {
-            ours.set_read_timeout(Some(patience))?;
+            ours.set_read_timeout(Some(HEARTBEAT))?;
             ours.set_write_timeout(Some(patience))?;
             Ok((ours, theirs))
         });
@@ -63,7 +65,7 @@ impl Link {
         Kind::Stream.spawn(format!("{} link", link.name), move || {
             let Err(error) = listener.listen();
             listener.end(match error.kind() {
-                ErrorKind::WouldBlock => format!("hung: it was silent for {patience:?}"),
+                ErrorKind::TimedOut => format!("hung: {error}"),
                 ErrorKind::InvalidData => format!("sent nonsense: {error}"),
                 _ => "stopped".to_owned(),
             });
@@ -71,8 +73,8 @@ impl Link {
         Ok((link, theirs))
     }
 
-    fn listen(&self) -> std::io::Result<std::convert::Infallible> {
-        let mut stream = BufReader::with_capacity(64 << 10, &self.socket);
+    fn listen(&self) -> io::Result<std::convert::Infallible> {
+        let mut stream = BufReader::with_capacity(64 << 10, self);
         loop {
             let answer = match cxlpod_protocol::receive(&mut stream)? {
                 Report::Heartbeat => continue,
@@ -112,19 +114,30 @@ impl Link {
         self.state.lock().unwrap().end.is_some()
     }
 
-    /// How the guest has ended, if it has, with the end of its kernel's log.
-    pub fn failure(&self) -> Option<Error> {
+    pub fn limit_silence(&self, limit: Option<Duration>) {
+        self.state.lock().unwrap().silence_limit = limit;
+    }
+
+    /// How the guest has ended, if it has, to follow its name.
+    pub fn ending(&self) -> Option<String> {
         let how = self.state.lock().unwrap().end.clone()?;
-        let (name, log) = (&self.name, self.log.text());
-        let how = if log.contains("Kernel panic") {
-            "panicked"
-        } else {
-            &how
-        };
+        let panicked = self.log.text().contains("Kernel panic");
+        Some(if panicked { "panicked".to_owned() } else { how })
+    }
+
+    /// The same as an error, with the end of its kernel's log.
+    pub fn failure(&self) -> Option<Error> {
+        let (name, how, log) = (&self.name, self.ending()?, self.log.text());
         Some(Error::Guest(match log.is_empty() {
             true => format!("{name} {how}"),
             false => format!("{name} {how}. Its kernel log ends:{log}"),
         }))
+    }
+
+    /// What its kernel has warned of, if anything.
+    pub fn warnings(&self) -> Option<String> {
+        let (name, log) = (&self.name, self.log.text());
+        (!log.is_empty()).then(|| format!("{name}'s kernel warned:{log}"))
     }
 
     pub fn send(&self, request: &Request) {
@@ -148,7 +161,6 @@ impl Link {
         let limit = ANSWER_PATIENCE * self.patience;
         let (mut seen, mut idle) = (progress(), Duration::ZERO);
         loop {
-            // Counting the waits, and not the clock, leaves out any time spent under Ctrl-Z.
             let now = progress();
             idle = if std::mem::replace(&mut seen, now) == now {
                 idle + POLL
@@ -191,5 +203,26 @@ impl Link {
             Some(events) => jobs.insert(id, events),
             None => jobs.remove(&id),
         };
+    }
+}
+
+impl Read for &Link {
+    /// Counting the timeouts, and not the clock, leaves out any time spent under Ctrl-Z.
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut silence = Duration::ZERO;
+        loop {
+            match (&self.socket).read(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => silence += HEARTBEAT,
+                read => return read,
+            }
+            match self.state.lock().unwrap().silence_limit {
+                None => silence = Duration::ZERO,
+                Some(limit) if silence < limit => {}
+                Some(_) => {
+                    let message = format!("it was silent for {silence:?}");
+                    return Err(io::Error::new(ErrorKind::TimedOut, message));
+                }
+            }
+        }
     }
 }

@@ -1,13 +1,15 @@
 //! A pod's counters, in the shape of `--stats`.
 
-use serde::Serialize;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
 
 /// What a pod has done so far.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// `kvm` or `carrier`.
-    pub accel: &'static str,
+    pub accel: String,
     /// Milliseconds until every node was ready, the carrier's own boot included.
     pub boot_ms: u64,
     /// File data under `/dpc`.
@@ -19,7 +21,7 @@ pub struct Stats {
 }
 
 /// File data that has moved between the store and the nodes.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct StoreStats {
     /// Bytes read from the store.
@@ -29,7 +31,7 @@ pub struct StoreStats {
 }
 
 /// The directory's work.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct DirectoryStats {
     /// Requests about pages, sizes and locks. One may cover a thousand pages.
@@ -41,17 +43,43 @@ pub struct DirectoryStats {
 }
 
 /// One node.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct NodeStats {
     /// Its number.
     pub node: usize,
-    /// `running` or `failed`.
-    pub state: &'static str,
+    /// Whether it runs.
+    pub state: NodeState,
+    /// How it ended, if it has, in words that follow "it".
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
     /// Pages of `/dpc` that its RAM holds for the pod.
     pub owned_pages: u64,
     /// Pages in its peers' RAM that it has been granted.
     pub remote_pages: u64,
     /// VM exits for devices: every access to a register, and every request on a virtqueue.
     pub device_exits: u64,
+}
+
+/// Where a node is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NodeState {
+    /// It cannot take commands yet.
+    Booting,
+    /// It can.
+    Running,
+    /// Its CPUs are held.
+    Paused,
+    /// The user has stopped it.
+    Killed,
+    /// It has panicked, hung or powered off, or was fenced.
+    Failed,
+}
+
+impl fmt::Display for NodeState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
 }

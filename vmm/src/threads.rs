@@ -16,6 +16,7 @@ use seccompiler::{
 use crate::error::{Context, Result};
 
 const KVM_RUN: u64 = 0xae80;
+const KVM_KVMCLOCK_CTRL: u64 = 0xaead;
 const KVM_SIGNAL_MSI: u64 = 0x4020_aea5;
 
 /// System calls, each with the reason for it.
@@ -82,7 +83,7 @@ pub(crate) enum Kind {
 impl Kind {
     fn filter(self) -> Result<BpfProgram, seccompiler::BackendError> {
         let (calls, ioctls): (&[Calls], &[u64]) = match self {
-            Self::Vcpu => (&[], &[KVM_RUN, KVM_SIGNAL_MSI]),
+            Self::Vcpu => (&[], &[KVM_RUN, KVM_KVMCLOCK_CTRL, KVM_SIGNAL_MSI]),
             Self::Device => (&[DEVICE], &[KVM_SIGNAL_MSI]),
             Self::FileServer => (&[DEVICE, cxlpod_store::SYSCALLS], &[KVM_SIGNAL_MSI]),
             Self::VhostUser => (&[DEVICE, cxlpod_store::SYSCALLS, VHOST_USER], &[]),

@@ -46,7 +46,7 @@ impl View {
             .during("show the nodes the host's programs")
     }
 
-    fn shows(&self, path: &Path) -> bool {
+    pub fn shows(&self, path: &Path) -> bool {
         self.shown.iter().any(|shown| path.starts_with(shown))
     }
 

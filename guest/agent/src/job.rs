@@ -1,28 +1,23 @@
 //! One command, from its start to its end, on a thread of its own.
 
 use std::collections::VecDeque;
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{self, Child, Stdio};
+use std::os::unix::process::ExitStatusExt;
+use std::process::Child;
 use std::sync::{Arc, mpsc};
 
-use cxlpod_protocol::{
-    CHUNK, Command, Input, JobId, Output, Status, Stdin, Stream, WINDOW, barrier,
-};
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
-use rustix::io::{ioctl_fionbio, ioctl_fionread};
-use rustix::process::{Pid, PidfdFlags, Resource, Rlimit, Signal, kill_process_group, pidfd_open};
+use cxlpod_protocol::{CHUNK, Command, Input, JobId, Output, Status, Stream, WINDOW};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, kill_process_group, pidfd_open};
 
-/// The usual limits on open files. The kernel's own hard limit is 4,096.
-const OPEN_FILES: Rlimit = Rlimit {
-    current: Some(1024),
-    maximum: Some(1 << 20),
-};
+use crate::spawn::{resize, spawn};
+
+/// What may still be on its way when a command ends: as much as a pipe can hold. Programs that it
+/// left behind may keep its outputs open, and are not waited for.
+const LAST_OUTPUT: u64 = 1 << 20;
 
 pub enum Event {
     Input(Input),
@@ -64,39 +59,10 @@ pub struct Job {
 
 impl Job {
     pub fn spawn(id: JobId, command: Command) -> io::Result<Self> {
-        let text = |bytes: &Vec<u8>| OsStr::from_bytes(bytes).to_owned();
-        let mut arguments = command.arguments.iter().map(text);
-        let mut builder = process::Command::new(arguments.next().unwrap_or_default());
-        let environment = command.environment.iter();
-        builder
-            .args(arguments)
-            .env_clear()
-            .envs(environment.map(|(name, value)| (text(name), text(value))))
-            .env(barrier::JOB_VARIABLE, id.to_string())
-            .current_dir(text(&command.folder))
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .stdin(match command.stdin {
-                Stdin::Null => Stdio::null(),
-                Stdin::Pipe => Stdio::piped(),
-            });
-        // SAFETY: the closure makes system calls and nothing else.
-        unsafe {
-            builder.pre_exec(|| {
-                crate::reaper::block(&[]);
-                rustix::process::setsid()?;
-                Ok(rustix::process::setrlimit(Resource::Nofile, OPEN_FILES)?)
-            });
-        }
-        let mut child = builder.spawn()?;
-        let pipe = |fd: OwnedFd| ioctl_fionbio(&fd, true).ok().map(|()| File::from(fd));
-        let outputs = [
-            child.stdout.take().map(OwnedFd::from),
-            child.stderr.take().map(OwnedFd::from),
-        ];
+        let (child, [stdin, stdout, stderr]) = spawn(id, &command)?;
         Ok(Self {
-            stdin: child.stdin.take().map(OwnedFd::from).and_then(pipe),
-            outputs: outputs.map(|fd| Some(pipe(fd?)?.take(u64::MAX))),
+            stdin,
+            outputs: [stdout, stderr].map(|output| Some(output?.take(u64::MAX))),
             child,
             unread: VecDeque::new(),
             unacknowledged: 0,
@@ -116,12 +82,12 @@ impl Job {
             if status.is_none() {
                 status = self.child.try_wait()?;
                 if status.is_some() {
-                    self.cut_outputs()?;
+                    self.outputs.iter_mut().flatten().for_each(|pipe| pipe.set_limit(LAST_OUTPUT));
                 }
             }
             self.feed(&report);
-            self.collect(Stream::Out, &report);
-            self.collect(Stream::Err, &report);
+            self.collect(Stream::Out, status.is_some(), &report);
+            self.collect(Stream::Err, status.is_some(), &report);
             if let (Some(status), [None, None]) = (status, &self.outputs) {
                 let code = Status::Code(status.code().unwrap_or_default() as u8);
                 return Ok(status
@@ -138,17 +104,9 @@ impl Job {
                 waits.extend(outputs.map(|pipe| PollFd::new(pipe.get_ref(), PollFlags::IN)));
             }
             // Out of memory for a moment, or interrupted: look again.
-            let _ = poll(&mut waits, None);
+            let is_draining = status.is_some() && self.unacknowledged < WINDOW;
+            let _ = poll(&mut waits, is_draining.then_some(&Timespec::default()));
         }
-    }
-
-    /// What the command wrote is in the pipes now. Programs that it left behind may hold them
-    /// open, and are not waited for.
-    fn cut_outputs(&mut self) -> io::Result<()> {
-        for pipe in self.outputs.iter_mut().flatten() {
-            pipe.set_limit(ioctl_fionread(pipe.get_ref())?);
-        }
-        Ok(())
     }
 
     fn handle(&mut self, event: Event, report: &impl Fn(Output)) {
@@ -156,6 +114,8 @@ impl Job {
             Event::Input(Input::Stdin(chunk)) => self.unread.push_back(chunk),
             Event::Input(Input::Acknowledge) => self.unacknowledged -= 1,
             Event::Input(Input::Close(stream)) => self.outputs[stream as usize] = None,
+            // The terminal may have been closed.
+            Event::Input(Input::Resize(size)) => self.stdin.iter().for_each(|end| _ = resize(end, size)),
             Event::Input(Input::Signal(number)) => {
                 if let Some(signal) = Signal::from_named_raw(number) {
                     // The group may have ended just now.
@@ -190,12 +150,12 @@ impl Job {
     }
 
     /// Sends one chunk, so that neither stream starves the other.
-    fn collect(&mut self, stream: Stream, report: &impl Fn(Output)) {
+    fn collect(&mut self, stream: Stream, has_ended: bool, report: &impl Fn(Output)) {
         let output = &mut self.outputs[stream as usize];
         if let Some(pipe) = output.as_mut().filter(|_| self.unacknowledged < WINDOW) {
             let mut chunk = [0; CHUNK];
             match pipe.read(&mut chunk) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock && !has_ended => {}
                 Ok(0) | Err(_) => *output = None,
                 Ok(len) => {
                     self.unacknowledged += 1;

@@ -1,6 +1,7 @@
 //! PID 1 of every guest: it builds the root file system, then runs what the VMM asks for.
 //!
-//! Under any other PID it is the node's `cxlpod` command, which knows only `barrier`.
+//! Under any other PID it is the node's `cxlpod` command, which knows only `barrier`, or the
+//! carrier's relay.
 
 mod carrier;
 mod channel;
@@ -11,12 +12,14 @@ mod jobs;
 mod mounts;
 mod node;
 mod reaper;
+mod relay;
+mod spawn;
 
 use std::io;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use cxlpod_protocol::{Report, Request, Role, barrier};
+use cxlpod_protocol::{RELAY_COMMAND, Report, Request, Role, barrier};
 use rustix::system::{RebootCommand, reboot};
 
 use channel::Channel;
@@ -31,6 +34,9 @@ fn main() -> ExitCode {
     }
     if std::env::args_os().skip(1).eq(["barrier"]) {
         return barrier::main();
+    }
+    if std::env::args_os().skip(1).eq([RELAY_COMMAND]) {
+        return relay::run().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
     eprintln!("cxlpod: inside a node there is only `cxlpod barrier`");
     ExitCode::from(2)
@@ -62,6 +68,7 @@ fn serve(channel: &Arc<Channel>) -> io::Result<()> {
                 answer(node::set_up(&config).and_then(|()| jobs.open_barrier()));
             }
             Request::SetUp(Role::Carrier) => answer(carrier::set_up()),
+            Request::Refresh => node::refresh(),
             Request::Start(id, command) => jobs.start(id, command),
             Request::Job(id, input) => jobs.deliver(id, input),
             Request::ShutDown => answer(node::shut_down()),

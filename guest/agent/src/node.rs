@@ -1,6 +1,6 @@
 //! Making a guest into a node, and winding it up.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -11,6 +11,7 @@ use std::sync::OnceLock;
 
 use cxlpod_protocol::{Node, STORE_TAG, SYSTEM_TAG};
 use rustix::fs::{major, minor};
+use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 use rustix::net::{AddressFamily, SocketType, socket};
 use rustix::process::{WaitId, WaitIdOptions, waitid};
 
@@ -23,10 +24,14 @@ const DPC: &str = "/dpc";
 /// The readahead of the kernel's own client: as much as the DPC client reads from the store.
 const READAHEAD_KIB: &str = "2048";
 
+const DPC_DEVICE: &str = "0x003f";
 const TAINT_OUT_OF_TREE: &str = "4096";
 
 /// `/dpc`, held so that it can be written out whatever has been mounted or unmounted since.
 static STORE: OnceLock<OwnedFd> = OnceLock::new();
+
+/// The root file system, and then the host's files underneath it.
+static LAYERS: OnceLock<[File; 2]> = OnceLock::new();
 
 pub fn set_up(node: &Node) -> io::Result<()> {
     rustix::system::sethostname(format!("n{}", node.index).as_bytes())?;
@@ -36,10 +41,11 @@ pub fn set_up(node: &Node) -> io::Result<()> {
 
     // A region's DAX device is the last thing that the CXL drivers make for it.
     devices::wait_for("/sys/bus/dax/devices", "dax", node.count as usize - 1)?;
-    if node.dpc {
+    if has_dpc_device()? {
         // The module does taint the kernel. Saying so first keeps a warning out of the log.
         fs::write("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE)?;
-        rustix::system::finit_module(module, c"", 0).during("load the DPC module")?;
+        let options = CString::new(format!("patience={}", node.directory_patience))?;
+        rustix::system::finit_module(module, &options, 0).during("load the DPC module")?;
         mount("dpc", DPC, "dpc", c"")?;
     } else {
         mount(STORE_TAG, DPC, "virtiofs", c"")?;
@@ -56,6 +62,14 @@ pub fn set_up(node: &Node) -> io::Result<()> {
     Ok(())
 }
 
+/// Without one, the store is plain virtio-fs.
+fn has_dpc_device() -> io::Result<bool> {
+    let mut devices = fs::read_dir("/sys/bus/virtio/devices")?;
+    devices.try_fold(false, |found, device| {
+        Ok(found || fs::read_to_string(device?.path().join("device"))?.trim() == DPC_DEVICE)
+    })
+}
+
 /// The host's programs and current folder, under a writable layer in memory.
 fn enter_root(folder: &Path) -> io::Result<()> {
     mount(SYSTEM_TAG, "/lower", "virtiofs", c"")?;
@@ -69,6 +83,8 @@ fn enter_root(folder: &Path) -> io::Result<()> {
     let layers = c"lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on";
     mount("overlay", NEW_ROOT, "overlay", layers)?;
 
+    let layers = [File::open(NEW_ROOT)?, File::open("/lower")?];
+    LAYERS.get_or_init(|| layers);
     let shown = File::open(Path::new(NEW_ROOT).join(folder.strip_prefix("/").unwrap_or(folder)));
     mounts::enter_new_root()?;
     let scratch = [
@@ -86,6 +102,16 @@ fn enter_root(folder: &Path) -> io::Result<()> {
             bind(format!("/proc/self/fd/{}", shown.as_raw_fd()), folder)
         }
         _ => Ok(()),
+    }
+}
+
+/// Reconfiguring a file system drops its unused names, and with them these two drop their files.
+/// `drop_caches` would take the pod's pages too.
+pub fn refresh() {
+    for layer in LAYERS.get().into_iter().flatten() {
+        let flags = FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_EMPTY_PATH;
+        // At worst, a command finds an old file.
+        let _ = fspick(layer, "", flags).and_then(fsconfig_reconfigure);
     }
 }
 

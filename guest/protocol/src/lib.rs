@@ -31,6 +31,12 @@ pub const HOST_TAG: &str = "host";
 /// Where the carrier has [`SYSTEM_TAG`]: on a file system that is its own, not the host's.
 pub const CARRIER_SYSTEM: &str = "/dev/cxlpod-system";
 
+/// The argument that makes the agent join its input and output to [`RELAY_SOCKET`].
+pub const RELAY_COMMAND: &str = "relay";
+
+/// The abstract socket at which a pod in the carrier takes orders.
+pub const RELAY_SOCKET: &str = "cxlpod";
+
 /// Tells apart the commands that run in a guest at one time.
 pub type JobId = u32;
 
@@ -39,6 +45,8 @@ pub type JobId = u32;
 pub enum Request {
     /// The first message, which is answered with [`Report::Done`] or [`Report::Failed`].
     SetUp(Role),
+    /// Forget what is cached of the host's programs and current folder.
+    Refresh,
     /// Start a command.
     Start(JobId, Command),
     /// Something for a command that may still run.
@@ -69,8 +77,8 @@ pub struct Node {
     pub folder: Vec<u8>,
     /// A second place for `/dpc`, which would otherwise show the store behind the cache's back.
     pub store_alias: Option<Vec<u8>>,
-    /// Whether the pod has a DPC device. Without one, `/dpc` is plain virtio-fs.
-    pub dpc: bool,
+    /// For how many seconds the DPC client waits for an answer before it fails all calls.
+    pub directory_patience: u32,
 }
 
 /// A program to run.
@@ -94,6 +102,17 @@ pub enum Stdin {
     Null,
     /// A pipe that [`Input::Stdin`] feeds.
     Pipe,
+    /// A terminal that [`Input::Stdin`] types on, and that is the command's output too.
+    Terminal(WindowSize),
+}
+
+/// The size of a terminal.
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct WindowSize {
+    /// Lines.
+    pub rows: u16,
+    /// Characters in a line.
+    pub columns: u16,
 }
 
 /// One of a command's two outputs.
@@ -114,6 +133,8 @@ pub enum Input {
     Acknowledge,
     /// Nobody reads this output any more.
     Close(Stream),
+    /// The terminal has a new size.
+    Resize(WindowSize),
     /// A signal for the command's process group.
     Signal(i32),
     /// The oldest wait at the barrier is over: all have come, or this node never will.

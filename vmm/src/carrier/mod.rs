@@ -5,11 +5,13 @@
 //! finds KVM and goes on as it would anywhere.
 
 mod qemu;
+mod relay;
 mod tsc;
 
 use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -18,11 +20,14 @@ use cxlpod_store::Store;
 
 use crate::config::MIB;
 use crate::error::{Context, Error, Result};
-use crate::job::{Guest, Running};
+use crate::control::Listener;
+use crate::job::{Guest, OnFailure, Running};
 use crate::link::Link;
 use crate::stop::POLL;
 use crate::view::View;
-use crate::{Job, Machine, PodConfig, Stop, host};
+use crate::{Job, Machine, PodConfig, Scratch, Stop, host};
+
+pub(crate) use relay::listen;
 
 /// Set in the carrier, to the milliseconds that it took to boot.
 const BOOT_VARIABLE: &str = "CXLPOD_CARRIER_BOOT_MS";
@@ -44,12 +49,14 @@ pub struct Needs {
     pub pod: PodConfig,
     /// Whether it reads its standard input.
     pub stdin: bool,
+    /// A socket whose connections are to reach it.
+    pub(crate) listener: Option<Listener>,
 }
 
 impl Needs {
     /// For a program that boots such a pod, and reads no input.
     pub fn new(pod: PodConfig) -> Self {
-        Self { pod, stdin: false }
+        Self { pod, stdin: false, listener: None }
     }
 }
 
@@ -67,7 +74,7 @@ pub(crate) fn take_boot_time() -> Duration {
 }
 
 /// Where to find the host's programs. The carrier has a mount of them that it may cache for good.
-pub(crate) fn host_root() -> &'static Path {
+pub(crate) fn cached_host_root() -> &'static Path {
     Path::new(started().map_or("/", |_| CARRIER_SYSTEM))
 }
 
@@ -77,14 +84,13 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
     let images = cxlpod_images::Guest::prepare()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
-    // Building can take minutes and is safe to kill, so Ctrl-C is caught only from here on.
     let stop = &Stop::on_signals();
     eprintln!("cxlpod: running in the carrier, an emulated machine, {reason}");
     let started = Instant::now();
     host::raise_descriptor_limit();
 
     // Whatever happens to the carrier, the temporary files that it made go.
-    let scratch = tempfile::TempDir::with_prefix("cxlpod-").during("make a temporary folder")?;
+    let scratch = Scratch::new().during("make a temporary folder")?;
     let view = View::current()?;
     let (link, agent) = Link::open("the carrier".to_owned(), PATIENCE)?;
     let ram = needs.pod.total_ram();
@@ -98,12 +104,13 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
         host: Store::passthrough("/")
             .during("serve the carrier the host's files")?
             .into(),
-        system: view.open(host_root())?,
+        system: view.open(Path::new("/"))?,
         link: link.clone(),
         agent,
     })?;
     link.ask(&Request::SetUp(Role::Carrier));
     link.answer(stop, || 0)?;
+    link.limit_silence(Some(PATIENCE));
 
     let program: PathBuf = env::current_exe().during("find this program")?;
     let mut job = Job::new([program.into()].into_iter().chain(env::args_os().skip(1)));
@@ -113,16 +120,9 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
         link: link.clone(),
         environment: environment(started.elapsed(), scratch.path())?,
     };
-    let status = supervise(&Running::start(job, vec![guest], view.folder.into())?, stop)?;
-    let log = link.log.text();
-    // QEMU's firmware sets up the MTRRs of the first CPU only, which Linux notes and mends.
-    let lines = log
-        .lines()
-        .filter(|line| !line.is_empty() && !line.contains("] mtrr: "));
-    let log: String = lines.map(|line| format!("\n{line}")).collect();
-    if !log.is_empty() {
-        eprintln!("cxlpod: the carrier's kernel warned:{log}");
-    }
+    let running = Running::start(job, vec![guest], view.folder.into(), OnFailure::End)?;
+    let status = supervise(running, needs, &link, stop)?;
+    link.warnings().iter().for_each(|warning| eprintln!("cxlpod: {warning}"));
     match status {
         Status::Code(code) => Ok(code),
         // The program had not yet begun to catch it.
@@ -153,11 +153,16 @@ fn environment(boot_time: Duration, scratch: &Path) -> Result<Vec<(OsString, OsS
         .collect())
 }
 
-/// Passes a stop on, and waits on: the program has dirty data to write.
-fn supervise(running: &Running, stop: &Stop) -> Result<Status> {
+/// Passes on connections, and a stop. It then waits on, for the program has dirty data to write.
+fn supervise(mut running: Running, needs: &Needs, link: &Arc<Link>, stop: &Stop) -> Result<Status> {
     let mut passed_on = false;
     loop {
-        if let Some(statuses) = running.wait(POLL)? {
+        let mut wait = POLL;
+        if let Some(listener) = &needs.listener {
+            let connection = listener.accept(std::mem::take(&mut wait));
+            connection.into_iter().for_each(|connection| relay::pass_on(connection, link.clone()));
+        }
+        if let Some(statuses) = running.wait(wait)? {
             return Ok(statuses[0]);
         }
         if let Some(signal) = stop.signal().filter(|_| !passed_on) {

@@ -3,12 +3,17 @@
 mod barrier;
 mod output;
 mod running;
+mod terminal;
 
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
+use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) use running::{Guest, Running};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+pub(crate) use running::{Guest, OnFailure, Running, read_chunk};
+pub use terminal::Terminal;
 
 use crate::PodConfig;
 use crate::error::{Error, Result};
@@ -23,6 +28,10 @@ pub struct Job {
     pub on: Option<Vec<usize>>,
     /// How long it may run.
     pub timeout: Option<Duration>,
+    /// Its working directory, if the nodes have that folder. The default is the pod's.
+    pub folder: Option<PathBuf>,
+    /// Puts a terminal between it and its input and output, if it runs on one node.
+    pub terminal: Option<Terminal>,
     /// Its input, if it runs on one node. A thread reads this, and may outlive the job.
     pub stdin: Option<Box<dyn Read + Send>>,
     /// Where its output goes: unchanged from one node, and from several by lines that name theirs.
@@ -38,6 +47,8 @@ impl Job {
             command: command.into_iter().map(Into::into).collect(),
             on: None,
             timeout: None,
+            folder: None,
+            terminal: None,
             stdin: None,
             stdout: Box::new(output::Patient(io::stdout())),
             stderr: Box::new(output::Patient(io::stderr())),
@@ -72,7 +83,7 @@ impl Job {
 }
 
 /// How a job ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, BorshDeserialize, BorshSerialize)]
 #[non_exhaustive]
 pub enum Outcome {
     /// By itself, with this status on each of its nodes, in order. A signal gives 128 more than its

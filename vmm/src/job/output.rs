@@ -40,6 +40,11 @@ impl Merger {
         self.sink.write_all(&whole).and_then(|()| self.sink.flush())
     }
 
+    /// Writes a line of cxlpod's own.
+    pub fn say(&mut self, message: impl std::fmt::Display) -> io::Result<()> {
+        self.sink.write_all(format!("cxlpod: {message}\n").as_bytes())
+    }
+
     /// Ends the guest's last line, if it has not.
     pub fn finish(&mut self, place: usize) -> io::Result<()> {
         match self.lines.get(place) {

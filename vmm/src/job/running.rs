@@ -10,10 +10,10 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
 use cxlpod_protocol::{
-    CHUNK, Command, Input, JobId, Output, Request, Status, Stdin, Stream, WINDOW,
+    CHUNK, Command, Input, JobId, Output, Request, Status, Stdin, Stream, WINDOW, WindowSize,
 };
 
-use super::Job;
+use super::{Job, Terminal};
 use super::barrier::Barrier;
 use super::output::Merger;
 use crate::error::{Context, Error, Result};
@@ -29,11 +29,21 @@ pub(crate) struct Guest {
     pub environment: Vec<(OsString, OsString)>,
 }
 
+/// What becomes of a job when one of its guests fails.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum OnFailure {
+    /// The job fails.
+    End,
+    /// The job's errors say so, the guest's status is the error's, and the others go on.
+    GoOn,
+}
+
 /// The guests of one job, by their place in it.
 #[derive(Clone)]
 struct Party {
     id: JobId,
     links: Vec<Arc<Link>>,
+    on_failure: OnFailure,
 }
 
 impl Party {
@@ -45,22 +55,27 @@ impl Party {
         (0..self.links.len()).for_each(|place| self.tell(place, input.clone()));
     }
 
+    /// A failure that ends the job.
     fn failure(&self) -> Option<Error> {
-        self.links.iter().find_map(|link| link.failure())
+        let links = self.links.iter().filter(|_| self.on_failure == OnFailure::End);
+        links.filter_map(|link| link.failure()).next()
     }
 }
 
 pub(crate) struct Running {
     party: Party,
     result: Receiver<Result<Vec<Status>>>,
+    /// The user's terminal, and the size that the guest has been told.
+    terminal: Option<(Terminal, WindowSize)>,
 }
 
 impl Running {
-    pub fn start(job: Job, guests: Vec<Guest>, folder: OsString) -> Result<Self> {
+    pub fn start(job: Job, guests: Vec<Guest>, folder: OsString, on_failure: OnFailure) -> Result<Self> {
         static NEXT_ID: AtomicU32 = AtomicU32::new(1);
         let party = Party {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             links: guests.iter().map(|guest| guest.link.clone()).collect(),
+ on_failure,
         };
         let nodes: Vec<_> = guests.iter().map(|guest| guest.node).collect();
         // Room for a window of output and of acknowledgements, and for the rest.
@@ -77,22 +92,29 @@ impl Running {
             credit,
         };
         let stdin = job.stdin.filter(|_| guests.len() == 1);
+        let terminal = job.terminal.filter(|_| stdin.is_some());
+        let terminal = terminal.map(|terminal| (terminal.clone(), terminal.size()));
 
         let arguments: Vec<_> = job.command.into_iter().map(OsString::into_vec).collect();
         for (place, guest) in guests.into_iter().enumerate() {
-            let environment = guest.environment.into_iter();
+            let kind = terminal.iter().map(|(terminal, _)| ("TERM".into(), terminal.kind().into()));
+            let environment = guest.environment.into_iter().chain(kind);
             let command = Command {
                 arguments: arguments.clone(),
                 environment: environment
                     .map(|(k, v)| (k.into_vec(), v.into_vec()))
                     .collect(),
                 folder: folder.clone().into_vec(),
-                stdin: stdin.as_ref().map_or(Stdin::Null, |_| Stdin::Pipe),
+                stdin: match (&terminal, &stdin) {
+                    (Some((_, size)), _) => Stdin::Terminal(*size),
+                    (None, Some(_)) => Stdin::Pipe,
+                    (None, None) => Stdin::Null,
+                },
             };
             guest.link.route(party.id, Some((place, events.clone())));
             guest.link.send(&Request::Start(party.id, command));
         }
-        let running = Self { party, result };
+        let running = Self { party, result, terminal };
         Kind::Stream.spawn("job output".into(), move || {
             // Nobody waits for a job that was given up.
             let _ = finished.send(collector.run(&inbox));
@@ -112,7 +134,13 @@ impl Running {
     }
 
     /// Gives each guest's status if the job ends within `limit`.
-    pub fn wait(&self, limit: Duration) -> Result<Option<Vec<Status>>> {
+    pub fn wait(&mut self, limit: Duration) -> Result<Option<Vec<Status>>> {
+        if let Some((terminal, told)) = &mut self.terminal
+            && *told != terminal.size()
+        {
+            *told = terminal.size();
+            self.party.tell_all(&Input::Resize(*told));
+        }
         match self.result.recv_timeout(limit) {
             Err(RecvTimeoutError::Timeout) => self.party.failure().map_or(Ok(None), Err),
             result => result.during("collect the command's output")?.map(Some),
@@ -131,17 +159,26 @@ impl Drop for Running {
 
 /// Sends a window of input, and one more chunk for each that is acknowledged.
 fn forward(mut stdin: impl Read, party: &Party, credits: &Receiver<()>) {
-    let mut chunk = vec![0; CHUNK];
     for () in std::iter::repeat_n((), WINDOW).chain(credits) {
-        let len = loop {
-            match stdin.read(&mut chunk) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                read => break read.unwrap_or(0),
-            }
-        };
-        party.tell(0, Input::Stdin(chunk[..len].to_vec()));
-        if len == 0 {
+        let chunk = read_chunk(&mut stdin);
+        let is_end = chunk.is_empty();
+        party.tell(0, Input::Stdin(chunk));
+        if is_end {
             return;
+        }
+    }
+}
+
+/// The next chunk of input. It is empty at the end, which an error is too.
+pub(crate) fn read_chunk(stdin: &mut impl Read) -> Vec<u8> {
+    let mut chunk = vec![0; CHUNK];
+    loop {
+        match stdin.read(&mut chunk) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            read => {
+                chunk.truncate(read.unwrap_or(0));
+                return chunk;
+            }
         }
     }
 }
@@ -165,16 +202,27 @@ impl Collector {
             }
             match inbox.recv_timeout(10 * POLL) {
                 Ok((place, Some(output))) => self.handle(place, output)?,
-                Ok((_, None)) | Err(RecvTimeoutError::Timeout) => {
-                    self.party.failure().map_or(Ok(()), Err)?;
-                }
-                Err(RecvTimeoutError::Disconnected) => {
-                    return Err(self
-                        .party
-                        .failure()
-                        .unwrap_or(Error::Stopped(libc::SIGKILL)));
+                Ok((place, None)) => self.mourn(place)?,
+                // The word of a failure is dropped if the inbox is full.
+                Err(waited) => {
+                    (0..self.nodes.len()).try_for_each(|place| self.mourn(place))?;
+                    if waited == RecvTimeoutError::Disconnected && self.statuses.contains(&None) {
+                        return Err(Error::Stopped(libc::SIGKILL));
+                    }
                 }
             }
+        }
+    }
+
+    /// Takes note of a guest's failure, if it has failed.
+    fn mourn(&mut self, place: usize) -> Result<()> {
+        self.party.failure().map_or(Ok(()), Err)?;
+        match self.party.links[place].failure() {
+            Some(failure) if self.statuses[place].is_none() => {
+                self.handle(place, Output::Exited(Status::Code(failure.exit_code())))?;
+                self.print(Stream::Err, |merger| merger.say(failure))
+            }
+            _ => Ok(()),
         }
     }
 

@@ -46,17 +46,13 @@ pub(crate) struct Fabric {
 }
 
 impl Fabric {
-    /// Stops a node that did not shut down, and does for it what it should have done.
-    pub fn salvage(&self, node: Node) {
-        let index = node.index;
-        drop(node);
-        if let Some(dpc) = &self.dpc {
-            dpc.fail(index);
-        }
+    /// How long a node may be silent, or keep its peers waiting.
+    pub fn patience(&self) -> Duration {
+        self.config.fence_after.unwrap_or_else(|| self.default_patience())
     }
 
-    /// How long a node may be silent. The more vCPUs share a core, the longer each may wait for it.
-    fn patience(&self) -> Duration {
+    /// The more vCPUs share a core, the longer each may wait for it.
+    fn default_patience(&self) -> Duration {
         let crowding = (self.config.nodes * self.config.cpus).div_ceil(host::cores());
         Duration::from_secs(20 + 5 * crowding as u64)
     }
@@ -84,7 +80,7 @@ type NamedDevice = (&'static str, Kind, Box<dyn VirtioDevice>);
 
 /// A running node. Dropping it stops it, and waits for its threads.
 pub(crate) struct Node {
-    pub index: usize,
+    index: usize,
     pub link: Arc<Link>,
     board: Option<Arc<Board>>,
     vcpus: Vec<Vcpu>,
@@ -106,7 +102,7 @@ impl Node {
 
         let entry = boot::load(fabric, fabric.memory.node(index), &layout)?;
         let machine = Arc::new(Machine::new(&fabric.kvm, &fabric.memory, index, &layout)?);
-        let (link, agent) = Link::open(format!("node {index}"), fabric.patience())?;
+        let (link, agent) = Link::open(format!("node {index}"), fabric.default_patience())?;
         let mut node = Self {
             index,
             link,
@@ -129,6 +125,8 @@ impl Node {
             port_bus: node.port_bus().during("attach the serial port")?,
             link: node.link.clone(),
             exits: 0.into(),
+ gate: Default::default(),
+ gate_changed: Default::default(),
         });
         node.board = Some(board.clone());
 
@@ -212,10 +210,15 @@ impl Node {
         Ok(bus)
     }
 
-    /// What its kernel has warned of, if anything.
-    pub fn warnings(&self) -> Option<String> {
-        let (index, log) = (self.index, self.link.log.text());
-        (!log.is_empty()).then(|| format!("node {index}'s kernel warned:{log}"))
+    /// Returns once no vCPU runs.
+    pub fn pause(&self) {
+        if let Some(board) = &self.board {
+            board.hold(self.vcpus.len(), || self.vcpus.iter().for_each(Vcpu::kick));
+        }
+    }
+
+    pub fn resume(&self) {
+        self.board.iter().for_each(|board| board.release());
     }
 
     /// KVM handles a doorbell's exit without us, so each request is counted as one, which is the
@@ -233,6 +236,7 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.link.end("was stopped".to_owned());
+        self.resume();
         self.vcpus.iter().for_each(Vcpu::kick);
         self.vcpus.drain(..).for_each(Vcpu::join);
         for (port, thread) in self.devices.drain(..) {

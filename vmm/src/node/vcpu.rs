@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Condvar, Mutex, Once};
 use std::thread::JoinHandle;
 
 use cxlpod_pci::{Bus, Registers};
@@ -19,6 +19,48 @@ pub struct Board {
     pub port_bus: Bus,
     pub link: Arc<Link>,
     pub exits: AtomicU64,
+    pub gate: Mutex<Gate>,
+    pub gate_changed: Condvar,
+}
+
+/// Where vCPUs wait while their node is paused.
+#[derive(Default)]
+pub struct Gate {
+    closed: bool,
+    /// How many wait here, or have ended.
+    still: usize,
+}
+
+impl Board {
+    /// Closes the gate, and waits until `kick` has brought all `count` vCPUs to it.
+    pub fn hold(&self, count: usize, kick: impl FnOnce()) {
+        let mut gate = self.gate.lock().unwrap();
+        gate.closed = true;
+        kick();
+        drop(self.gate_changed.wait_while(gate, |gate| gate.still < count));
+    }
+
+    pub fn release(&self) {
+        self.gate.lock().unwrap().closed = false;
+        self.gate_changed.notify_all();
+    }
+
+    fn come_to_rest(&self) {
+        self.gate.lock().unwrap().still += 1;
+        self.gate_changed.notify_all();
+    }
+
+    /// Returns whether the vCPU had to wait.
+    fn pass_gate(&self) -> bool {
+        let closed = self.gate.lock().unwrap().closed;
+        if closed {
+            self.come_to_rest();
+            let gate = self.gate.lock().unwrap();
+            let gate = self.gate_changed.wait_while(gate, |gate| gate.closed);
+            gate.unwrap().still -= 1;
+        }
+        closed
+    }
 }
 
 thread_local! {
@@ -50,11 +92,12 @@ impl Vcpu {
                 board.link.end(how);
             }
             IMMEDIATE_EXIT.set(std::ptr::null_mut());
+            board.come_to_rest();
         });
         thread.map(Self)
     }
 
-    /// Makes the thread see that the link has ended.
+    /// Makes the thread look at the gate, and at whether the link has ended.
     pub fn kick(&self) {
         // The thread may have ended by itself.
         let _ = self.0.kill(SIGRTMIN());
@@ -67,6 +110,8 @@ impl Vcpu {
 }
 
 fn run(vcpu: &mut VcpuFd, board: &Board) -> Result<(), String> {
+    // A kick may have come before there was a flag for it to set.
+    board.pass_gate();
     while !board.link.has_ended() {
         match vcpu.run() {
             Ok(VcpuExit::MmioRead(address, data)) => board.memory_bus.read(address, data),
@@ -77,6 +122,10 @@ fn run(vcpu: &mut VcpuFd, board: &Board) -> Result<(), String> {
             Ok(exit) => return Err(format!("was stopped by KVM: {exit:x?}")),
             Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => {
                 vcpu.set_kvm_immediate_exit(0);
+                if board.pass_gate() {
+                    // So that its watchdogs take the lost time calmly. It may have no kvmclock yet.
+                    let _ = vcpu.kvmclock_ctrl();
+                }
                 continue;
             }
             Err(error) => return Err(format!("cannot be run by KVM: {error}")),

@@ -1,0 +1,127 @@
+//! The commands for a pod that stays up.
+
+use std::io::Write;
+use std::process::Command;
+
+use anyhow::Result;
+use cxlpod_vmm::control::{self, Client, NodeAction};
+use cxlpod_vmm::{Job, Stats, Stop};
+
+use crate::options::{JobOptions, PodOptions};
+use crate::terminal::RawMode;
+
+#[derive(clap::Args)]
+pub struct Name {
+    /// Which of your pods
+    #[arg(long, default_value = "default", global = true)]
+    name: String,
+}
+
+impl Name {
+    fn connect(&self) -> Result<Client> {
+        Ok(Client::connect(&self.name)?)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Up {
+    #[command(flatten)]
+    name: Name,
+    /// Be the pod's process
+    #[arg(long, hide = true)]
+    serve: bool,
+    #[command(flatten)]
+    pod: PodOptions,
+}
+
+#[derive(clap::Subcommand)]
+pub enum NodeCommand {
+    /// Stop a node at once. Its dirty pages are written from its RAM
+    Kill {
+        node: usize,
+        /// Take its RAM too, with what was not yet written back
+        #[arg(long)]
+        power_cut: bool,
+    },
+    /// Hold a node's CPUs. It is fenced if it keeps its peers waiting for too long
+    Pause { node: usize },
+    /// Let a paused node go on
+    Resume { node: usize },
+    /// Boot a node afresh, killing it first if it runs
+    Restart { node: usize },
+}
+
+pub fn up(Up { name, serve, pod }: Up) -> Result<u8> {
+    let (config, accel) = (pod.config(), pod.accel.choice());
+    if serve {
+        return Ok(control::serve(&name.name, &config, accel)?);
+    }
+    let mut process = Command::new(std::env::current_exe()?);
+    process.args(["up", "--serve"]).args(std::env::args_os().skip(2));
+    Ok(control::up(&name.name, &config, accel, process)?)
+}
+
+pub fn exec(name: &Name, options: JobOptions) -> Result<u8> {
+    run(name.connect()?, options.job()).map(|outcome| crate::run::conclude(&outcome))
+}
+
+pub fn shell(name: &Name, node: usize) -> Result<u8> {
+    let client = name.connect()?;
+    let has_bash = std::path::Path::new("/bin/bash").exists();
+    let mut job = Job::new([if has_bash { "/bin/bash" } else { "/bin/sh" }]);
+    (job.on, job.stdin) = (Some(vec![node]), Some(Box::new(std::io::stdin()) as _));
+    let raw_mode = RawMode::enter()?;
+    job.terminal = raw_mode.as_ref().map(RawMode::terminal);
+    Ok(run(client, job)?.exit_code())
+}
+
+fn run(client: Client, mut job: Job) -> Result<cxlpod_vmm::Outcome> {
+    job.folder = std::env::current_dir().ok();
+    Ok(client.exec(job, &Stop::on_signals())?)
+}
+
+pub fn status(name: &Name, json: bool) -> Result<u8> {
+    let stats = name.connect()?.status()?;
+    let text = match json {
+        true => serde_json::to_string_pretty(&stats)?,
+        false => table(&name.name, &stats),
+    };
+    writeln!(std::io::stdout(), "{text}")?;
+    Ok(0)
+}
+
+fn table(name: &str, stats: &Stats) -> String {
+    let mebibytes = |bytes: u64| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20));
+    let (store, directory) = (&stats.store, &stats.directory);
+    let (read, written) = (mebibytes(store.read_bytes), mebibytes(store.written_bytes));
+    let mut lines = vec![
+        format!("Pod {name} (accelerator: {})", stats.accel),
+        format!("Store: {read} read, {written} written"),
+        format!("Directory: {} requests, {} invalidations\n", directory.requests, directory.invalidations),
+        format!("{:<6}{:<9}{:>13}{:>13}{:>14}", "Node", "State", "Owns", "Maps", "Device exits"),
+    ];
+    lines.extend(stats.nodes.iter().map(|node| {
+        let [owns, maps] = [node.owned_pages, node.remote_pages].map(|pages| mebibytes(pages * 4096));
+        let reason = node.reason.as_ref().map(|reason| format!("  It {reason}."));
+        let (index, state, exits) = (node.node, node.state, node.device_exits);
+        format!("{index:<6}{state:<9}{owns:>13}{maps:>13}{exits:>14}{}", reason.unwrap_or_default())
+    }));
+    lines.join("\n")
+}
+
+pub fn node(name: &Name, command: &NodeCommand) -> Result<u8> {
+    let (node, action) = match *command {
+        NodeCommand::Kill { node, power_cut } if power_cut => (node, NodeAction::CutPower),
+        NodeCommand::Kill { node, .. } => (node, NodeAction::Kill),
+        NodeCommand::Pause { node } => (node, NodeAction::Pause),
+        NodeCommand::Resume { node } => (node, NodeAction::Resume),
+        NodeCommand::Restart { node } => (node, NodeAction::Restart),
+    };
+    name.connect()?.act_on(node, action)?;
+    Ok(0)
+}
+
+pub fn down(name: &Name) -> Result<u8> {
+    crate::run::warn(name.connect()?.down()?);
+    Ok(0)
+}

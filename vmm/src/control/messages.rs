@@ -1,0 +1,89 @@
+//! What a command and the pod's process say to each other. A connection carries one order.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use cxlpod_protocol::{Stream, WindowSize};
+
+use crate::{Error, Outcome};
+
+/// Comes first on every connection, since a pod may outlive the program that started it. It changes
+/// with any message but [`Order::Down`] and its answer.
+pub(super) const VERSION: u32 = 1;
+
+/// What can be done to one node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub enum NodeAction {
+    /// Stop it at once. Its dirty pages are written from its RAM.
+    Kill,
+    /// Stop it at once, and take its RAM too.
+    CutPower,
+    /// Hold its CPUs. It is fenced if it then keeps its peers waiting for too long.
+    Pause,
+    /// Undo a pause.
+    Resume,
+    /// Boot it afresh, killing it first if it runs.
+    Restart,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) enum Order {
+    Down,
+    Status,
+    Node(NodeAction, usize),
+    Exec(Exec),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) struct Exec {
+    pub command: Vec<Vec<u8>>,
+    pub on: Option<Vec<usize>>,
+    pub timeout_ms: Option<u64>,
+    pub folder: Option<Vec<u8>>,
+    pub terminal: Option<(Vec<u8>, WindowSize)>,
+}
+
+/// What may follow [`Order::Exec`].
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) enum Followup {
+    /// The chunk that was asked for. An empty one is the end.
+    Stdin(Vec<u8>),
+    Stop(i32),
+    Resize(WindowSize),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) enum Answer {
+    /// The last message, unless it is one of the next three. It has warnings for the user.
+    Done(Vec<String>),
+    Failed(Failure),
+    /// The counters, as JSON.
+    Status(String),
+    Ended(Outcome),
+    Output(Stream, Vec<u8>),
+    WantStdin,
+}
+
+/// An [`Error`] on its way.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(super) struct Failure {
+    message: String,
+    exit_code: u8,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let (message, exit_code) = (error.to_string(), error.exit_code());
+        Self { message, exit_code }
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(Failure { message, exit_code }: Failure) -> Self {
+        match exit_code {
+            2 => Self::BadOption(message),
+            126 | 127 => Self::BadCommand { message, exit_code },
+            129.. => Self::Stopped((exit_code - 128).into()),
+            _ => Self::Host(message),
+        }
+    }
+}

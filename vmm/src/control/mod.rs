@@ -1,0 +1,82 @@
+//! Pods that stay up: starting one in the background, and talking to it by its name.
+//!
+//! The pod's process listens on a socket in a folder that only its user can enter. If it runs in the
+//! carrier, the process outside has the socket, and passes each connection on.
+
+mod client;
+mod home;
+mod messages;
+mod server;
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+pub use client::Client;
+pub use messages::NodeAction;
+
+use crate::error::{Context, Error, Result};
+use crate::{Accel, Needs, PodConfig, Stop, accel, carrier};
+use home::Home;
+
+/// What the pod's process prints once it can take commands.
+const READY: &str = "ready";
+
+/// Starts the pod `name` in the background, and returns the exit code for that once it is ready or
+/// has failed. `process` must be a program that calls [`serve`] with the same name.
+pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) -> Result<u8, Error> {
+    config.check()?;
+    accel::prepare(accel)?;
+    let home = Home::create(name)?;
+    process.stdin(home.lock()?).stdout(Stdio::piped()).stderr(home.log()?);
+    // SAFETY: the closure makes one system call.
+    unsafe { process.pre_exec(|| Ok(rustix::process::setsid().map(drop)?)) };
+    let stop = Stop::on_signals();
+    let mut process = process.spawn().during("start the pod's process")?;
+
+    let output = BufReader::new(process.stdout.take().expect("it is piped"));
+    let reader = std::thread::spawn(|| output.lines().map_while(Result::ok).any(|line| line == READY));
+    while !reader.is_finished() && stop.signal().is_none() {
+        std::thread::sleep(crate::stop::POLL / 10);
+    }
+    let ready = stop.signal().is_none() && reader.join().unwrap_or(false);
+    let code = if ready {
+        0
+    } else {
+        if stop.signal().is_some() {
+            let pid = rustix::process::Pid::from_child(&process);
+            rustix::process::kill_process(pid, rustix::process::Signal::INT).during("stop the pod")?;
+        }
+        let status = process.wait().during("wait for the pod's process")?;
+        let signalled = stop.signal().map(|signal| 128 + signal);
+        signalled.or(status.code()).unwrap_or(125) as u8
+    };
+    eprint!("{}", home.take_log());
+    if !ready {
+        home.remove();
+    }
+    Ok(code)
+}
+
+/// Boots the pod that [`up`] has started this process for, and serves it until it is taken down.
+/// Returns the exit code.
+pub fn serve(name: &str, config: &PodConfig, accel: Accel) -> Result<u8, Error> {
+    if carrier::started().is_some() {
+        return server::run(config, &carrier::listen().during("listen in the carrier")?);
+    }
+    let home = Home::open(name)?;
+    let listener = home.listen()?;
+    let mut needs = Needs::new(config.clone());
+    needs.listener = Some(listener.clone());
+    let code = match crate::ensure_kvm(accel, &needs)? {
+        Some(code) => code,
+        None => server::run(config, &listener)?,
+    };
+    // Otherwise the log stays, to tell the next command what happened.
+    if code == 0 {
+        home.remove();
+    }
+    Ok(code)
+}
+
+pub(crate) use home::Listener;

@@ -1,0 +1,154 @@
+//! The pod's side: a thread for each connection.
+
+use std::collections::VecDeque;
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use cxlpod_protocol::{Stream, receive};
+
+use super::messages::{Answer, Exec, Followup, Order, VERSION};
+use super::{Listener, READY};
+use crate::error::{Error, Result};
+use crate::stop::POLL;
+use crate::{Job, Pod, PodConfig, Stop, Terminal};
+
+/// How long those who are connected at the end have to take their answers.
+const FAREWELL: Duration = Duration::from_secs(5);
+
+pub(super) fn run(config: &PodConfig, listener: &Listener) -> Result<u8> {
+    let stop = Stop::on_signals();
+    // The host's files may change between commands, so the carrier must not cache them.
+    let pod = Arc::new(Pod::boot_with(config, Path::new("/"), &stop)?);
+    // If `up` has been killed, the pod stays up all the same.
+    let _ = writeln!(io::stdout(), "{READY}");
+
+    let (taking_down, taken_down) = mpsc::channel();
+    let (connected, all_closed) = mpsc::channel::<()>();
+    while stop.signal().is_none() {
+        pod.supervise();
+        if let Some(socket) = listener.accept(POLL) {
+            let connection = Connection(Arc::new((socket, Mutex::default())));
+            let shared = (pod.clone(), stop.clone(), taking_down.clone(), connected.clone());
+            // Without a thread the connection is closed, and its command says so.
+            let _ = thread::Builder::new().spawn(move || {
+                let (pod, stop, taking_down, _connected) = shared;
+                connection.serve(&pod, || {
+                    let _ = taking_down.send(connection.clone());
+                    stop.raise(libc::SIGTERM);
+                });
+            });
+        }
+    }
+
+    let result = pod.wind_up();
+    let callers: Vec<_> = taken_down.try_iter().collect();
+    for caller in &callers {
+        caller.end(result.clone().map(Answer::Done));
+    }
+    drop(connected);
+    let _ = all_closed.recv_timeout(FAREWELL);
+    if callers.is_empty() {
+        result?.iter().for_each(|warning| eprintln!("cxlpod: {warning}"));
+    }
+    Ok(0)
+}
+
+#[derive(Clone)]
+struct Connection(Arc<(UnixStream, Mutex<()>)>);
+
+impl Connection {
+    fn socket(&self) -> &UnixStream {
+        &self.0.0
+    }
+
+    fn send(&self, answer: &Answer) -> io::Result<()> {
+        let _turn = self.0.1.lock().unwrap();
+        cxlpod_protocol::send(self.socket(), answer)
+    }
+
+    /// A caller that has gone needs no answer.
+    fn end(&self, result: Result<Answer>) {
+        let _ = self.send(&result.unwrap_or_else(|error| Answer::Failed(error.into())));
+    }
+
+    /// Returns when the caller has hung up, and so has its answer.
+    fn serve(&self, pod: &Pod, take_down: impl FnOnce()) {
+        match (receive::<u32>(self.socket()), receive(self.socket())) {
+            (_, Ok(Order::Down)) => take_down(),
+            (Ok(VERSION), Ok(Order::Status)) => {
+                let json = serde_json::to_string(&pod.stats()).expect("counters are plain data");
+                self.end(Ok(Answer::Status(json)));
+            }
+            (Ok(VERSION), Ok(Order::Node(action, node))) => {
+                self.end(pod.act_on(node, action).map(|()| Answer::Done(Vec::new())));
+            }
+            (Ok(VERSION), Ok(Order::Exec(exec))) => return self.exec(pod, exec),
+            _ => {
+                let fix = "take it down, and bring it up again";
+                self.end(Err(Error::Host(format!("another version of cxlpod runs this pod: {fix}"))));
+            }
+        }
+        let _ = io::copy(&mut self.socket(), &mut io::sink());
+    }
+
+    fn exec(&self, pod: &Pod, exec: Exec) {
+        let (chunks, stdin) = mpsc::sync_channel(1);
+        let mut job = Job::new(exec.command.into_iter().map(OsString::from_vec));
+        job.on = exec.on;
+        job.timeout = exec.timeout_ms.map(Duration::from_millis);
+        job.folder = exec.folder.map(|folder| OsString::from_vec(folder).into());
+        job.terminal = exec.terminal.map(|(kind, size)| Terminal::new(OsString::from_vec(kind), size.rows, size.columns));
+        job.stdin = Some(Box::new(Input(self.clone(), stdin, VecDeque::new())));
+        job.stdout = Box::new(Output(self.clone(), Stream::Out));
+        job.stderr = Box::new(Output(self.clone(), Stream::Err));
+
+        let (stop, terminal) = (Stop::default(), job.terminal.clone());
+        thread::scope(|scope| {
+            scope.spawn(|| self.end(pod.exec(job, &stop).map(Answer::Ended)));
+            while let Ok(followup) = receive(self.socket()) {
+                match followup {
+                    // It was asked for, so there is room, unless the job has ended.
+                    Followup::Stdin(chunk) => _ = chunks.try_send(chunk),
+                    Followup::Stop(signal) => stop.raise(signal),
+                    Followup::Resize(size) => terminal.iter().for_each(|t| t.resize(size.rows, size.columns)),
+                }
+            }
+            stop.raise(libc::SIGHUP);
+            let _ = self.socket().shutdown(Shutdown::Both);
+        });
+    }
+}
+
+/// The caller's standard input, which is read only when the job wants some.
+struct Input(Connection, mpsc::Receiver<Vec<u8>>, VecDeque<u8>);
+
+impl Read for Input {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(connection, chunks, unread) = self;
+        if unread.is_empty() {
+            connection.send(&Answer::WantStdin)?;
+            *unread = chunks.recv().unwrap_or_default().into();
+        }
+        unread.read(buffer)
+    }
+}
+
+struct Output(Connection, Stream);
+
+impl Write for Output {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.0.send(&Answer::Output(self.1, data.to_vec()))?;
+        Ok(data.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

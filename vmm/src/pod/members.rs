@@ -1,0 +1,258 @@
+//! The nodes of a pod through their lives: booting, pausing, failing and coming back.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use cxlpod_protocol::{Request, Role};
+
+use crate::Stop;
+use crate::error::{Error, Result};
+use crate::link::Link;
+use crate::node::{Fabric, Node};
+use crate::stats::NodeState;
+use crate::stop::POLL;
+
+/// Finding out whom the directory waits for can mean going through all its files.
+const DEBT_CHECK: Duration = Duration::from_secs(1);
+
+pub(super) struct Members {
+    slots: Vec<Mutex<Slot>>,
+    pub fabric: Fabric,
+    /// What each node is told when it boots, but for its number.
+    role: cxlpod_protocol::Node,
+    /// Held while a node is stopped, cleared up after or started.
+    watch: Mutex<Watch>,
+}
+
+struct Slot {
+    /// Gone once the node has been stopped.
+    node: Option<Node>,
+    link: Arc<Link>,
+    state: NodeState,
+    /// Those of its earlier lives.
+    device_exits: u64,
+}
+
+struct Watch {
+    checked: Instant,
+    /// For each node that others wait for: its count of answers, and for how long that has stood.
+    debts: Vec<Option<(u64, Duration)>>,
+}
+
+impl Members {
+    pub fn boot(fabric: Fabric, role: cxlpod_protocol::Node, stop: &Stop) -> Result<Self> {
+        let count = fabric.config.nodes;
+        let nodes = std::thread::scope(|scope| {
+            let fabric = &fabric;
+            let start = |index| scope.spawn(move || Node::start(fabric, index));
+            let starting: Vec<_> = (0..count).map(start).collect();
+            let started = starting.into_iter().map(|thread| thread.join().unwrap());
+            started.collect::<Result<Vec<_>>>()
+        })?;
+        let slots = nodes.into_iter().map(|node| Slot {
+            link: node.link.clone(),
+            node: Some(node),
+            state: NodeState::Booting,
+            device_exits: 0,
+        });
+        let members = Self {
+            slots: slots.map(Mutex::new).collect(),
+            fabric,
+            role,
+            watch: Mutex::new(Watch {
+                checked: Instant::now(),
+                debts: vec![None; count],
+            }),
+        };
+        (0..count).for_each(|index| members.set_up(index));
+        (0..count).try_for_each(|index| members.await_ready(index, stop))?;
+        Ok(members)
+    }
+
+    fn set_up(&self, index: usize) {
+        let mut role = self.role.clone();
+        role.index = index as u32;
+        self.link(index).ask(&Request::SetUp(Role::Node(role)));
+    }
+
+    fn await_ready(&self, index: usize, stop: &Stop) -> Result<()> {
+        let link = self.link(index);
+        let ready = link.answer(stop, || 0);
+        ready.inspect_err(|_| link.end("did not boot".to_owned()))?;
+        link.limit_silence(Some(self.fabric.patience()));
+        self.shift(index, NodeState::Booting, NodeState::Running, |_| {})
+    }
+
+    fn slot(&self, index: usize) -> MutexGuard<'_, Slot> {
+        self.slots[index].lock().unwrap()
+    }
+
+    pub fn count(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn link(&self, index: usize) -> Arc<Link> {
+        self.slot(index).link.clone()
+    }
+
+    pub fn state(&self, index: usize) -> NodeState {
+        match &*self.slot(index) {
+            slot if slot.node.is_some() && slot.link.has_ended() => NodeState::Failed,
+            slot => slot.state,
+        }
+    }
+
+    pub fn device_exits(&self, index: usize) -> u64 {
+        let slot = self.slot(index);
+        slot.device_exits + slot.node.as_ref().map_or(0, Node::device_exits)
+    }
+
+    /// Fences the nodes that keep others waiting, and clears up after those that have ended. Whoever
+    /// waits for a node calls this now and then.
+    pub fn supervise(&self) {
+        if let Ok(mut watch) = self.watch.try_lock() {
+            self.supervise_with(&mut watch);
+        }
+    }
+
+    /// As [`supervise`](Self::supervise), but it waits its turn.
+    pub fn salvage(&self) {
+        self.supervise_with(&mut self.watch.lock().unwrap());
+    }
+
+    fn supervise_with(&self, watch: &mut Watch) {
+        if let Some(dpc) = &self.fabric.dpc
+            && watch.checked.elapsed() >= DEBT_CHECK
+        {
+            watch.checked = Instant::now();
+            let limit = self.fabric.patience();
+            for (index, (debt, answers)) in watch.debts.iter_mut().zip(dpc.awaited()).enumerate() {
+                *debt = answers.map(|answers| match *debt {
+                    Some((before, age)) if before == answers => (answers, age + DEBT_CHECK),
+                    _ => (answers, Duration::ZERO),
+                });
+                if debt.is_some_and(|(_, age)| age >= limit) {
+                    let how = format!("was fenced: it kept its peers waiting for {limit:?}");
+                    self.link(index).end(how);
+                }
+            }
+        }
+        for index in (0..self.count()).filter(|&index| self.link(index).has_ended()) {
+            if self.stop_node(index, NodeState::Failed) {
+                self.fabric.dpc.iter().for_each(|dpc| dpc.fail(index));
+            }
+        }
+    }
+
+    /// Ends the node's threads, if it has any. From then on it touches no memory.
+    fn stop_node(&self, index: usize, state: NodeState) -> bool {
+        let mut slot = self.slot(index);
+        let Some(node) = slot.node.take() else {
+            return false;
+        };
+        slot.state = state;
+        slot.device_exits += node.device_exits();
+        drop(slot);
+        drop(node);
+        true
+    }
+
+    /// Ends every node's threads, with no clearing up.
+    pub fn stop_all(&self) {
+        let _watch = self.watch.lock().unwrap();
+        (0..self.count()).for_each(|index| _ = self.stop_node(index, NodeState::Killed));
+    }
+
+    /// Stops a node at once. Its dirty pages are written from its RAM, unless that loses its power.
+    pub fn kill(&self, index: usize, power_cut: bool) -> Result<()> {
+        let mut watch = self.watch.lock().unwrap();
+        if self.slot(index).node.is_none() {
+            return Err(self.refusal(index));
+        }
+        self.link(index).end("was killed".to_owned());
+        self.stop_node(index, NodeState::Killed);
+        match &self.fabric.dpc {
+            Some(dpc) if power_cut => dpc.cut_power(index),
+            Some(dpc) => dpc.fail(index),
+            None => {}
+        }
+        // A peer that pins a page keeps it, and the rest of the RAM, for as long as it likes.
+        match power_cut {
+            true => self.reclaim(index, &mut watch),
+            false => Ok(()),
+        }
+    }
+
+    /// Waits until no peer maps a stopped node's RAM, and gives that back to the host.
+    fn reclaim(&self, index: usize, watch: &mut Watch) -> Result<()> {
+        // Longer than it takes to fence a peer that does not answer.
+        let deadline = Instant::now() + self.fabric.patience() + 3 * DEBT_CHECK;
+        while let Some(dpc) = self.fabric.dpc.as_ref().filter(|dpc| !dpc.rejoin(index)) {
+            if Instant::now() > deadline {
+                return Err(Error::Host(format!(
+                    "node {index} has stopped, but its RAM is still in use: a program on a peer \
+                     pins pages of it, or dirty ones cannot be written to the store"
+                )));
+            }
+            dpc.fail(index);
+            self.supervise_with(watch);
+            std::thread::sleep(POLL / 4);
+        }
+        let wiped = self.fabric.memory.wipe(index);
+        wiped.map_err(|cause| Error::Host(format!("cannot clear node {index}'s RAM: {cause}")))
+    }
+
+    /// Boots a node afresh, killing it first if need be.
+    pub fn restart(&self, index: usize, stop: &Stop) -> Result<()> {
+        // It fails only if the node has stopped already.
+        let _ = self.kill(index, false);
+        let mut watch = self.watch.lock().unwrap();
+        if self.slot(index).node.is_some() {
+            return Err(self.refusal(index));
+        }
+        self.reclaim(index, &mut watch)?;
+        let node = Node::start(&self.fabric, index)?;
+        let mut slot = self.slot(index);
+        (slot.link, slot.state) = (node.link.clone(), NodeState::Booting);
+        slot.node = Some(node);
+        drop((slot, watch));
+        self.set_up(index);
+        self.await_ready(index, stop)
+    }
+
+    pub fn pause(&self, index: usize) -> Result<()> {
+        self.shift(index, NodeState::Running, NodeState::Paused, |node| {
+            node.link.limit_silence(None);
+            node.pause();
+        })
+    }
+
+    pub fn resume(&self, index: usize) -> Result<()> {
+        self.shift(index, NodeState::Paused, NodeState::Running, |node| {
+            node.resume();
+            node.link.limit_silence(Some(self.fabric.patience()));
+        })
+    }
+
+    fn shift(&self, index: usize, from: NodeState, to: NodeState, act: impl FnOnce(&Node)) -> Result<()> {
+        let mut slot = self.slot(index);
+        match &slot.node {
+            Some(node) if slot.state == from && !slot.link.has_ended() => act(node),
+            _ => {
+                drop(slot);
+                return Err(self.refusal(index));
+            }
+        }
+        slot.state = to;
+        Ok(())
+    }
+
+    /// Why a node cannot do what was asked of it.
+    pub fn refusal(&self, index: usize) -> Error {
+        let fix = format!("`cxlpod node restart {index}` brings it back");
+        Error::Guest(match (self.link(index).ending(), self.state(index)) {
+            (Some(how), _) => format!("node {index} {how}; {fix}"),
+            (None, state) => format!("node {index} is {state}"),
+        })
+    }
+}

@@ -1,0 +1,218 @@
+//! A pod: its nodes, and what they share.
+
+mod members;
+mod shutdown;
+
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cxlpod_memory::PodMemory;
+use cxlpod_protocol::{Request, Status};
+use cxlpod_store::{Claim, Store};
+use cxlpod_virtio_fs_dpc::dpc::Dpc;
+
+use crate::control::NodeAction;
+use crate::error::{Context, Error, Result};
+use crate::job::{Guest, OnFailure, Running};
+use crate::node::Fabric;
+use crate::stats::{DirectoryStats, NodeState, NodeStats, StoreStats};
+use crate::stop::POLL;
+use crate::view::View;
+use crate::{Cache, Job, Kvm, Outcome, PodConfig, Scratch, Stats, Stop, accelerator, carrier, host};
+use members::Members;
+
+/// How long a command has to end after a signal, before it is killed.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// The DPC client gives the directory up after this many times the silence that fences a node.
+const DIRECTORY_PATIENCE: u32 = 10;
+
+/// A running pod. Dropping it stops the nodes at once, as a power cut would:
+/// [`shut_down`](Self::shut_down) is what saves their dirty data.
+pub struct Pod {
+    members: Members,
+    view: View,
+    stop: Stop,
+    boot_time: Duration,
+    _claim: Claim,
+    _scratch: Option<Scratch>,
+}
+
+impl Pod {
+    /// Boots the nodes side by side, and returns when all are ready for commands. If the guest
+    /// kernel is not in the cache, it is built first, with progress on stderr.
+    pub fn boot(config: &PodConfig, stop: &Stop) -> Result<Self, Error> {
+        Self::boot_with(config, carrier::cached_host_root(), stop)
+    }
+
+    /// As [`boot`](Self::boot), with the host's programs found under `host_root`.
+    pub(crate) fn boot_with(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self> {
+        config.check()?;
+        let kvm = match Kvm::probe() {
+            Kvm::Usable => kvm_ioctls::Kvm::new().during("open /dev/kvm")?,
+            kvm => return Err(Error::Host(kvm.to_string())),
+        };
+        let images = cxlpod_images::Guest::prepare()?;
+        let started = Instant::now();
+        host::raise_descriptor_limit();
+
+        let (folder, scratch) = store_folder(config)?;
+        let claim = Store::claim(&folder)?;
+        let store = Store::open(&folder)?.zeroing_buffers(carrier::started().is_some());
+        let store = Arc::new(store);
+        let view = View::current()?;
+        let memory = PodMemory::new(config.nodes, config.node_ram());
+        let memory = Arc::new(memory.during("map the nodes' RAM")?);
+        let dpc = (config.cache == Cache::Strong).then(|| Dpc::new(store.clone(), memory.clone()));
+        let fabric = Fabric {
+            config: config.clone(),
+            kvm,
+            images,
+            system: view.open(host_root)?,
+            dpc: dpc.transpose().during("start the directory")?,
+            store,
+            memory,
+        };
+
+        let bytes = |path: PathBuf| path.into_os_string().into_vec();
+        let role = cxlpod_protocol::Node {
+            index: 0,
+            count: config.nodes as u32,
+            folder: bytes(view.folder.clone()),
+            store_alias: view.alias_of(&folder).map(bytes),
+            directory_patience: (DIRECTORY_PATIENCE * fabric.patience()).as_secs() as u32,
+        };
+        Ok(Self {
+            members: Members::boot(fabric, role, stop)?,
+            view,
+            stop: stop.clone(),
+            boot_time: started.elapsed() + carrier::take_boot_time(),
+            _claim: claim,
+            _scratch: scratch,
+        })
+    }
+
+    /// Runs a job to its end. It fails if any node of the pod does meanwhile.
+    pub fn run(&self, job: Job) -> Result<Outcome, Error> {
+        self.run_with(job, OnFailure::End, &self.stop)
+    }
+
+    /// Runs a job in a pod that stays up: on the nodes that are running unless it names others, with
+    /// the host's files as they are now, and on to its end if some of them fail.
+    pub(crate) fn exec(&self, mut job: Job, stop: &Stop) -> Result<Outcome> {
+        let is_running = |&node: &usize| self.members.state(node) == NodeState::Running;
+        let running: Vec<_> = (0..self.members.count()).filter(is_running).collect();
+        job.on = job.on.or((!running.is_empty()).then_some(running));
+        for node in job.nodes(self.members.count())? {
+            if !is_running(&node) {
+                return Err(self.members.refusal(node));
+            }
+            self.members.link(node).send(&Request::Refresh);
+        }
+        self.run_with(job, OnFailure::GoOn, stop)
+    }
+
+    fn run_with(&self, job: Job, on_failure: OnFailure, stop: &Stop) -> Result<Outcome> {
+        let count = self.members.count();
+        let guests = job.nodes(count)?.into_iter().map(|node| {
+            let mut environment = self.view.environment();
+            let place = [("CXLPOD_NODE", node), ("CXLPOD_NODES", count)];
+            environment.extend(place.map(|(name, value)| (name.into(), value.to_string().into())));
+            let link = self.members.link(node);
+            Guest {
+                node,
+                link,
+                environment,
+            }
+        });
+        let deadline = job.timeout.and_then(|limit| Instant::now().checked_add(limit));
+        let folder = job.folder.clone().filter(|folder| self.view.shows(folder));
+        let folder = folder.unwrap_or_else(|| self.view.folder.clone());
+        let mut running = Running::start(job, guests.collect(), folder.into(), on_failure)?;
+        let (signal, outcome) = loop {
+            if let Some(statuses) = running.wait(POLL)? {
+                return Ok(Outcome::Exited(statuses.into_iter().map(Status::code).collect()));
+            }
+            self.members.supervise();
+            let mut failures = (0..count).filter_map(|node| self.members.link(node).failure());
+            if let Some(failure) = failures.next().filter(|_| on_failure == OnFailure::End) {
+                return Err(failure);
+            }
+            if let Some(signal) = stop.signal().or(self.stop.signal()) {
+                break (signal, Outcome::Stopped(signal));
+            }
+            if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+                break (libc::SIGTERM, Outcome::TimedOut);
+            }
+        };
+        for signal in [signal, libc::SIGKILL] {
+            running.signal(signal);
+            if running.wait(GRACE)?.is_some() {
+                break;
+            }
+        }
+        Ok(outcome)
+    }
+
+    pub(crate) fn supervise(&self) {
+        self.members.supervise();
+    }
+
+    pub(crate) fn act_on(&self, node: usize, action: NodeAction) -> Result<()> {
+        let last = self.members.count() - 1;
+        match action {
+            _ if node > last => Err(Error::BadOption(format!(
+                "there is no node {node}: the pod has nodes 0 to {last}"
+            ))),
+            NodeAction::Kill => self.members.kill(node, false),
+            NodeAction::CutPower => self.members.kill(node, true),
+            NodeAction::Pause => self.members.pause(node),
+            NodeAction::Resume => self.members.resume(node),
+            NodeAction::Restart => self.members.restart(node, &self.stop),
+        }
+    }
+
+    /// The counters as they are now.
+    pub fn stats(&self) -> Stats {
+        let Fabric { store, dpc, .. } = &self.members.fabric;
+        let (store, dpc) = (store.counters(), dpc.as_deref().map(Dpc::counters));
+        let dpc = dpc.unwrap_or_default();
+        let nodes = (0..self.members.count()).map(|node| {
+            let usage = dpc.usage.get(node).copied().unwrap_or_default();
+            NodeStats {
+                node,
+                state: self.members.state(node),
+                reason: self.members.link(node).ending(),
+                owned_pages: usage.owned,
+                remote_pages: usage.remote,
+                device_exits: self.members.device_exits(node),
+            }
+        });
+        Stats {
+            accel: accelerator().to_owned(),
+            boot_ms: self.boot_time.as_millis() as u64,
+            store: StoreStats {
+                read_bytes: store.read_bytes,
+                written_bytes: store.written_bytes,
+            },
+            directory: DirectoryStats {
+                requests: dpc.requests,
+                invalidations: dpc.invalidations,
+                migrations: 0,
+            },
+            nodes: nodes.collect(),
+        }
+    }
+}
+
+fn store_folder(config: &PodConfig) -> Result<(PathBuf, Option<Scratch>)> {
+    if let Some(folder) = &config.store {
+        return Ok((folder.clone(), None));
+    }
+    let scratch = Scratch::new().during("make a temporary store")?;
+    let folder = scratch.path().join("store");
+    std::fs::create_dir(&folder).during("make a temporary store")?;
+    Ok((folder, Some(scratch)))
+}

@@ -1,0 +1,54 @@
+//! Winding a pod up.
+
+use cxlpod_protocol::Request;
+use cxlpod_virtio_fs_dpc::dpc::{Dpc, Unwritten};
+
+use super::{GRACE, Pod};
+use crate::Stop;
+use crate::error::{Error, Result};
+
+impl Pod {
+    /// Ends every program, writes all dirty data to the store, and powers the nodes off. What a
+    /// failed node had written under DPC is taken from its RAM.
+    ///
+    /// Returns what the kernels of the nodes that were still running have warned of.
+    pub fn shut_down(self) -> Result<Vec<String>, Error> {
+        self.wind_up()
+    }
+
+    /// As [`shut_down`](Self::shut_down), while other threads may still refer to the pod.
+    pub(crate) fn wind_up(&self) -> Result<Vec<String>> {
+        let (members, fabric) = (&self.members, &self.members.fabric);
+        let nodes = 0..members.count();
+        // This fails for all that are not paused.
+        nodes.clone().for_each(|node| _ = members.resume(node));
+        let mut links: Vec<_> = nodes.map(|node| members.link(node)).collect();
+        links.retain(|link| !link.has_ended());
+        links.iter().for_each(|link| link.ask(&Request::ShutDown));
+
+        // A node serves its peers until the last has written back, and so powers off only then.
+        let progress = || {
+            members.supervise();
+            fabric.store.counters().written_bytes
+        };
+        let answers = links.iter().map(|link| link.answer(&Stop::default(), progress));
+        let answered = answers.fold(Ok(()), Result::and);
+        members.salvage();
+        links.retain(|link| !link.has_ended());
+        let warnings = links.iter().filter_map(|link| link.warnings()).collect();
+        links.iter().for_each(|link| link.send(&Request::PowerOff));
+        links.iter().for_each(|link| link.await_end(GRACE));
+        members.stop_all();
+
+        let unwritten = fabric.dpc.as_deref().map(Dpc::flush).unwrap_or_default();
+        check_written(&unwritten).and(answered).map(|()| warnings)
+    }
+}
+
+fn check_written(unwritten: &[Unwritten]) -> Result<()> {
+    let line = |file: &Unwritten| format!("\n  {}: {}", file.path.display(), file.cause);
+    match unwritten.iter().map(line).collect::<String>() {
+        files if files.is_empty() => Ok(()),
+        files => Err(Error::Host(format!("data could not be written to the store:{files}"))),
+    }
+}
