@@ -57,7 +57,9 @@ pub fn up(Up { name, serve, pod }: Up) -> Result<u8> {
         return Ok(control::serve(&name.name, &config, accel)?);
     }
     let mut process = Command::new(std::env::current_exe()?);
-    process.args(["up", "--serve"]).args(std::env::args_os().skip(2));
+    process
+        .args(["up", "--serve"])
+        .args(std::env::args_os().skip(2));
     Ok(control::up(&name.name, &config, accel, process)?)
 }
 
@@ -97,14 +99,24 @@ fn table(name: &str, stats: &Stats) -> String {
     let mut lines = vec![
         format!("Pod {name} (accelerator: {})", stats.accel),
         format!("Store: {read} read, {written} written"),
-        format!("Directory: {} requests, {} invalidations\n", directory.requests, directory.invalidations),
-        format!("{:<6}{:<9}{:>13}{:>13}{:>14}", "Node", "State", "Owns", "Maps", "Device exits"),
+        format!(
+            "Directory: {} requests, {} invalidations\n",
+            directory.requests, directory.invalidations
+        ),
+        format!(
+            "{:<6}{:<9}{:>13}{:>13}{:>14}",
+            "Node", "State", "Owns", "Maps", "Device exits"
+        ),
     ];
     lines.extend(stats.nodes.iter().map(|node| {
-        let [owns, maps] = [node.owned_pages, node.remote_pages].map(|pages| mebibytes(pages * 4096));
+        let [owns, maps] =
+            [node.owned_pages, node.remote_pages].map(|pages| mebibytes(pages * 4096));
         let reason = node.reason.as_ref().map(|reason| format!("  It {reason}."));
         let (index, state, exits) = (node.node, node.state, node.device_exits);
-        format!("{index:<6}{state:<9}{owns:>13}{maps:>13}{exits:>14}{}", reason.unwrap_or_default())
+        format!(
+            "{index:<6}{state:<9}{owns:>13}{maps:>13}{exits:>14}{}",
+            reason.unwrap_or_default()
+        )
     }));
     lines.join("\n")
 }

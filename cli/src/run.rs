@@ -58,7 +58,9 @@ pub fn conclude(outcome: &Outcome) -> u8 {
 }
 
 pub fn warn(warnings: Vec<String>) {
-    warnings.iter().for_each(|warning| eprintln!("cxlpod: {warning}"));
+    warnings
+        .iter()
+        .for_each(|warning| eprintln!("cxlpod: {warning}"));
 }
 
 /// Leaves an earlier file as it is, and no new one, in case the run never gets to its end.

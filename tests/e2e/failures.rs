@@ -27,17 +27,24 @@ fn a_killed_nodes_writes_survive_and_it_rejoins() {
     let verify = format!("./probe pattern verify /dpc/file {} 2", 8 * MIB);
     pod.exec("--on 1", &verify.replace("verify", "write"));
     pod.exec("", &verify);
-    let mut holder = pod.start("--on 1", "exec flock /dpc/lock sh -c 'echo locked; sleep 1000'");
+    let mut holder = pod.start(
+        "--on 1",
+        "exec flock /dpc/lock sh -c 'echo locked; sleep 1000'",
+    );
     assert_eq!(holder.line(), "locked");
     let waiter = pod.start("--on 2", "flock /dpc/lock echo mine");
 
     let writer = journal(&pod, "journal", "");
     pod.order("node kill 1").assert_clean();
-    let check = format!("{verify}; ./probe journal verify /dpc/journal {}", completed(writer));
+    let check = format!(
+        "{verify}; ./probe journal verify /dpc/journal {}",
+        completed(writer)
+    );
     assert_eq!(waiter.finish().text(), "mine\n");
     assert_eq!(pod.states(), ["running", "killed", "running"]);
     pod.exec("", &check);
-    pod.order("exec --on 1 true").assert_fails(125, &["was killed", "node restart 1"]);
+    pod.order("exec --on 1 true")
+        .assert_fails(125, &["was killed", "node restart 1"]);
 
     pod.order("node restart 1").assert_clean();
     pod.exec("--on 1", &check);
@@ -59,7 +66,13 @@ fn a_power_cut_keeps_what_was_synced_and_fails_the_next_fsync() {
     let pod = sandbox.up("--nodes 2");
     let script = "cat /dpc/clean; (printf lost; sleep 1000) | dd bs=4 of=/dpc/dirty";
     let _holder = pod.start("--on 1", script);
-    assert_eq!(pod.exec("--on 0", "until [ -s /dpc/dirty ]; do sleep 0.1; done; cat /dpc/dirty"), "lost");
+    assert_eq!(
+        pod.exec(
+            "--on 0",
+            "until [ -s /dpc/dirty ]; do sleep 0.1; done; cat /dpc/dirty"
+        ),
+        "lost"
+    );
 
     let writer = journal(&pod, "journal", "--fsync");
     pod.order("node kill 1 --power-cut").assert_clean();
@@ -88,6 +101,7 @@ fn a_paused_node_is_fenced_only_once_it_keeps_a_peer_waiting() {
     pod.order("node pause 1").assert_clean();
     assert_eq!(pod.exec("", "truncate -s 2 /dpc/file; cat /dpc/file"), "ke");
     assert_eq!(pod.states(), ["running", "failed"]);
-    pod.order("node resume 1").assert_fails(125, &["was fenced"]);
+    pod.order("node resume 1")
+        .assert_fails(125, &["was fenced"]);
     pod.down();
 }

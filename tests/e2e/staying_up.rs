@@ -12,7 +12,8 @@ fn commands_come_and_go_while_the_pod_keeps_its_cache() {
     sandbox.probe(&format!("pattern write file {} 1", 4 * MIB));
     fs::write(sandbox.path("work/script"), "echo first").unwrap();
     let pod = sandbox.up("--nodes 2");
-    pod.order("up").assert_fails(2, &["default is up already", "--name"]);
+    pod.order("up")
+        .assert_fails(2, &["default is up already", "--name"]);
     let home = sandbox.path("run/cxlpod").metadata().unwrap();
     assert_eq!(home.permissions().mode() & 0o777, 0o700);
 
@@ -41,19 +42,27 @@ fn commands_come_and_go_while_the_pod_keeps_its_cache() {
     interrupted.finish().assert_ends(130, "");
     let timed_out = pod.order("exec --timeout 0.5 sleep 1000");
     timed_out.assert_fails(124, &["--timeout"]);
-    pod.order("exec nonesuch").assert_fails(127, &["command not found"]);
-    pod.order("exec --on 2 true").assert_fails(2, &["nodes 0 to 1"]);
+    pod.order("exec nonesuch")
+        .assert_fails(127, &["command not found"]);
+    pod.order("exec --on 2 true")
+        .assert_fails(2, &["nodes 0 to 1"]);
     pod.order("node kill 2").assert_fails(2, &["nodes 0 to 1"]);
-    pod.order("status --name other").assert_fails(125, &["no pod named other"]);
+    pod.order("status --name other")
+        .assert_fails(125, &["no pod named other"]);
     pod.order("status --name ../x").assert_fails(2, &["--name"]);
 
     // `script` gives cxlpod a terminal, and types our input on it.
     let mut terminal = Command::new("script");
-    let shell = format!("stty rows 31 cols 99; exec '{}' shell 1", env!("CARGO_BIN_EXE_cxlpod"));
+    let shell = format!(
+        "stty rows 31 cols 99; exec '{}' shell 1",
+        env!("CARGO_BIN_EXE_cxlpod")
+    );
     terminal.args(["--quiet", "--return", "--command", &shell, "/dev/null"]);
     terminal.env("XDG_RUNTIME_DIR", sandbox.path("run"));
     let keys = "echo $(tty) $(stty size) $CXLPOD_NODE; exit 6\n";
-    let shell = Process::start(&mut terminal).typing(keys).finish_with_input_open();
+    let shell = Process::start(&mut terminal)
+        .typing(keys)
+        .finish_with_input_open();
     shell.assert_ends(6, "");
     assert!(shell.text().contains("/dev/pts/0 31 99 1\r\n"), "{shell:?}");
 
@@ -75,7 +84,8 @@ fn a_killed_pod_loses_nothing_synced_and_its_remains_go_at_the_next_start() {
     let synced = writer.text().lines().last().unwrap_or("20");
     sandbox.probe(&format!("journal verify journal {synced}"));
 
-    pod.order("status").assert_fails(125, &["no pod named default"]);
+    pod.order("status")
+        .assert_fails(125, &["no pod named default"]);
     pod.order("up --nodes 1 --name next").assert_clean();
     pod.order("down --name next").assert_clean();
     sandbox.assert_nothing_is_left();

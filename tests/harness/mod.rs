@@ -82,7 +82,12 @@ impl Sandbox {
             let process = entry.ok()?.path();
             let pid = process.file_name()?.to_str()?.parse().ok()?;
             let is_ours = fs::read_link(process.join("cwd")).ok()? == work;
-            Some((pid, fs::read_to_string(process.join("comm")).ok().filter(|_| is_ours)?))
+            Some((
+                pid,
+                fs::read_to_string(process.join("comm"))
+                    .ok()
+                    .filter(|_| is_ours)?,
+            ))
         });
         processes.collect()
     }
@@ -90,8 +95,14 @@ impl Sandbox {
     /// Sends `SIGKILL` to the process of the sandbox's pod that stays up.
     pub fn kill_pod(&self) {
         let home = self.path("run/cxlpod/default").canonicalize().unwrap();
-        let has_home = |pid: &i32| fs::read_link(format!("/proc/{pid}/fd/0")).is_ok_and(|fd| fd == home);
-        let pid = self.processes().into_iter().map(|(pid, _)| pid).find(has_home).unwrap();
+        let has_home =
+            |pid: &i32| fs::read_link(format!("/proc/{pid}/fd/0")).is_ok_and(|fd| fd == home);
+        let pid = self
+            .processes()
+            .into_iter()
+            .map(|(pid, _)| pid)
+            .find(has_home)
+            .unwrap();
         // SAFETY: no memory is involved.
         assert_eq!(unsafe { libc::kill(pid, libc::SIGKILL) }, 0);
     }

@@ -8,7 +8,8 @@ pub struct Up<'a>(&'a Sandbox);
 impl Sandbox {
     pub fn up(&self, options: &str) -> Up<'_> {
         let pod = Up(self);
-        pod.order(&format!("up --store ../store {options}")).assert_clean();
+        pod.order(&format!("up --store ../store {options}"))
+            .assert_clean();
         pod
     }
 }
@@ -40,7 +41,9 @@ impl Up<'_> {
     pub fn states(&self) -> Vec<String> {
         let status = self.status();
         let nodes = status["nodes"].as_array().unwrap().iter();
-        nodes.map(|node| node["state"].as_str().unwrap().to_owned()).collect()
+        nodes
+            .map(|node| node["state"].as_str().unwrap().to_owned())
+            .collect()
     }
 
     pub fn down(self) {

@@ -59,7 +59,11 @@ impl Process {
 
     /// Sends a little input, and not its end.
     pub fn typing(mut self, keys: &str) -> Self {
-        self.stdin.as_mut().unwrap().write_all(keys.as_bytes()).unwrap();
+        self.stdin
+            .as_mut()
+            .unwrap()
+            .write_all(keys.as_bytes())
+            .unwrap();
         self
     }
 

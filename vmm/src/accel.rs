@@ -75,7 +75,9 @@ pub fn ensure_kvm(accel: Accel, needs: &Needs) -> Result<Option<u8>, Error> {
         return Ok(None);
     }
     let reason = prepare(accel)?;
-    reason.map(|reason| carrier::run(needs, &reason)).transpose()
+    reason
+        .map(|reason| carrier::run(needs, &reason))
+        .transpose()
 }
 
 /// Builds and fetches all that a pod needs. Returns why it must run in the carrier, if it must.

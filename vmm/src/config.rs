@@ -89,8 +89,13 @@ impl PodConfig {
         };
         count("--nodes", self.nodes, NODES)?;
         count("--cpus", self.cpus, CPUS)?;
-        if let Some(limit) = self.fence_after.filter(|limit| !FENCE_AFTER.contains(limit)) {
-            return Err(Error::BadOption(format!("--fence-after {limit:?} is out of range: give 3s to 24h")));
+        if let Some(limit) = self
+            .fence_after
+            .filter(|limit| !FENCE_AFTER.contains(limit))
+        {
+            return Err(Error::BadOption(format!(
+                "--fence-after {limit:?} is out of range: give 3s to 24h"
+            )));
         }
         if !MEMORY.contains(&self.memory) {
             let [memory, least, most] = [self.memory, *MEMORY.start(), *MEMORY.end()].map(Size);

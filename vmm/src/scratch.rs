@@ -55,7 +55,9 @@ pub(crate) fn sweep(parent: &Path, prefix: &str) {
     let entries = fs::read_dir(parent).into_iter().flatten().flatten();
     for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix)) {
         let me = rustix::process::geteuid().as_raw();
-        if entry.metadata().is_ok_and(|found| found.is_dir() && found.uid() == me)
+        if entry
+            .metadata()
+            .is_ok_and(|found| found.is_dir() && found.uid() == me)
             && let Ok(folder) = File::open(entry.path())
             && folder.try_lock().is_ok()
         {
@@ -71,7 +73,8 @@ mod tests {
     #[test]
     fn only_abandoned_folders_are_swept() {
         let parent = tempfile::tempdir().unwrap();
-        let [abandoned, other] = ["cxlpod-scratch-x/y", "other"].map(|name| parent.path().join(name));
+        let [abandoned, other] =
+            ["cxlpod-scratch-x/y", "other"].map(|name| parent.path().join(name));
         let live = Scratch::within(parent.path()).unwrap();
         fs::create_dir_all(&abandoned).unwrap();
         fs::create_dir(&other).unwrap();

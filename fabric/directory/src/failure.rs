@@ -60,14 +60,19 @@ impl Directory {
     /// The nodes that an eviction waits for and, if `requests_wait`, those that a round waits for
     /// or that have a size locked. Looking for the latter goes through all files.
     pub fn awaited(&self, requests_wait: bool) -> impl Iterator<Item = NodeId> + use<> {
-        let sharers = self.evicting.iter().flat_map(|&f| self.frames.get(f).sharers.iter());
+        let sharers = self
+            .evicting
+            .iter()
+            .flat_map(|&f| self.frames.get(f).sharers.iter());
         let files = self.files.values().take_while(|_| requests_wait);
         let holders = files.flat_map(|file| {
             let silent = file.round.iter().flat_map(|round| round.waiting.iter());
             silent.chain(file.size_holder)
         });
         let mut awaited = NodeSet::EMPTY;
-        sharers.chain(holders).for_each(|node| _ = awaited.insert(node));
+        sharers
+            .chain(holders)
+            .for_each(|node| _ = awaited.insert(node));
         awaited.iter()
     }
 }

@@ -82,7 +82,10 @@ impl Job {
             if status.is_none() {
                 status = self.child.try_wait()?;
                 if status.is_some() {
-                    self.outputs.iter_mut().flatten().for_each(|pipe| pipe.set_limit(LAST_OUTPUT));
+                    self.outputs
+                        .iter_mut()
+                        .flatten()
+                        .for_each(|pipe| pipe.set_limit(LAST_OUTPUT));
                 }
             }
             self.feed(&report);
@@ -115,7 +118,9 @@ impl Job {
             Event::Input(Input::Acknowledge) => self.unacknowledged -= 1,
             Event::Input(Input::Close(stream)) => self.outputs[stream as usize] = None,
             // The terminal may have been closed.
-            Event::Input(Input::Resize(size)) => self.stdin.iter().for_each(|end| _ = resize(end, size)),
+            Event::Input(Input::Resize(size)) => {
+                self.stdin.iter().for_each(|end| _ = resize(end, size))
+            }
             Event::Input(Input::Signal(number)) => {
                 if let Some(signal) = Signal::from_named_raw(number) {
                     // The group may have ended just now.

@@ -19,8 +19,8 @@ use cxlpod_protocol::{CARRIER_SYSTEM, Request, Role, Status};
 use cxlpod_store::Store;
 
 use crate::config::MIB;
-use crate::error::{Context, Error, Result};
 use crate::control::Listener;
+use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
 use crate::link::Link;
 use crate::stop::POLL;
@@ -56,7 +56,11 @@ pub struct Needs {
 impl Needs {
     /// For a program that boots such a pod, and reads no input.
     pub fn new(pod: PodConfig) -> Self {
-        Self { pod, stdin: false, listener: None }
+        Self {
+            pod,
+            stdin: false,
+            listener: None,
+        }
     }
 }
 
@@ -122,7 +126,9 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     };
     let running = Running::start(job, vec![guest], view.folder.into(), OnFailure::End)?;
     let status = supervise(running, needs, &link, stop)?;
-    link.warnings().iter().for_each(|warning| eprintln!("cxlpod: {warning}"));
+    link.warnings()
+        .iter()
+        .for_each(|warning| eprintln!("cxlpod: {warning}"));
     match status {
         Status::Code(code) => Ok(code),
         // The program had not yet begun to catch it.
@@ -160,7 +166,9 @@ fn supervise(mut running: Running, needs: &Needs, link: &Arc<Link>, stop: &Stop)
         let mut wait = POLL;
         if let Some(listener) = &needs.listener {
             let connection = listener.accept(std::mem::take(&mut wait));
-            connection.into_iter().for_each(|connection| relay::pass_on(connection, link.clone()));
+            connection
+                .into_iter()
+                .for_each(|connection| relay::pass_on(connection, link.clone()));
         }
         if let Some(statuses) = running.wait(wait)? {
             return Ok(statuses[0]);

@@ -66,18 +66,26 @@ impl Client {
     /// status is 125, and the others go on.
     pub fn exec(self, job: Job, stop: &Stop) -> Result<Outcome, Error> {
         let mut size = job.terminal.as_ref().map(|terminal| terminal.size());
-        let kind = job.terminal.as_ref().map(|terminal| terminal.kind().to_owned().into_vec());
+        let kind = job
+            .terminal
+            .as_ref()
+            .map(|terminal| terminal.kind().to_owned().into_vec());
         self.order(&Order::Exec(Exec {
             command: job.command.into_iter().map(OsStringExt::into_vec).collect(),
             on: job.on,
-            timeout_ms: job.timeout.map(|limit| limit.as_millis().try_into().unwrap_or(u64::MAX)),
+            timeout_ms: job
+                .timeout
+                .map(|limit| limit.as_millis().try_into().unwrap_or(u64::MAX)),
             folder: job.folder.map(|folder| folder.into_os_string().into_vec()),
             terminal: kind.zip(size),
         }))?;
 
         let (events, inbox) = mpsc::channel();
         let (want, wanted) = mpsc::channel();
-        let (stdin, to_us) = (job.stdin.unwrap_or_else(|| Box::new(io::empty())), events.clone());
+        let (stdin, to_us) = (
+            job.stdin.unwrap_or_else(|| Box::new(io::empty())),
+            events.clone(),
+        );
         thread::spawn(move || read_input(stdin, &wanted, &to_us));
         let socket = self.socket.try_clone().during("talk to the pod")?;
         let outputs = [job.stdout, job.stderr];
@@ -93,7 +101,9 @@ impl Client {
                 Err(RecvTimeoutError::Disconnected) => return Err(self.home.gone()),
             }
             match (stopped, stop.signal()) {
-                (Some((signal, at)), _) if at.elapsed() > LAST_OUTPUT => return Ok(Outcome::Stopped(signal)),
+                (Some((signal, at)), _) if at.elapsed() > LAST_OUTPUT => {
+                    return Ok(Outcome::Stopped(signal));
+                }
                 (None, Some(signal)) => {
                     stopped = Some((signal, Instant::now()));
                     followups.push(Followup::Stop(signal));
@@ -101,9 +111,14 @@ impl Client {
                 _ => {}
             }
             let now = job.terminal.as_ref().map(|terminal| terminal.size());
-            followups.extend(now.filter(|_| std::mem::replace(&mut size, now) != now).map(Followup::Resize));
+            followups.extend(
+                now.filter(|_| std::mem::replace(&mut size, now) != now)
+                    .map(Followup::Resize),
+            );
             // If the pod has gone, the thread that reads from it says so.
-            followups.iter().for_each(|followup| _ = send(&self.socket, followup));
+            followups
+                .iter()
+                .for_each(|followup| _ = send(&self.socket, followup));
         }
     }
 
@@ -112,7 +127,9 @@ impl Client {
             Ok(Some(Answer::Ended(outcome))) => Ok(outcome),
             Ok(Some(Answer::Failed(failure))) => Err(failure.into()),
             Ok(_) => Err(self.home.gone()),
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(Outcome::Stopped(libc::SIGPIPE)),
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => {
+                Ok(Outcome::Stopped(libc::SIGPIPE))
+            }
             Err(error) => Err(error).during("write the command's output"),
         }
     }

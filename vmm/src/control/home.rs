@@ -33,8 +33,12 @@ fn root() -> Result<PathBuf> {
     let me = geteuid().as_raw();
     let runtime = env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
     // After `su`, the variable may still name another user's folder.
-    let runtime = runtime.filter(|dir| dir.is_absolute() && dir.metadata().is_ok_and(|m| m.uid() == me));
-    let root = runtime.map_or_else(|| format!("/tmp/cxlpod-{me}").into(), |dir| dir.join("cxlpod"));
+    let runtime =
+        runtime.filter(|dir| dir.is_absolute() && dir.metadata().is_ok_and(|m| m.uid() == me));
+    let root = runtime.map_or_else(
+        || format!("/tmp/cxlpod-{me}").into(),
+        |dir| dir.join("cxlpod"),
+    );
     let made = DirBuilder::new().recursive(true).mode(0o700).create(&root);
     let found = made.and_then(|()| root.symlink_metadata());
     let found = found.during(format_args!("make {}", root.display()))?;
@@ -67,7 +71,9 @@ impl Home {
         match fs::create_dir(&path) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 let fix = "take it down, or choose another --name";
-                return Err(Error::BadOption(format!("the pod {name} is up already: {fix}")));
+                return Err(Error::BadOption(format!(
+                    "the pod {name} is up already: {fix}"
+                )));
             }
             made => made.during(format_args!("make {}", path.display()))?,
         }
@@ -89,7 +95,10 @@ impl Home {
     }
 
     pub fn log(&self) -> Result<File> {
-        let log = File::options().append(true).create(true).open(self.path.join(LOG));
+        let log = File::options()
+            .append(true)
+            .create(true)
+            .open(self.path.join(LOG));
         log.during("make the pod's log")
     }
 
@@ -122,7 +131,9 @@ impl Home {
 
     /// Waits until the pod's process has ended.
     pub fn await_exit(&self) -> Result<()> {
-        self.folder.lock_shared().during("wait for the pod's process")
+        self.folder
+            .lock_shared()
+            .during("wait for the pod's process")
     }
 
     pub fn remove(self) {

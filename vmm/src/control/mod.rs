@@ -28,14 +28,22 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
     config.check()?;
     accel::prepare(accel)?;
     let home = Home::create(name)?;
-    process.stdin(home.lock()?).stdout(Stdio::piped()).stderr(home.log()?);
+    process
+        .stdin(home.lock()?)
+        .stdout(Stdio::piped())
+        .stderr(home.log()?);
     // SAFETY: the closure makes one system call.
     unsafe { process.pre_exec(|| Ok(rustix::process::setsid().map(drop)?)) };
     let stop = Stop::on_signals();
     let mut process = process.spawn().during("start the pod's process")?;
 
     let output = BufReader::new(process.stdout.take().expect("it is piped"));
-    let reader = std::thread::spawn(|| output.lines().map_while(Result::ok).any(|line| line == READY));
+    let reader = std::thread::spawn(|| {
+        output
+            .lines()
+            .map_while(Result::ok)
+            .any(|line| line == READY)
+    });
     while !reader.is_finished() && stop.signal().is_none() {
         std::thread::sleep(crate::stop::POLL / 10);
     }
@@ -45,7 +53,8 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
     } else {
         if stop.signal().is_some() {
             let pid = rustix::process::Pid::from_child(&process);
-            rustix::process::kill_process(pid, rustix::process::Signal::INT).during("stop the pod")?;
+            rustix::process::kill_process(pid, rustix::process::Signal::INT)
+                .during("stop the pod")?;
         }
         let status = process.wait().during("wait for the pod's process")?;
         let signalled = stop.signal().map(|signal| 128 + signal);

@@ -35,7 +35,12 @@ pub(super) fn run(config: &PodConfig, listener: &Listener) -> Result<u8> {
         pod.supervise();
         if let Some(socket) = listener.accept(POLL) {
             let connection = Connection(Arc::new((socket, Mutex::default())));
-            let shared = (pod.clone(), stop.clone(), taking_down.clone(), connected.clone());
+            let shared = (
+                pod.clone(),
+                stop.clone(),
+                taking_down.clone(),
+                connected.clone(),
+            );
             // Without a thread the connection is closed, and its command says so.
             let _ = thread::Builder::new().spawn(move || {
                 let (pod, stop, taking_down, _connected) = shared;
@@ -55,7 +60,9 @@ pub(super) fn run(config: &PodConfig, listener: &Listener) -> Result<u8> {
     drop(connected);
     let _ = all_closed.recv_timeout(FAREWELL);
     if callers.is_empty() {
-        result?.iter().for_each(|warning| eprintln!("cxlpod: {warning}"));
+        result?
+            .iter()
+            .for_each(|warning| eprintln!("cxlpod: {warning}"));
     }
     Ok(0)
 }
@@ -92,7 +99,9 @@ impl Connection {
             (Ok(VERSION), Ok(Order::Exec(exec))) => return self.exec(pod, exec),
             _ => {
                 let fix = "take it down, and bring it up again";
-                self.end(Err(Error::Host(format!("another version of cxlpod runs this pod: {fix}"))));
+                self.end(Err(Error::Host(format!(
+                    "another version of cxlpod runs this pod: {fix}"
+                ))));
             }
         }
         let _ = io::copy(&mut self.socket(), &mut io::sink());
@@ -104,7 +113,9 @@ impl Connection {
         job.on = exec.on;
         job.timeout = exec.timeout_ms.map(Duration::from_millis);
         job.folder = exec.folder.map(|folder| OsString::from_vec(folder).into());
-        job.terminal = exec.terminal.map(|(kind, size)| Terminal::new(OsString::from_vec(kind), size.rows, size.columns));
+        job.terminal = exec
+            .terminal
+            .map(|(kind, size)| Terminal::new(OsString::from_vec(kind), size.rows, size.columns));
         job.stdin = Some(Box::new(Input(self.clone(), stdin, VecDeque::new())));
         job.stdout = Box::new(Output(self.clone(), Stream::Out));
         job.stderr = Box::new(Output(self.clone(), Stream::Err));
@@ -117,7 +128,9 @@ impl Connection {
                     // It was asked for, so there is room, unless the job has ended.
                     Followup::Stdin(chunk) => _ = chunks.try_send(chunk),
                     Followup::Stop(signal) => stop.raise(signal),
-                    Followup::Resize(size) => terminal.iter().for_each(|t| t.resize(size.rows, size.columns)),
+                    Followup::Resize(size) => terminal
+                        .iter()
+                        .for_each(|t| t.resize(size.rows, size.columns)),
                 }
             }
             stop.raise(libc::SIGHUP);

@@ -42,7 +42,8 @@ impl Merger {
 
     /// Writes a line of cxlpod's own.
     pub fn say(&mut self, message: impl std::fmt::Display) -> io::Result<()> {
-        self.sink.write_all(format!("cxlpod: {message}\n").as_bytes())
+        self.sink
+            .write_all(format!("cxlpod: {message}\n").as_bytes())
     }
 
     /// Ends the guest's last line, if it has not.

@@ -13,9 +13,9 @@ use cxlpod_protocol::{
     CHUNK, Command, Input, JobId, Output, Request, Status, Stdin, Stream, WINDOW, WindowSize,
 };
 
-use super::{Job, Terminal};
 use super::barrier::Barrier;
 use super::output::Merger;
+use super::{Job, Terminal};
 use crate::error::{Context, Error, Result};
 use crate::link::{Event, Link};
 use crate::stop::POLL;
@@ -57,7 +57,10 @@ impl Party {
 
     /// A failure that ends the job.
     fn failure(&self) -> Option<Error> {
-        let links = self.links.iter().filter(|_| self.on_failure == OnFailure::End);
+        let links = self
+            .links
+            .iter()
+            .filter(|_| self.on_failure == OnFailure::End);
         links.filter_map(|link| link.failure()).next()
     }
 }
@@ -70,12 +73,17 @@ pub(crate) struct Running {
 }
 
 impl Running {
-    pub fn start(job: Job, guests: Vec<Guest>, folder: OsString, on_failure: OnFailure) -> Result<Self> {
+    pub fn start(
+        job: Job,
+        guests: Vec<Guest>,
+        folder: OsString,
+        on_failure: OnFailure,
+    ) -> Result<Self> {
         static NEXT_ID: AtomicU32 = AtomicU32::new(1);
         let party = Party {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             links: guests.iter().map(|guest| guest.link.clone()).collect(),
- on_failure,
+            on_failure,
         };
         let nodes: Vec<_> = guests.iter().map(|guest| guest.node).collect();
         // Room for a window of output and of acknowledgements, and for the rest.
@@ -97,7 +105,9 @@ impl Running {
 
         let arguments: Vec<_> = job.command.into_iter().map(OsString::into_vec).collect();
         for (place, guest) in guests.into_iter().enumerate() {
-            let kind = terminal.iter().map(|(terminal, _)| ("TERM".into(), terminal.kind().into()));
+            let kind = terminal
+                .iter()
+                .map(|(terminal, _)| ("TERM".into(), terminal.kind().into()));
             let environment = guest.environment.into_iter().chain(kind);
             let command = Command {
                 arguments: arguments.clone(),
@@ -114,7 +124,11 @@ impl Running {
             guest.link.route(party.id, Some((place, events.clone())));
             guest.link.send(&Request::Start(party.id, command));
         }
-        let running = Self { party, result, terminal };
+        let running = Self {
+            party,
+            result,
+            terminal,
+        };
         Kind::Stream.spawn("job output".into(), move || {
             // Nobody waits for a job that was given up.
             let _ = finished.send(collector.run(&inbox));

@@ -48,7 +48,9 @@ pub(crate) struct Fabric {
 impl Fabric {
     /// How long a node may be silent, or keep its peers waiting.
     pub fn patience(&self) -> Duration {
-        self.config.fence_after.unwrap_or_else(|| self.default_patience())
+        self.config
+            .fence_after
+            .unwrap_or_else(|| self.default_patience())
     }
 
     /// The more vCPUs share a core, the longer each may wait for it.
@@ -125,8 +127,8 @@ impl Node {
             port_bus: node.port_bus().during("attach the serial port")?,
             link: node.link.clone(),
             exits: 0.into(),
- gate: Default::default(),
- gate_changed: Default::default(),
+            gate: Default::default(),
+            gate_changed: Default::default(),
         });
         node.board = Some(board.clone());
 

@@ -37,7 +37,10 @@ impl Board {
         let mut gate = self.gate.lock().unwrap();
         gate.closed = true;
         kick();
-        drop(self.gate_changed.wait_while(gate, |gate| gate.still < count));
+        drop(
+            self.gate_changed
+                .wait_while(gate, |gate| gate.still < count),
+        );
     }
 
     pub fn release(&self) {

@@ -234,7 +234,13 @@ impl Members {
         })
     }
 
-    fn shift(&self, index: usize, from: NodeState, to: NodeState, act: impl FnOnce(&Node)) -> Result<()> {
+    fn shift(
+        &self,
+        index: usize,
+        from: NodeState,
+        to: NodeState,
+        act: impl FnOnce(&Node),
+    ) -> Result<()> {
         let mut slot = self.slot(index);
         match &slot.node {
             Some(node) if slot.state == from && !slot.link.has_ended() => act(node),

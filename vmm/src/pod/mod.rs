@@ -20,7 +20,9 @@ use crate::node::Fabric;
 use crate::stats::{DirectoryStats, NodeState, NodeStats, StoreStats};
 use crate::stop::POLL;
 use crate::view::View;
-use crate::{Cache, Job, Kvm, Outcome, PodConfig, Scratch, Stats, Stop, accelerator, carrier, host};
+use crate::{
+    Cache, Job, Kvm, Outcome, PodConfig, Scratch, Stats, Stop, accelerator, carrier, host,
+};
 use members::Members;
 
 /// How long a command has to end after a signal, before it is killed.
@@ -127,13 +129,17 @@ impl Pod {
                 environment,
             }
         });
-        let deadline = job.timeout.and_then(|limit| Instant::now().checked_add(limit));
+        let deadline = job
+            .timeout
+            .and_then(|limit| Instant::now().checked_add(limit));
         let folder = job.folder.clone().filter(|folder| self.view.shows(folder));
         let folder = folder.unwrap_or_else(|| self.view.folder.clone());
         let mut running = Running::start(job, guests.collect(), folder.into(), on_failure)?;
         let (signal, outcome) = loop {
             if let Some(statuses) = running.wait(POLL)? {
-                return Ok(Outcome::Exited(statuses.into_iter().map(Status::code).collect()));
+                return Ok(Outcome::Exited(
+                    statuses.into_iter().map(Status::code).collect(),
+                ));
             }
             self.members.supervise();
             let mut failures = (0..count).filter_map(|node| self.members.link(node).failure());

@@ -31,7 +31,9 @@ impl Pod {
             members.supervise();
             fabric.store.counters().written_bytes
         };
-        let answers = links.iter().map(|link| link.answer(&Stop::default(), progress));
+        let answers = links
+            .iter()
+            .map(|link| link.answer(&Stop::default(), progress));
         let answered = answers.fold(Ok(()), Result::and);
         members.salvage();
         links.retain(|link| !link.has_ended());
@@ -49,6 +51,8 @@ fn check_written(unwritten: &[Unwritten]) -> Result<()> {
     let line = |file: &Unwritten| format!("\n  {}: {}", file.path.display(), file.cause);
     match unwritten.iter().map(line).collect::<String>() {
         files if files.is_empty() => Ok(()),
-        files => Err(Error::Host(format!("data could not be written to the store:{files}"))),
+        files => Err(Error::Host(format!(
+            "data could not be written to the store:{files}"
+        ))),
     }
 }
