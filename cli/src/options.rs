@@ -55,6 +55,18 @@ pub struct PodOptions {
         ignore_case = true
     )]
     cache: CacheMode,
+    /// Keep each dirty page in the RAM of the node that wrote it
+    #[arg(long)]
+    dirty_local: bool,
+    /// Stop a node that touches a peer's page without a grant
+    #[arg(long)]
+    isolate: bool,
+    /// Model a disk that takes this long for each access, such as 80us
+    #[arg(long, value_name = "T", value_parser = units::duration)]
+    store_latency: Option<Duration>,
+    /// Model a disk that moves this much a second, such as 2G
+    #[arg(long, value_name = "R", value_parser = units::rate)]
+    store_bandwidth: Option<u64>,
     /// Stop a node that is silent, or keeps its peers waiting, for this long [default: 25 or more]
     #[arg(long, value_name = "SECS", value_parser = units::duration)]
     fence_after: Option<Duration>,
@@ -73,6 +85,8 @@ pub struct AccelOption {
 enum CacheMode {
     /// One coherent copy of each page for the whole pod
     Strong,
+    /// The same, but peers see a write that misses only after close, fsync or unlock
+    Relaxed,
     /// The kernel's own virtio-fs client: a copy in each node, and no coherence
     PerNode,
     /// The same client with no cache
@@ -96,9 +110,14 @@ impl PodOptions {
         config.memory = self.memory;
         config.cpus = self.cpus;
         config.store = self.store.clone();
+        config.dirty_local = self.dirty_local;
+        config.isolate = self.isolate;
+        config.store_latency = self.store_latency;
+        config.store_bandwidth = self.store_bandwidth;
         config.fence_after = self.fence_after;
         config.cache = match self.cache {
             CacheMode::Strong => Cache::Strong,
+            CacheMode::Relaxed => Cache::Relaxed,
             CacheMode::PerNode => Cache::PerNode,
             CacheMode::Off => Cache::Off,
         };

@@ -32,6 +32,11 @@ pub fn size(text: &str) -> Result<u64, String> {
     parse().ok_or_else(|| "give a size such as 512M, 512MiB or 1.5G".to_owned())
 }
 
+/// Bytes a second, with or without `/s`.
+pub fn rate(text: &str) -> Result<u64, String> {
+    size(text.trim().strip_suffix("/s").unwrap_or(text))
+}
+
 /// A time that is not zero. With no unit, it is in seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let parse = || {
@@ -71,6 +76,7 @@ mod tests {
             assert_eq!(size(text), Ok(512 << 20), "{text}");
         }
         assert_eq!(size("1.5g"), Ok(3 << 29));
+        assert_eq!(["2G", "2 GB/s"].map(rate), [Ok(2 << 30), Ok(2 << 30)]);
         for text in [
             "", "M", "-1G", "1,5G", "1.2.3G", "1X", "1e9", "512i", "1GG", "nan",
         ] {

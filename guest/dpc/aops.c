@@ -45,6 +45,7 @@ static int dpc_writepages(struct address_space *mapping, struct writeback_contro
 	unsigned int count = 0;
 	int err = 0, last;
 
+	dpc_merge(mapping->host);
 	while ((folio = writeback_iter(mapping, wbc, folio, &err))) {
 		folio_start_writeback(folio);
 		frames[count++] = dpc_folio_frame(folio);
@@ -122,8 +123,10 @@ void dpc_report_removed(void)
 /* Hands the directory all that this node has written to a file. */
 int dpc_write_back(struct inode *inode)
 {
-	int err = filemap_write_and_wait(inode->i_mapping);
+	int err;
 
+	dpc_merge(inode);
+	err = filemap_write_and_wait(inode->i_mapping);
 	dpc_report_removed();
 	return err;
 }

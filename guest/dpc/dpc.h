@@ -5,10 +5,10 @@
  * A node has one device and one mount, which last until it stops, so the state
  * of each part is static in its file.
  *
- * Lock order: i_rwsem, the directory's size lock, mmap_lock, invalidate_lock,
- * a folio lock, the urgent queue, spin locks. No request that the directory may
- * hold back is sent with a folio locked, and the workers that other nodes wait
- * for never wait for a folio or allocate memory.
+ * Lock order: i_rwsem, the directory's size lock, mmap_lock, patch_lock,
+ * invalidate_lock, a folio lock, the urgent queue, spin locks. No request that
+ * the directory may hold back is sent with a folio locked, and the workers that
+ * give frames up never wait for a folio or allocate memory.
  */
 #ifndef DPC_H
 #define DPC_H
@@ -37,6 +37,12 @@ struct dpc_inode {
 	bool writer;
 	/* The last miss was all peers' pages, so the next offers no frames. */
 	bool peers_have_it;
+	/* It has been mapped, and gets no more patches. */
+	bool mapped;
+	/* Protects the patches, and the setting of mapped. */
+	struct mutex patch_lock;
+	/* In relaxed mode, what has been written and not yet merged, by page. */
+	struct xarray patches;
 };
 
 static inline struct dpc_inode *DPC_I(struct inode *inode)
@@ -119,16 +125,27 @@ static inline bool dpc_frame_set_take(struct dpc_frame_set *set, u32 frame)
 	return test_and_clear_bit(frame - set->first, set->bits);
 }
 
+static inline bool dpc_frame_set_has(struct dpc_frame_set *set, u32 frame)
+{
+	return test_bit(frame - set->first, set->bits);
+}
+
 bool dpc_frame_is_own(u32 frame);
 struct folio *dpc_frame_folio(u32 frame);
 u32 dpc_folio_frame(struct folio *folio);
 int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 	       unsigned int count);
+void dpc_try_remove(struct folio *folio);
+void dpc_frames_init(void);
+void dpc_drain_batches(void);
 
 /* owner.c */
 
+/* How a frame came by its page. */
+enum dpc_origin { DPC_READ, DPC_CLAIMED, DPC_WRITTEN };
+
 int dpc_owner_init(void);
-int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, bool dirty);
+int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, enum dpc_origin origin);
 bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame);
 void dpc_owner_reclaim(struct folio *folio, gfp_t gfp);
 void dpc_owner_note_dirty(struct folio *folio);
@@ -147,6 +164,28 @@ void dpc_remote_note_dirty(struct folio *folio);
 void dpc_remote_revoke(const u32 *frames, unsigned int count);
 void dpc_remote_flush(void);
 
+/* local.c */
+
+static inline bool dpc_is_dirty_local(void)
+{
+	return dpc_config.policy & DPC_POLICY_DIRTY_LOCAL;
+}
+
+int dpc_local_init(void);
+void dpc_local_adopted(u32 frame, bool claimed);
+void dpc_local_freed(const u32 *frames, unsigned int count);
+u64 dpc_local_epoch(void);
+void dpc_local_claimed(const u32 *frames, unsigned int count, u64 asked_at);
+bool dpc_may_dirty(struct folio *folio);
+void dpc_local_recall(const u32 *frames, unsigned int count);
+
+/* patch.c */
+
+bool dpc_may_patch(struct inode *inode);
+ssize_t dpc_patch(struct inode *inode, loff_t pos, struct iov_iter *from);
+int dpc_merge(struct inode *inode);
+int dpc_stop_patching(struct inode *inode);
+
 /* fetch.c */
 
 unsigned int dpc_alloc_frames(struct address_space *mapping, u32 *frames, unsigned int count);
@@ -154,6 +193,7 @@ void dpc_free_frames(const u32 *frames, unsigned int count);
 void dpc_free_offered(const u32 *frames, unsigned int count);
 int dpc_back_off(void);
 int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill);
+int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count);
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
 
 /* aops.c */

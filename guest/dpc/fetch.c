@@ -14,6 +14,9 @@
 /* What a reader that may be sequential is given to start with. */
 #define FIRST_WINDOW	16
 
+/* The most pages that one request claims. */
+#define MAX_CLAIM	64
+
 /* Tries hard for the first frame only. Returns how many it got. */
 unsigned int dpc_alloc_frames(struct address_space *mapping, u32 *frames, unsigned int count)
 {
@@ -66,6 +69,7 @@ static unsigned int missing_run(struct inode *inode, pgoff_t index)
 struct miss {
 	struct inode *inode;
 	pgoff_t index;
+	bool claim;
 	/* The epoch of the peers' frames before the request. */
 	u64 epoch;
 	unsigned int nr_offered, nr_filled, nr_granted;
@@ -86,7 +90,8 @@ static int install(struct miss *miss)
 		if (miss->nr_filled < miss->nr_offered &&
 		    *frames == miss->offered[miss->nr_filled]) {
 			miss->nr_filled++;
-			ret = dpc_owner_adopt(miss->inode, index, *frames, false) ?: 1;
+			ret = dpc_owner_adopt(miss->inode, index, *frames,
+					      miss->claim ? DPC_CLAIMED : DPC_READ) ?: 1;
 		} else if (dpc_frame_is_own(*frames)) {
 			ret = dpc_owner_revive(miss->inode, index, *frames);
 		} else {
@@ -105,20 +110,54 @@ static int ask(struct miss *miss, unsigned int count)
 {
 	struct address_space *mapping = miss->inode->i_mapping;
 	struct dpc_read_in arg = { .index = miss->index, .count = count };
+	u64 local_epoch = dpc_local_epoch();
 	int ret;
 
 	/* A truncation must find in the cache whatever was granted before it. */
 	filemap_invalidate_lock_shared(mapping);
 	miss->epoch = dpc_remote_epoch();
-	ret = dpc_call(miss->inode, DPC_OP_READ,
+	ret = dpc_call(miss->inode, miss->claim ? DPC_OP_CLAIM : DPC_OP_READ,
 		       .in = { DPC_ARG(arg), DPC_BATCH(miss->offered, miss->nr_offered) },
 		       .out = DPC_BATCH(miss->granted, count));
 	if (ret >= 0) {
 		miss->nr_granted = ret / sizeof(u32);
+		if (miss->claim)
+			dpc_local_claimed(miss->granted, miss->nr_granted, local_epoch);
 		ret = install(miss);
 	}
 	filemap_invalidate_unlock_shared(mapping);
 	return ret;
+}
+
+/* Asks for @count pages, and offers frames for @fill of them. Returns how many were granted. */
+static int resolve(struct miss *miss, unsigned int count, unsigned int fill)
+{
+	struct address_space *mapping = miss->inode->i_mapping;
+	int ret;
+
+	cond_resched();
+	if (fatal_signal_pending(current))
+		return -EINTR;
+	if (!count)
+		return 0;
+	if (dpc_is_cut_off())
+		return -EIO;
+
+	miss->granted = kmalloc_array(count + fill, sizeof(u32), GFP_KERNEL);
+	if (!miss->granted)
+		return -ENOMEM;
+	miss->offered = miss->granted + count;
+	miss->nr_offered = dpc_alloc_frames(mapping, miss->offered, fill);
+
+	ret = fill && !miss->nr_offered ? -ENOMEM : ask(miss, count);
+	dpc_free_offered(miss->offered + miss->nr_filled, miss->nr_offered - miss->nr_filled);
+	kfree(miss->granted);
+
+	/* The page is being truncated, or its frame is changing hands. */
+	if (ret == -EAGAIN ||
+	    (!ret && miss->nr_granted && !xa_load(&mapping->i_pages, miss->index)))
+		return dpc_back_off();
+	return ret < 0 ? ret : miss->nr_granted;
 }
 
 /*
@@ -131,35 +170,22 @@ int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
 	struct dpc_inode *di = DPC_I(inode);
 	struct miss miss = { .inode = inode, .index = index };
 	unsigned int count = missing_run(inode, index);
-	bool offer = !READ_ONCE(di->peers_have_it);
 	int ret;
 
-	cond_resched();
-	if (fatal_signal_pending(current))
-		return -EINTR;
-	if (!count)
-		return 0;
-	if (dpc_is_cut_off())
-		return -EIO;
-
-	fill = min3(fill, count, DPC_MAX_FILL);
-	miss.granted = kmalloc_array(count + fill, sizeof(u32), GFP_KERNEL);
-	if (!miss.granted)
-		return -ENOMEM;
-	miss.offered = miss.granted + count;
-	if (offer)
-		miss.nr_offered = dpc_alloc_frames(inode->i_mapping, miss.offered, fill);
-
-	ret = offer && !miss.nr_offered ? -ENOMEM : ask(&miss, count);
+	fill = READ_ONCE(di->peers_have_it) ? 0 : min3(fill, count, DPC_MAX_FILL);
+	ret = resolve(&miss, count, fill);
 	WRITE_ONCE(di->peers_have_it, miss.nr_granted && !miss.nr_filled);
-	dpc_free_offered(miss.offered + miss.nr_filled, miss.nr_offered - miss.nr_filled);
-	kfree(miss.granted);
+	return ret;
+}
 
-	/* The page is being truncated, or its frame is changing hands. */
-	if (ret == -EAGAIN ||
-	    (!ret && miss.nr_granted && !xa_load(&inode->i_mapping->i_pages, index)))
-		return dpc_back_off();
-	return ret < 0 ? ret : miss.nr_granted;
+/* Works toward dpc_may_dirty() for @count pages. The caller holds none, and must look again. */
+int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count)
+{
+	struct miss miss = { .inode = inode, .index = index, .claim = true };
+	pgoff_t end = PFN_UP(i_size_read(inode));
+
+	count = clamp(end, index + 1, index + min(count, MAX_CLAIM)) - index;
+	return min(resolve(&miss, count, count), 0);
 }
 
 /* A miss by a reader that wants @wanted pages. While it reads in order, it gets ever more. */

@@ -14,20 +14,26 @@ static int dpc_open(struct inode *inode, struct file *file)
 {
 	/* O_DIRECT takes the cached path, which is the coherent one. */
 	file->f_mode |= FMODE_CAN_ODIRECT;
+	dpc_merge(inode);
 	return generic_file_open(inode, file) ?: dpc_attach(inode, file->f_mode & FMODE_WRITE);
 }
 
 /* So that the host has the data, and the program hears if it cannot. */
 static int dpc_flush(struct file *file, fl_owner_t id)
 {
-	return file->f_mode & FMODE_WRITE ? file_write_and_wait(file) : 0;
+	if (!(file->f_mode & FMODE_WRITE))
+		return 0;
+	dpc_merge(file_inode(file));
+	return file_write_and_wait(file);
 }
 
 /* A mapping outlives the last close. */
 static int dpc_release(struct inode *inode, struct file *file)
 {
-	if (file->f_mode & FMODE_WRITE)
+	if (file->f_mode & FMODE_WRITE) {
+		dpc_merge(inode);
 		filemap_fdatawrite(inode->i_mapping);
+	}
 	return 0;
 }
 
@@ -37,6 +43,7 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 	int flags = iocb->ki_flags;
 	ssize_t done = 0, ret;
 
+	dpc_merge(inode);
 	iocb->ki_flags |= IOCB_NOIO;
 	do {
 		pgoff_t index = iocb->ki_pos >> PAGE_SHIFT;
@@ -55,6 +62,8 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 
 static vm_fault_t dpc_fault(struct vm_fault *vmf)
 {
+	bool dirties = vmf->flags & FAULT_FLAG_WRITE && vmf->vma->vm_flags & VM_SHARED;
+	unsigned int window = vmf->vma->vm_flags & VM_RAND_READ ? 1 : FAULT_WINDOW;
 	struct file *file = vmf->vma->vm_file;
 	vm_fault_t major = 0;
 	struct folio *folio;
@@ -63,15 +72,17 @@ static vm_fault_t dpc_fault(struct vm_fault *vmf)
 	for (;;) {
 		folio = filemap_lock_folio(file->f_mapping, vmf->pgoff);
 		err = vmf->pgoff < PFN_UP(i_size_read(file_inode(file))) ? 0 : -ENXIO;
-		if (!err && !IS_ERR(folio) && folio_test_uptodate(folio))
-			break;
 		if (!IS_ERR(folio)) {
+			if (!err && folio_test_uptodate(folio) && (!dirties || dpc_may_dirty(folio)))
+				break;
 			folio_unlock(folio);
 			folio_put(folio);
 		}
 
-		err = err ?: dpc_fetch_ahead(file, vmf->pgoff,
-					     vmf->vma->vm_flags & VM_RAND_READ ? 1 : FAULT_WINDOW);
+		if (dirties && dpc_is_dirty_local())
+			err = err ?: dpc_claim(file_inode(file), vmf->pgoff, 1);
+		else
+			err = err ?: dpc_fetch_ahead(file, vmf->pgoff, window);
 		if (err)
 			return vmf_error(err);
 		major = VM_FAULT_MAJOR;
@@ -82,7 +93,14 @@ static vm_fault_t dpc_fault(struct vm_fault *vmf)
 
 static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
 {
-	dpc_stamp(file_inode(vmf->vma->vm_file));
+	struct file *file = vmf->vma->vm_file;
+
+	/* Our caller's reference would stand in the way of a claim, so dpc_fault() makes it. */
+	if (!dpc_may_dirty(page_folio(vmf->page))) {
+		unmap_mapping_pages(file->f_mapping, vmf->pgoff, 1, false);
+		return VM_FAULT_NOPAGE;
+	}
+	dpc_stamp(file_inode(file));
 	return filemap_page_mkwrite(vmf);
 }
 
@@ -95,7 +113,7 @@ static const struct vm_operations_struct dpc_vm_operations = {
 static int dpc_mmap(struct file *file, struct vm_area_struct *vma)
 {
 	vma->vm_ops = &dpc_vm_operations;
-	return 0;
+	return dpc_stop_patching(file_inode(file));
 }
 
 static int dpc_fsync(struct file *file, loff_t start, loff_t end, int data_only)
@@ -112,6 +130,8 @@ static loff_t dpc_llseek(struct file *file, loff_t offset, int whence)
 	struct fuse_lseek_out found;
 	int ret;
 
+	if (whence != SEEK_SET && whence != SEEK_CUR)
+		dpc_merge(inode);
 	if (whence != SEEK_DATA && whence != SEEK_HOLE)
 		return generic_file_llseek(file, offset, whence);
 	if (offset < 0 || offset >= i_size_read(inode))
@@ -126,10 +146,11 @@ static long dpc_fallocate(struct file *file, int mode, loff_t offset, loff_t len
 {
 	struct fuse_fallocate_in arg = { .offset = offset, .length = len, .mode = mode };
 	struct inode *inode = file_inode(file);
-	int err = 0;
+	int err;
 
 	inode_lock(inode);
-	if (!(mode & FALLOC_FL_KEEP_SIZE))
+	err = dpc_merge(inode);
+	if (!err && !(mode & FALLOC_FL_KEEP_SIZE))
 		err = inode_newsize_ok(inode, offset + len);
 	err = err ?: dpc_remove_privs(file);
 	/* Dirty pages would fill the hole again, with zeros. */

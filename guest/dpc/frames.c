@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Frames: their folios, sets of them, and putting them in a page cache. */
+/* Frames: their folios, sets of them, and getting them into and out of a page cache. */
 #include <linux/memcontrol.h>
 #include <linux/memremap.h>
 #include <linux/mm.h>
+#include <linux/pagevec.h>
 
 #include "dpc.h"
 
@@ -98,4 +99,45 @@ int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 	} while (xas_nomem(&xas, GFP_KERNEL));
 
 	return done ?: xas_error(&xas);
+}
+
+/* Takes a folio out of its cache, unless anybody but the caller is using it. */
+void dpc_try_remove(struct folio *folio)
+{
+	/* The lock's holder may be in reclaim, waiting for a peer that waits for us. */
+	if (!READ_ONCE(folio->mapping) || !folio_trylock(folio))
+		return;
+	if (folio->mapping && folio_mapped(folio))
+		unmap_mapping_pages(folio->mapping, folio->index, 1, false);
+	/* Others may rely on the mapping of a folio that they hold, as futexes do. */
+	if (folio->mapping && folio_ref_count(folio) == 2 && !folio_test_writeback(folio))
+		generic_error_remove_folio(folio->mapping, folio);
+	folio_unlock(folio);
+}
+
+static DEFINE_PER_CPU(struct work_struct, drain_work);
+
+static void drain_this_cpu(struct work_struct *work)
+{
+	struct folio_batch empty;
+
+	folio_batch_init(&empty);
+	__folio_batch_release(&empty);
+}
+
+/* Has the per-CPU batches of the LRU and of mlock drop their references soon. */
+void dpc_drain_batches(void)
+{
+	unsigned int cpu;
+
+	for_each_online_cpu(cpu)
+		schedule_work_on(cpu, per_cpu_ptr(&drain_work, cpu));
+}
+
+void dpc_frames_init(void)
+{
+	unsigned int cpu;
+
+	for_each_possible_cpu(cpu)
+		INIT_WORK(per_cpu_ptr(&drain_work, cpu), drain_this_cpu);
 }

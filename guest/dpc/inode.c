@@ -103,8 +103,10 @@ int dpc_getattr(struct mnt_idmap *idmap, const struct path *path, struct kstat *
 		u32 mask, unsigned int flags)
 {
 	struct inode *inode = d_inode(path->dentry);
-	int err = flags & AT_STATX_DONT_SYNC ? 0 : dpc_refresh(inode);
+	int err;
 
+	dpc_merge(inode);
+	err = flags & AT_STATX_DONT_SYNC ? 0 : dpc_refresh(inode);
 	if (err)
 		return err;
 	generic_fillattr(idmap, mask, inode, stat);
@@ -155,7 +157,7 @@ int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *at
 	u64 time;
 	int ret;
 
-	ret = dpc_refresh(inode) ?: setattr_prepare(idmap, dentry, attr);
+	ret = dpc_merge(inode) ?: dpc_refresh(inode) ?: setattr_prepare(idmap, dentry, attr);
 	if (!ret && attr->ia_valid & ATTR_SIZE) {
 		ret = dpc_attach(inode, true) ?:
 		      dpc_call(inode, DPC_OP_TRUNCATE, .in = { DPC_ARG(attr->ia_size) });

@@ -19,13 +19,17 @@ void dpc_locks_changed(void)
 
 static struct dpc_lock encode(struct file_lock *fl)
 {
+	unsigned int flags = fl->c.flc_flags;
+
 	return (struct dpc_lock){
 		.owner = (unsigned long)fl->c.flc_owner,
 		.first = fl->fl_start,
 		.last = fl->fl_end,
 		.kind = fl->c.flc_type,
-		.is_flock = !!(fl->c.flc_flags & FL_FLOCK),
-		.pid = fl->c.flc_flags & FL_OFDLCK ? -1 : fl->c.flc_pid,
+		.flags = (flags & FL_FLOCK ? DPC_LOCK_FLOCK : 0) |
+			 (flags & FL_OFDLCK ? DPC_LOCK_OFD : 0) |
+			 (flags & FL_SLEEP ? DPC_LOCK_WAIT : 0),
+		.pid = flags & FL_OFDLCK ? -1 : fl->c.flc_pid,
 	};
 }
 
@@ -84,8 +88,13 @@ static int set_lock(struct inode *inode, struct file_lock *fl)
 		err = may_hold_flock ? drop_flock(inode, fl) : 0;
 		may_hold_flock = false;
 		err = err ?: wait_event_interruptible(waiters, atomic_read(&changes) != seen);
-		if (err)
+		if (err) {
+			struct dpc_lock wish = encode(fl);
+
+			wish.flags |= DPC_LOCK_CANCEL;
+			ask(inode, wish);
 			return err;
+		}
 	}
 	if (err)
 		return err;
@@ -106,5 +115,7 @@ int dpc_lock(struct file *file, int cmd, struct file_lock *fl)
 
 	if (IS_GETLK(cmd))
 		return test_lock(inode, fl);
+	/* The next holder must find what was written under the lock. */
+	dpc_merge(inode);
 	return lock_is_unlock(fl) ? unlock(inode, fl) : set_lock(inode, fl);
 }

@@ -18,6 +18,19 @@ static void truncate_pages(struct inode *inode, loff_t size)
 	filemap_invalidate_unlock(inode->i_mapping);
 }
 
+/* Returns whether any page was dirty. Those are written on their way out. */
+static bool drop_outdated(struct inode *inode)
+{
+	bool dirty;
+
+	filemap_invalidate_lock(inode->i_mapping);
+	dirty = dpc_is_unwritten(inode);
+	truncate_inode_pages(inode->i_mapping, 0);
+	filemap_invalidate_unlock(inode->i_mapping);
+	dpc_report_removed();
+	return dirty;
+}
+
 /* Lets the inode go as soon as nothing has it open. */
 static void drop_deleted(struct inode *inode)
 {
@@ -41,6 +54,8 @@ void dpc_notice_work(struct work_struct *work)
 		} else {
 			if (notice.kind == DPC_NOTICE_TRUNCATE)
 				truncate_pages(inode, notice.size);
+			else if (notice.kind == DPC_NOTICE_RELOAD)
+				ack.failed = drop_outdated(inode);
 			else
 				ack.failed = !!dpc_write_back(inode);
 			dpc_call(inode, DPC_OP_ACK, .in = { DPC_ARG(ack) }, .urgent = true);
@@ -65,11 +80,15 @@ void dpc_notify(struct dpc_notice_buffer *buffer, unsigned int len)
 	case DPC_NOTICE_KEPT:
 		dpc_owner_kept(buffer->frames, count);
 		break;
+	case DPC_NOTICE_RECALL:
+		dpc_local_recall(buffer->frames, count);
+		break;
 	case DPC_NOTICE_UNLOCKED:
 		dpc_locks_changed();
 		break;
 	case DPC_NOTICE_TRUNCATE:
 	case DPC_NOTICE_SYNC:
+	case DPC_NOTICE_RELOAD:
 	case DPC_NOTICE_DELETED:
 		queue_work(system_unbound_wq, &buffer->work);
 		return;

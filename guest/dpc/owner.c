@@ -74,8 +74,9 @@ void dpc_owner_flush(void)
  * Caches a frame that the directory has just accepted as a page. Takes over the
  * caller's reference, also when it fails.
  */
-int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, bool is_dirty)
+int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, enum dpc_origin origin)
 {
+	bool is_dirty = origin == DPC_WRITTEN;
 	struct address_space *mapping = inode->i_mapping;
 	struct folio *folio = dpc_frame_folio(frame);
 	int err;
@@ -83,6 +84,7 @@ int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, bool is_dirty
 	/* Without PG_private, so it holds no reference. See dpc_owner_revive(). */
 	folio->private = (void *)DPC_I(inode)->nodeid;
 	folio_mark_uptodate(folio);
+	dpc_local_adopted(frame, origin != DPC_READ);
 	err = filemap_add_folio(mapping, folio, index, mapping_gfp_mask(mapping));
 	if (err) {
 		folio->index = index;
@@ -157,6 +159,7 @@ static void answered(unsigned int count)
 
 void dpc_owner_freed(const u32 *frames, unsigned int count)
 {
+	dpc_local_freed(frames, count);
 	dpc_free_frames(frames, count);
 	answered(count);
 }

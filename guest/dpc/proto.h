@@ -20,9 +20,15 @@
 #define DPC_MAX_NODES		32
 #define DPC_MAX_BATCH		1024
 #define DPC_NOTICE_BATCH	1000
+#define DPC_MAX_PATCHES		256
 
 /* In a batch that gives frames up: the sender has stored to this one. */
 #define DPC_FRAME_DIRTY		0x80000000U
+
+/* Writes that miss stay in the node until it sends them in a MERGE. */
+#define DPC_POLICY_RELAXED	1
+/* A node stores only to pages that it has claimed, or made by WRITE or MERGE. */
+#define DPC_POLICY_DIRTY_LOCAL	2
 
 /* The device's configuration. */
 struct dpc_config {
@@ -30,6 +36,7 @@ struct dpc_config {
 	__u32 node;
 	__u32 nodes;
 	__u32 frames_per_node;
+	__u64 policy;
 	/* A node's own RAM stops at the first and goes on at the second. */
 	__u64 low_ram_end;
 	__u64 high_ram_start;
@@ -58,9 +65,10 @@ struct dpc_clock {
 };
 
 /*
- * The server may hold back READ, WRITE, LOCK_SIZE, TRUNCATE, ALLOCATE and SYNC
- * until other nodes have acted. READ and WRITE fail with EAGAIN instead during
- * a truncation, whose handler needs a lock that their sender holds.
+ * The server may hold back READ, CLAIM, WRITE, LOCK_SIZE, TRUNCATE, ALLOCATE and
+ * SYNC until other nodes have acted. The first three fail with EAGAIN instead
+ * during a truncation or a reload, whose handler needs a lock that their sender
+ * holds, and when a page stays out of reach.
  */
 enum dpc_opcode {
 	/* __u64: the physical address of the struct dpc_clock. */
@@ -97,7 +105,7 @@ enum dpc_opcode {
 	DPC_OP_EVICT,
 	/* Peers' frames of which the sender has no mapping and uses no grant. */
 	DPC_OP_RELEASE,
-	/* Peers' frames that the sender cannot release for now. */
+	/* Frames that the sender cannot release, or was to evict and cannot, for now. */
 	DPC_OP_BUSY,
 	/* struct dpc_ack_in. */
 	DPC_OP_ACK,
@@ -105,6 +113,14 @@ enum dpc_opcode {
 	DPC_OP_SET_LOCK,
 	/* struct dpc_lock. The reply is one that is in its way, or F_UNLCK. */
 	DPC_OP_TEST_LOCK,
+	/* As READ, for a run of pages in the sender's frames that no peer maps. */
+	DPC_OP_CLAIM,
+	/*
+	 * Up to DPC_MAX_PATCHES of struct dpc_patch, which are applied in order
+	 * up to one that would have to wait. The reply has a __u32 for each of
+	 * those: whether its frame has become the page, which is then dirty.
+	 */
+	DPC_OP_MERGE,
 };
 
 enum dpc_sync {
@@ -132,6 +148,14 @@ struct dpc_write_in {
 	__u32 unlock;
 };
 
+/* New bytes for a page, at their own offsets in a free frame of the sender's. */
+struct dpc_patch {
+	__u32 index;
+	__u32 frame;
+	__u16 start;
+	__u16 end;
+};
+
 struct dpc_extend_in {
 	__u64 size;
 	__u64 unlock;
@@ -142,12 +166,20 @@ struct dpc_ack_in {
 	__u32 failed;
 };
 
+/* Who owns a lock: an open file, through flock() or fcntl(), or else a process. */
+#define DPC_LOCK_FLOCK		1
+#define DPC_LOCK_OFD		2
+/* After EAGAIN the sender will wait. A process gets EDEADLK if that is futile. */
+#define DPC_LOCK_WAIT		4
+/* The sender no longer waits for this very lock. Nothing is set. */
+#define DPC_LOCK_CANCEL		8
+
 struct dpc_lock {
 	__u64 owner;
 	__u64 first;
 	__u64 last;
 	__u32 kind;	/* F_RDLCK, F_WRLCK or F_UNLCK */
-	__u32 is_flock;
+	__u32 flags;
 	__u32 node;	/* Only in a reply. */
 	__u32 pid;
 };
@@ -167,9 +199,16 @@ enum dpc_notice_kind {
 	DPC_NOTICE_DELETED,
 	/* A lock that was refused may be free now. */
 	DPC_NOTICE_UNLOCKED,
+	/*
+	 * The host has changed the file. Give up all its pages, and then ACK, as
+	 * failed if any was dirty. The new size comes after the last ACK.
+	 */
+	DPC_NOTICE_RELOAD,
+	/* Frames of the node's own that a peer wants: answer EVICT or BUSY for each. */
+	DPC_NOTICE_RECALL,
 };
 
-/* A batch follows in the first three kinds. */
+/* A batch follows in the kinds that are about frames. */
 struct dpc_notice {
 	__u32 kind;
 	__u32 round;

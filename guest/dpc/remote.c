@@ -16,7 +16,6 @@
 #include <linux/device.h>
 #include <linux/memremap.h>
 #include <linux/mm.h>
-#include <linux/pagevec.h>
 
 #include "dpc.h"
 
@@ -134,15 +133,7 @@ static bool withdraw(struct folio *folio)
 		if ((*word_of(folio) & PHASE) == RELEASING || !folio_try_get(folio))
 			return false;
 	}
-	/* The lock's holder may be in reclaim, waiting for a peer that waits for us. */
-	if (folio_trylock(folio)) {
-		if (folio->mapping && folio_mapped(folio))
-			unmap_mapping_pages(folio->mapping, folio->index, 1, false);
-		/* Others may rely on the mapping of a folio that they hold, as futexes do. */
-		if (folio->mapping && folio_ref_count(folio) == 2 && !folio_test_writeback(folio))
-			generic_error_remove_folio(folio->mapping, folio);
-		folio_unlock(folio);
-	}
+	dpc_try_remove(folio);
 	folio_put(folio);
 	return (READ_ONCE(*word_of(folio)) & PHASE) == LIVE;
 }
@@ -205,22 +196,10 @@ static bool withdraw_all(struct dpc_frame_set *set, struct dpc_frame_set *later)
 	return any_left;
 }
 
-/* The per-CPU batches of the LRU and of mlock hold references. */
-static void drain_this_cpu(struct work_struct *work)
-{
-	struct folio_batch empty;
-
-	folio_batch_init(&empty);
-	__folio_batch_release(&empty);
-}
-
-static DEFINE_PER_CPU(struct work_struct, drain_work);
-
 static void answer_directory(struct work_struct *work)
 {
 	static unsigned long next_round = INITIAL_JIFFIES;
 	bool round = time_after_eq(jiffies, next_round), any_left;
-	unsigned int cpu;
 
 	any_left = withdraw_all(&overdue, round ? NULL : &overdue);
 	any_left |= withdraw_all(&revoked, round ? &overdue : &revoked);
@@ -237,8 +216,7 @@ static void answer_directory(struct work_struct *work)
 	send(&released);
 
 	if (any_left) {
-		for_each_online_cpu(cpu)
-			schedule_work_on(cpu, per_cpu_ptr(&drain_work, cpu));
+		dpc_drain_batches();
 		queue_delayed_work(dpc_workqueue, &answer_work, 1);
 	}
 }
@@ -280,11 +258,8 @@ static int map_window(struct device *device, u64 *window)
 int dpc_remote_init(struct device *device)
 {
 	u32 count = dpc_config.nodes * dpc_config.frames_per_node;
-	unsigned int cpu;
 	int err;
 
-	for_each_possible_cpu(cpu)
-		INIT_WORK(per_cpu_ptr(&drain_work, cpu), drain_this_cpu);
 	err = dpc_frame_set_init(&revoked, 0, count) ?:
 	      dpc_frame_set_init(&overdue, 0, count) ?:
 	      dpc_frame_set_init(&to_release, 0, count);

@@ -58,6 +58,8 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 		return NULL;
 	inode_init_once(&di->vfs);
 	mutex_init(&di->lock);
+	mutex_init(&di->patch_lock);
+	xa_init(&di->patches);
 	return &di->vfs;
 }
 

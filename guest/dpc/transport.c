@@ -28,6 +28,7 @@ struct message {
 };
 
 #define URGENT_DATA	(DPC_MAX_BATCH * sizeof(u32) + 64)
+static_assert(DPC_MAX_PATCHES * (sizeof(struct dpc_patch) + sizeof(u32)) + 64 <= URGENT_DATA);
 
 struct dpc_config dpc_config;
 struct workqueue_struct *dpc_workqueue;
@@ -238,7 +239,8 @@ static int dpc_probe(struct virtio_device *vdev)
 	message = devm_kmalloc(&vdev->dev, struct_size(message, data, URGENT_DATA), GFP_KERNEL);
 	if (!message)
 		return -ENOMEM;
-	err = dpc_owner_init() ?: dpc_remote_init(&vdev->dev);
+	dpc_frames_init();
+	err = dpc_owner_init() ?: dpc_local_init() ?: dpc_remote_init(&vdev->dev);
 	if (err)
 		return err;
 

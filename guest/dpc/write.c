@@ -16,6 +16,8 @@ struct write {
 	struct iov_iter *from;
 	loff_t pos;
 	bool size_locked;
+	/* Its misses may go into patches. */
+	bool relaxed;
 };
 
 static int lock_size(struct write *w)
@@ -70,7 +72,7 @@ static int publish(struct write *w, u32 *frames, size_t len)
 		       .out = DPC_ARG(taken));
 	/* One that cannot be cached is evicted, so its data reaches the store all the same. */
 	for (u32 i = 0; i < taken; i++)
-		dpc_owner_adopt(w->inode, arg.index + i, frames[i], true);
+		dpc_owner_adopt(w->inode, arg.index + i, frames[i], DPC_WRITTEN);
 	filemap_invalidate_unlock_shared(w->inode->i_mapping);
 
 	if (arg.unlock && taken == count)
@@ -151,17 +153,30 @@ unlock:
 /* Writes some bytes, or does something that brings that closer. */
 static ssize_t write_step(struct write *w)
 {
+	size_t span = offset_in_page(w->pos) + iov_iter_count(w->from);
 	pgoff_t index = w->pos >> PAGE_SHIFT;
-	struct folio *folio = __filemap_get_folio(w->inode->i_mapping, index, FGP_ACCESSED, 0);
-	ssize_t ret = 0;
+	ssize_t ret = w->relaxed ? dpc_patch(w->inode, w->pos, w->from) : -EEXIST;
+	struct folio *folio;
 
-	if (!IS_ERR(folio))
-		return write_cached(w, folio);
-	if (PAGE_ALIGNED(w->pos))
-		ret = write_fresh(w);
-	if (ret == -EAGAIN)
-		return dpc_back_off();
-	return ret ?: min(dpc_fetch(w->inode, index, 1), 0);
+	if (ret != -EEXIST)
+		return ret;
+	folio = __filemap_get_folio(w->inode->i_mapping, index, FGP_ACCESSED, 0);
+	if (!IS_ERR(folio)) {
+		if (dpc_may_dirty(folio))
+			return write_cached(w, folio);
+		folio_put(folio);
+		return dpc_claim(w->inode, index, PFN_UP(span));
+	}
+	/* The page has just gone. A fresh run could cover older patches. */
+	if (w->relaxed && dpc_may_patch(w->inode))
+		return 0;
+
+	ret = PAGE_ALIGNED(w->pos) ? write_fresh(w) : 0;
+	if (ret)
+		return ret == -EAGAIN ? dpc_back_off() : ret;
+	if (dpc_is_dirty_local())
+		return dpc_claim(w->inode, index, 1);
+	return min(dpc_fetch(w->inode, index, 1), 0);
 }
 
 static ssize_t write_locked(struct kiocb *iocb, struct write *w)
@@ -195,7 +210,10 @@ ssize_t dpc_write_iter(struct kiocb *iocb, struct iov_iter *from)
 	ssize_t ret = 0;
 
 	inode_lock(w.inode);
-	if (iocb->ki_flags & IOCB_APPEND)
+	w.relaxed = dpc_may_patch(w.inode) && !(iocb->ki_flags & (IOCB_APPEND | IOCB_DIRECT));
+	if (!w.relaxed)
+		ret = dpc_merge(w.inode);
+	if (!ret && iocb->ki_flags & IOCB_APPEND)
 		ret = lock_size(&w);
 	if (!ret)
 		ret = write_locked(iocb, &w);

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use cxlpod_store::Store;
+use cxlpod_virtio_fs_dpc::dpc::Policy;
 
 use crate::error::{Error, Result};
 use crate::host;
@@ -20,6 +21,9 @@ const MEMORY: RangeInclusive<u64> = 96 * MIB..=128 << 30;
 /// From a few heartbeats to a day.
 const FENCE_AFTER: RangeInclusive<Duration> = Duration::from_secs(3)..=Duration::from_secs(86_400);
 
+/// Well below the wait after which a node is fenced.
+const MAX_STORE_LATENCY: Duration = Duration::from_secs(5);
+
 /// Linux describes memory in sections of this size, with 2 MiB of page structures for each.
 const SECTION: u64 = 128 * MIB;
 const SECTION_OVERHEAD: u64 = 2 * MIB;
@@ -31,6 +35,8 @@ pub enum Cache {
     /// DPC: one coherent copy of each page for the whole pod.
     #[default]
     Strong,
+    /// DPC, in which peers see a write that misses only once its node has merged it.
+    Relaxed,
     /// The kernel's own virtio-fs client, with a copy in each node and no coherence.
     PerNode,
     /// The same client, with no cache.
@@ -41,6 +47,7 @@ impl fmt::Display for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Strong => "strong",
+            Self::Relaxed => "relaxed",
             Self::PerNode => "per-node",
             Self::Off => "off",
         })
@@ -61,6 +68,14 @@ pub struct PodConfig {
     pub store: Option<PathBuf>,
     /// How the nodes cache it.
     pub cache: Cache,
+    /// Under DPC, a node stores only to pages in its own RAM that no peer maps.
+    pub dirty_local: bool,
+    /// A node can reach only those of its peers' pages that the directory has granted it.
+    pub isolate: bool,
+    /// The least time that a read, write or sync of the store takes.
+    pub store_latency: Option<Duration>,
+    /// The most bytes per second that the store moves.
+    pub store_bandwidth: Option<u64>,
     /// How long a node may be silent, or keep its peers waiting, before it is stopped for good. The
     /// default is 20 seconds, and 5 more for each vCPU that a host core has to run.
     pub fence_after: Option<Duration>,
@@ -74,6 +89,10 @@ impl Default for PodConfig {
             cpus: 1,
             store: None,
             cache: Cache::default(),
+            dirty_local: false,
+            isolate: false,
+            store_latency: None,
+            store_bandwidth: None,
             fence_after: None,
         }
     }
@@ -97,6 +116,25 @@ impl PodConfig {
                 "--fence-after {limit:?} is out of range: give 3s to 24h"
             )));
         }
+        if self.dirty_local && self.policy().is_none() {
+            return Err(Error::BadOption(format!(
+                "--dirty-local is a policy of DPC: leave it out, or leave out --cache {}",
+                self.cache
+            )));
+        }
+        if let Some(latency) = self
+            .store_latency
+            .filter(|&latency| latency > MAX_STORE_LATENCY)
+        {
+            return Err(Error::BadOption(format!(
+                "--store-latency {latency:?} is out of range: give up to {MAX_STORE_LATENCY:?}, with a unit, as in 80us"
+            )));
+        }
+        if let Some(rate) = self.store_bandwidth.filter(|&rate| rate < MIB).map(Size) {
+            return Err(Error::BadOption(format!(
+                "--store-bandwidth {rate} is out of range: give 1M a second or more"
+            )));
+        }
         if !MEMORY.contains(&self.memory) {
             let [memory, least, most] = [self.memory, *MEMORY.start(), *MEMORY.end()].map(Size);
             return Err(Error::BadOption(format!(
@@ -115,6 +153,14 @@ impl PodConfig {
             Store::open(store)?;
         }
         Ok(())
+    }
+
+    /// How DPC works, if the pod has it.
+    pub(crate) fn policy(&self) -> Option<Policy> {
+        matches!(self.cache, Cache::Strong | Cache::Relaxed).then_some(Policy {
+            relaxed: self.cache == Cache::Relaxed,
+            dirty_local: self.dirty_local,
+        })
     }
 
     /// A node's RAM: what was asked for, and page structures for the peers' RAM, which has those

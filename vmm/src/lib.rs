@@ -24,6 +24,7 @@ mod link;
 mod node;
 mod pod;
 mod scratch;
+mod sentry;
 mod stats;
 mod stop;
 mod threads;

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 
+use cxlpod_memory::Windows;
 use libc::*;
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
@@ -65,6 +66,12 @@ const STREAM: Calls = &[
     (SYS_poll, "wait for room in the user's pipe"),
 ];
 
+const SENTRY: Calls = &[
+    (SYS_poll, "wait for an event, or for the end"),
+    (SYS_ppoll, "the same, in other C libraries"),
+    (SYS_read, "take the event"),
+];
+
 /// What a thread does, which decides what it may do.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kind {
@@ -78,6 +85,10 @@ pub(crate) enum Kind {
     VhostUser,
     /// Reads what a guest says, and passes it on.
     Stream,
+    /// Decides on an isolated node's touches of its peers' RAM.
+    Guard,
+    /// Passes on the host's changes to the store.
+    Watcher,
 }
 
 impl Kind {
@@ -88,6 +99,8 @@ impl Kind {
             Self::FileServer => (&[DEVICE, cxlpod_store::SYSCALLS], &[KVM_SIGNAL_MSI]),
             Self::VhostUser => (&[DEVICE, cxlpod_store::SYSCALLS, VHOST_USER], &[]),
             Self::Stream => (&[STREAM], &[]),
+            Self::Guard => (&[SENTRY], Windows::IOCTLS),
+            Self::Watcher => (&[SENTRY, cxlpod_store::SYSCALLS], &[]),
         };
         let calls = calls.iter().copied().flatten().chain(EVERY_THREAD);
         let mut rules: BTreeMap<_, _> = calls.map(|&(call, _)| (call, Vec::new())).collect();
@@ -155,7 +168,7 @@ mod tests {
     #[test]
     fn no_kind_may_open_a_socket_map_code_or_use_other_ioctls() {
         use Kind::*;
-        for kind in [Vcpu, Device, FileServer, VhostUser, Stream] {
+        for kind in [Vcpu, Device, FileServer, VhostUser, Stream, Guard, Watcher] {
             let refused = Some(Errno::PERM);
             let new_socket = || socket(AddressFamily::UNIX, SocketType::STREAM, None);
             assert_eq!(on(kind, new_socket), refused, "{kind:?}");
@@ -170,7 +183,7 @@ mod tests {
     fn only_file_servers_may_open_files() {
         use rustix::fs::{CWD, Mode, OFlags, openat};
         let open = || openat(CWD, "/", OFlags::PATH, Mode::empty());
-        for kind in [Kind::Vcpu, Kind::Device, Kind::Stream] {
+        for kind in [Kind::Vcpu, Kind::Device, Kind::Stream, Kind::Guard] {
             assert_eq!(on(kind, open), Some(Errno::PERM), "{kind:?}");
         }
         assert_eq!(on(Kind::FileServer, open), None);

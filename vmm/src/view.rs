@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use cxlpod_store::Store;
 
+use crate::carrier;
 use crate::error::{Context, Error, Result};
 
 const PROGRAMS: [&str; 9] = [
@@ -42,7 +43,7 @@ impl View {
     pub fn open(&self, base: &Path) -> Result<Arc<Store>> {
         let store = Store::view(base, &self.shown);
         store
-            .map(Arc::new)
+            .map(|store| Arc::new(store.zeroing_buffers(carrier::fills_unseen(base))))
             .during("show the nodes the host's programs")
     }
 

@@ -6,9 +6,10 @@
 use crate::file::{attached, check_size};
 use crate::frames::Phase;
 use crate::ids::{FileId, Frame, NodeId, PAGE_SIZE};
-use crate::{Directory, Refusal};
+use crate::{Directory, Order, Refusal};
 
-const BAD_FRAME: Refusal = Refusal::Invalid("the frame is not a free frame of this node");
+pub(crate) const BAD_FRAME: Refusal =
+    Refusal::Invalid("the frame is not a free frame of this node");
 
 /// Where a node finds a page that it asked to read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,24 +37,35 @@ impl Directory {
         &mut self,
         node: NodeId,
         id: FileId,
+        run: (u32, u32),
+        offered: &[Frame],
+    ) -> Result<Vec<Grant>, Refusal> {
+        self.grant(node, id, run, offered, false)
+    }
+
+    pub(crate) fn grant(
+        &mut self,
+        node: NodeId,
+        id: FileId,
         (first, count): (u32, u32),
         offered: &[Frame],
+        claim: bool,
     ) -> Result<Vec<Grant>, Refusal> {
         let file = attached(&mut self.files, node, id)?;
         let cut = file.cut();
-        let mut offered = offered.iter().copied();
+        let mut unused = offered.iter().copied();
         let mut grants = Vec::new();
         for index in first..first.saturating_add(count) {
             let grant = match file.pages.get(index) {
                 _ if cut.is_some_and(|cut| u64::from(index) >= cut) => Err(Refusal::Retry),
-                Some(frame) if self.frames.get(frame).phase == Phase::Cached => {
+                Some(frame) if self.frames.is_on_offer(node, frame, claim) => {
                     if self.frames.owner(frame) != node {
                         self.frames.share(node, frame);
                     }
                     Ok(Grant::Map(frame))
                 }
                 Some(_) => Err(file.put_off()),
-                None => match offered.next() {
+                None => match unused.next() {
                     Some(frame) if self.frames.enrol(node, frame, (id, index), Phase::Filling) => {
                         file.pages.insert(index, frame);
                         Ok(Grant::Fill(frame))
@@ -63,9 +75,22 @@ impl Directory {
                 },
             };
             match grant {
-                Ok(grant) => grants.push(grant),
-                Err(refusal) if grants.is_empty() => return Err(refusal),
-                Err(_) => break,
+                Ok(grant) => {
+                    self.frames.entry(grant.frame()).claimed |= claim;
+                    grants.push(grant);
+                }
+                Err(_) if !grants.is_empty() => break,
+                Err(refusal) => {
+                    if refusal == Refusal::Wait && self.dirty_local {
+                        self.recall(
+                            node,
+                            id,
+                            (first, count.min(offered.len().max(1) as u32)),
+                            claim,
+                        );
+                    }
+                    return Err(refusal);
+                }
             }
         }
         Ok(grants)
@@ -104,7 +129,7 @@ impl Directory {
         if u64::from(len).div_ceil(PAGE_SIZE) != frames.len() as u64 {
             return Err(Refusal::Invalid("the frames do not match the length"));
         }
-        if end > file.size && !file.may_resize(node) {
+        if file.order() == Some(Order::Reload) || end > file.size && !file.may_resize(node) {
             return Err(file.put_off());
         }
         let mut taken = 0;
@@ -116,6 +141,7 @@ impl Directory {
             if !self.frames.enrol(node, frame, (id, index), Phase::Cached) {
                 return if taken > 0 { Ok(taken) } else { Err(BAD_FRAME) };
             }
+            self.frames.entry(frame).claimed = self.dirty_local;
             file.pages.insert(index, frame);
             file.size = file.size.max(page_end.min(end));
             taken += 1;

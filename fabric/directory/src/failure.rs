@@ -38,14 +38,21 @@ impl Directory {
         for frame in owned {
             let entry = self.frames.entry(frame);
             entry.lost = true;
+            let is_writable = entry.claimed || !self.dirty_local;
             if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan)
-                && (file.dirty.remove(&entry.index) || !file.writers.is_empty())
+                && (file.dirty.remove(&entry.index) || is_writable && !file.writers.is_empty())
             {
                 damaged.insert(entry.file);
             }
             self.advance_eviction(frame);
         }
         damaged
+    }
+
+    /// The files that `node` may have written to.
+    pub fn writable_by(&self, node: NodeId) -> impl Iterator<Item = FileId> {
+        let files = self.files.iter();
+        files.filter_map(move |(&id, file)| file.writers.contains(node).then_some(id))
     }
 
     /// Lets a failed node begin a new life in its old RAM, unless some of that is still in use.
@@ -57,20 +64,26 @@ impl Directory {
         is_clear
     }
 
-    /// The nodes that an eviction waits for and, if `requests_wait`, those that a round waits for
-    /// or that have a size locked. Looking for the latter goes through all files.
+    /// The nodes that an eviction, a recall, a truncation or a reload waits for and, if
+    /// `requests_wait`, those that a sync waits for or that have a size locked. It goes through all
+    /// files.
     pub fn awaited(&self, requests_wait: bool) -> impl Iterator<Item = NodeId> + use<> {
         let sharers = self
             .evicting
             .iter()
             .flat_map(|&f| self.frames.get(f).sharers.iter());
-        let files = self.files.values().take_while(|_| requests_wait);
+        let files = self
+            .files
+            .values()
+            .filter(|file| requests_wait || file.outdated || file.cut().is_some());
         let holders = files.flat_map(|file| {
             let silent = file.round.iter().flat_map(|round| round.waiting.iter());
             silent.chain(file.size_holder)
         });
+        let owners = self.recalled.iter().map(|&frame| self.frames.owner(frame));
         let mut awaited = NodeSet::EMPTY;
         sharers
+            .chain(owners)
             .chain(holders)
             .for_each(|node| _ = awaited.insert(node));
         awaited.iter()

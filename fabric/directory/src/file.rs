@@ -22,14 +22,21 @@ pub(crate) struct File {
     pub size_holder: Option<NodeId>,
     /// The holder is about to truncate, and no other round may begin.
     pub truncating: bool,
+    /// A reload waits to begin.
+    pub outdated: bool,
     pub round: Option<Round>,
 }
 
 impl File {
-    /// The first page that a truncation under way is removing.
+    pub fn order(&self) -> Option<Order> {
+        Some(self.round.as_ref()?.order)
+    }
+
+    /// The first page that the round under way is removing.
     pub fn cut(&self) -> Option<u64> {
-        match self.round.as_ref()?.order {
+        match self.order()? {
             Order::Truncate(size) => Some(size.div_ceil(PAGE_SIZE)),
+            Order::Reload => Some(0),
             Order::Sync => None,
         }
     }
@@ -103,6 +110,7 @@ impl Directory {
             self.files.remove(&id);
             self.tasks.remove(&Task::EndRound(id));
         }
+        self.begin_due_reload(id);
         Ok(lost)
     }
 
@@ -154,17 +162,24 @@ impl Directory {
         if let Some(file) = self.files.get_mut(&id) {
             file.unlock_size(node);
             self.progress += 1;
+            self.begin_due_reload(id);
         }
     }
 
     /// Cuts the pages from `first` on out of the file.
     pub(crate) fn orphan_from(&mut self, id: FileId, first: u32) {
+        if let Some(file) = self.files.get(&id) {
+            self.orphan(id, file.pages.from(first).collect());
+        }
+    }
+
+    /// Cuts `pages` out of the file.
+    pub(crate) fn orphan(&mut self, id: FileId, pages: Vec<(u32, Frame)>) {
         let Some(file) = self.files.get_mut(&id) else {
             return;
         };
-        let pages: Vec<_> = file.pages.from(first).collect();
-        file.dirty.split_off(&first);
         for &(index, frame) in &pages {
+            file.dirty.remove(&index);
             file.pages.remove(index);
             self.frames.entry(frame).orphan = true;
         }

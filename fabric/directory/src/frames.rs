@@ -32,6 +32,8 @@ pub(crate) struct Entry {
     pub writing: bool,
     /// The frame's memory has lost its power, and must not be written to the store.
     pub lost: bool,
+    /// The page is its owner's alone, until it is evicted.
+    pub claimed: bool,
 }
 
 impl Entry {
@@ -43,6 +45,7 @@ impl Entry {
         orphan: false,
         writing: false,
         lost: false,
+        claimed: false,
     };
 }
 
@@ -128,6 +131,13 @@ impl FrameTable {
     /// The home of an enrolled frame.
     pub fn owner(&self, frame: Frame) -> NodeId {
         NodeId::new((frame.0 / self.frames_per_node) as usize)
+    }
+
+    /// Whether `node` can have an enrolled frame as it is: to map, or to `claim` for itself.
+    pub fn is_on_offer(&self, node: NodeId, frame: Frame, claim: bool) -> bool {
+        let entry = self.get(frame);
+        let is_alone = || self.owner(frame) == node && entry.sharers.is_empty();
+        entry.phase == Phase::Cached && (!(claim || entry.claimed) || is_alone())
     }
 
     pub fn share(&mut self, node: NodeId, frame: Frame) {

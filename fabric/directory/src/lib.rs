@@ -21,6 +21,7 @@
 //! | TBI | a sharer is [`busy`](Directory::busy), or write-back failed | O |
 
 mod access;
+mod claims;
 mod failure;
 mod file;
 mod frames;
@@ -28,7 +29,9 @@ mod ids;
 mod locks;
 mod outbox;
 mod page_map;
+mod patches;
 mod reclaim;
+mod reload;
 mod rounds;
 mod write_back;
 
@@ -52,7 +55,7 @@ pub enum Refusal {
     #[error("the page or file is in transition")]
     Wait,
     /// As `Wait`, but the sender must first drop its locks, so the request must not be held.
-    #[error("the file is being truncated")]
+    #[error("the file is being truncated or reloaded")]
     Retry,
     /// No correct node sends this.
     #[error("{0}")]
@@ -62,7 +65,7 @@ pub enum Refusal {
 /// Work for whoever drives the directory and can reach the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Task {
-    /// An eviction waits for the file's dirty pages: see [`Directory::begin_write_back`].
+    /// The file has dirty pages that no node will ask to have written: see [`Directory::begin_write_back`].
     WriteBack(FileId),
     /// Every node has carried out the file's order: see [`Directory::end_round`].
     EndRound(FileId),
@@ -99,6 +102,9 @@ pub struct Directory {
     files: BTreeMap<FileId, File>,
     /// The frames in TBI.
     evicting: BTreeSet<Frame>,
+    /// The frames whose owners have been asked to evict them, and have not answered.
+    recalled: BTreeSet<Frame>,
+    dirty_local: bool,
     outboxes: Vec<Outbox>,
     tasks: BTreeSet<Task>,
     rounds_begun: u32,
@@ -118,6 +124,8 @@ impl Directory {
             frames: FrameTable::new(nodes, frames_per_node),
             files: BTreeMap::new(),
             evicting: BTreeSet::new(),
+            recalled: BTreeSet::new(),
+            dirty_local: false,
             outboxes: vec![Outbox::default(); nodes],
             tasks: BTreeSet::new(),
             rounds_begun: 0,
@@ -154,6 +162,11 @@ impl Directory {
     /// How many pages `node` holds.
     pub fn usage(&self, node: NodeId) -> Usage {
         self.frames.usage(node)
+    }
+
+    /// Whether `node` may map a peer's `frame`.
+    pub fn is_granted(&self, node: NodeId, frame: Frame) -> bool {
+        self.frames.get(frame).sharers.contains(node)
     }
 
     /// The state of page `index` of `file` on `node`.

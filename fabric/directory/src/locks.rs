@@ -1,7 +1,7 @@
 //! Advisory locks across nodes: `flock`, and the byte ranges of `fcntl`.
 //!
 //! Nobody waits here. A node that is refused is told when the file's locks have changed, and asks
-//! again. So a wait can be interrupted without a word to the table.
+//! again. The table knows of a wait only in order to find deadlocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,6 +9,11 @@ use crate::ids::{FileId, MAX_NODES, NodeId, NodeSet};
 
 /// The most locks that one node may hold, after neighbouring ranges are merged.
 const MAX_LOCKS: usize = 1 << 16;
+
+/// The most waits that are known for one node. Others take no part in finding deadlocks.
+const MAX_WAITS: usize = 1 << 10;
+/// The most owners that one search for a deadlock follows, and the most waits.
+const MAX_SEARCH: usize = 128;
 
 /// What a lock keeps others from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +73,8 @@ pub enum LockRefusal {
     Conflict,
     /// The node holds too many.
     TooMany,
+    /// An owner that is in the way waits, itself or through others, for the one that asks.
+    Deadlock,
 }
 
 #[derive(Debug, Default)]
@@ -82,13 +89,34 @@ pub struct LockTable {
     files: BTreeMap<FileId, FileLocks>,
     counts: [usize; MAX_NODES],
     to_wake: BTreeSet<NodeId>,
+    /// By node. An owner with several threads can have several.
+    waits: [Vec<(FileId, Lock)>; MAX_NODES],
 }
 
 impl LockTable {
     /// A lock that stands in the way of `wish`.
     pub fn conflict(&self, file: FileId, wish: &Lock) -> Option<Lock> {
-        let held = &self.files.get(&file)?.held;
-        held.iter().find(|lock| lock.blocks(wish)).copied()
+        self.conflicts(file, *wish).next().copied()
+    }
+
+    /// As [`set`](Self::set), for a process that after a conflict waits and asks again, until it
+    /// has another answer or [gives up](Self::cancel_wait).
+    pub fn set_or_wait(&mut self, file: FileId, wish: Lock) -> Result<(), LockRefusal> {
+        self.cancel_wait(file, &wish);
+        let outcome = self.set(file, wish);
+        if outcome == Err(LockRefusal::Conflict) {
+            if self.would_deadlock(file, wish) {
+                return Err(LockRefusal::Deadlock);
+            }
+            let waits = &mut self.waits[wish.owner.node.index()];
+            waits.extend((waits.len() < MAX_WAITS).then_some((file, wish)));
+        }
+        outcome
+    }
+
+    /// The owner of `wish` no longer waits for it.
+    pub fn cancel_wait(&mut self, file: FileId, wish: &Lock) {
+        self.waits[wish.owner.node.index()].retain(|wait| *wait != (file, *wish));
     }
 
     /// Replaces whatever the owner holds in the range of `wish`.
@@ -129,6 +157,7 @@ impl LockTable {
             self.replace(file, held, true);
         }
         self.counts[node.index()] = 0;
+        self.waits[node.index()].clear();
     }
 
     /// Whether a lock that `node` was refused may be free by now.
@@ -139,6 +168,31 @@ impl LockTable {
     /// Takes what [`should_wake`](Self::should_wake) tells.
     pub fn wake(&mut self, node: NodeId) -> bool {
         self.to_wake.remove(&node)
+    }
+
+    fn conflicts(&self, file: FileId, wish: Lock) -> impl Iterator<Item = &Lock> {
+        let held = self.files.get(&file).into_iter().flat_map(|it| &it.held);
+        held.filter(move |lock| lock.blocks(&wish))
+    }
+
+    fn would_deadlock(&self, file: FileId, wish: Lock) -> bool {
+        let (mut waits, mut followed) = (vec![(file, wish)], Vec::new());
+        for _ in 0..MAX_SEARCH {
+            let Some((file, wait)) = waits.pop() else {
+                break;
+            };
+            for &Lock { owner, .. } in self.conflicts(file, wait) {
+                if owner == wish.owner {
+                    return true;
+                }
+                if followed.len() < MAX_SEARCH && !followed.contains(&owner) {
+                    followed.push(owner);
+                    let of_node = self.waits[owner.node.index()].iter();
+                    waits.extend(of_node.filter(|(_, wait)| wait.owner == owner));
+                }
+            }
+        }
+        false
     }
 
     fn replace(&mut self, file: FileId, held: Vec<Lock>, looser: bool) {

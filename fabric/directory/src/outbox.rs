@@ -11,6 +11,8 @@ pub enum Order {
     Truncate(u64),
     /// Write back every dirty page.
     Sync,
+    /// Drop every page, and answer with a failure if any was dirty.
+    Reload,
 }
 
 /// A message from the directory to a node.
@@ -22,6 +24,8 @@ pub enum Notice {
     Freed(Vec<Frame>),
     /// To an owner: these evictions failed. The frames still hold their pages.
     Kept(Vec<Frame>),
+    /// To an owner: a peer waits for these pages. Answer `evict` or `busy`.
+    Recall(Vec<Frame>),
     /// Carry out `order`, and answer `acknowledge`.
     Round {
         /// The file in question.
@@ -39,6 +43,7 @@ pub(crate) struct Outbox {
     pub revoke: BTreeSet<Frame>,
     pub freed: BTreeSet<Frame>,
     pub kept: BTreeSet<Frame>,
+    pub recall: BTreeSet<Frame>,
     pub rounds: BTreeMap<FileId, (u32, Order)>,
 }
 
@@ -47,6 +52,7 @@ impl Outbox {
         self.revoke.is_empty()
             && self.freed.is_empty()
             && self.kept.is_empty()
+            && self.recall.is_empty()
             && self.rounds.is_empty()
     }
 
@@ -59,6 +65,7 @@ impl Outbox {
         (batch(&mut self.freed).map(Notice::Freed))
             .or_else(|| batch(&mut self.kept).map(Notice::Kept))
             .or_else(|| batch(&mut self.revoke).map(Notice::Revoke))
+            .or_else(|| batch(&mut self.recall).map(Notice::Recall))
             .or_else(|| {
                 let (file, (round, order)) = self.rounds.pop_first()?;
                 Some(Notice::Round { file, round, order })

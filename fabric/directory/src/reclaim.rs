@@ -20,6 +20,7 @@ impl Directory {
     }
 
     pub(crate) fn begin_eviction(&mut self, frame: Frame, dirty: bool) {
+        self.end_recall(frame);
         self.evicting.insert(frame);
         let entry = self.frames.entry(frame);
         entry.phase = Phase::Evicting;
@@ -39,24 +40,37 @@ impl Directory {
             return;
         }
         if dirty {
-            self.mark_dirty(frame);
+            self.take_over_dirty(frame);
         }
         self.frames.unshare(node, frame);
         self.outboxes[node.index()].revoke.remove(&frame);
         self.advance_eviction(frame);
     }
 
-    /// `node` cannot release `frame` for now. The eviction is called off, because the page is
-    /// out of everybody's reach while it lasts.
+    /// `node` cannot give `frame` up for now. An eviction that waits for it is called off, because
+    /// the page is out of everybody's reach while that lasts.
     pub fn busy(&mut self, node: NodeId, frame: Frame, dirty: bool) {
+        if self.frames.home(frame) == Some(node) {
+            self.end_recall(frame);
+        }
         if !self.frames.get(frame).sharers.contains(node) {
             return;
         }
         // A frame that cannot be taken from a survivor has survived too, with all that is in it.
-        if std::mem::take(&mut self.frames.entry(frame).lost) || dirty {
-            self.mark_dirty(frame);
-        }
+        let survived = std::mem::take(&mut self.frames.entry(frame).lost);
         self.keep(frame);
+        if survived || dirty {
+            self.take_over_dirty(frame);
+        }
+    }
+
+    /// A sharer has stopped tracking a dirty page. If that stays cached, no node will write it back.
+    fn take_over_dirty(&mut self, frame: Frame) {
+        self.mark_dirty(frame);
+        let entry = self.frames.get(frame);
+        if entry.phase == Phase::Cached && !entry.orphan {
+            self.tasks.insert(Task::WriteBack(entry.file));
+        }
     }
 
     /// Calls off the eviction of `frame`, if there is one.

@@ -73,10 +73,11 @@ impl Directory {
     pub fn end_round(&mut self, id: FileId) -> bool {
         self.progress += 1;
         let round = self.files.get_mut(&id).and_then(|file| file.round.take());
+        self.begin_due_reload(id);
         round.is_some_and(|round| !round.failed)
     }
 
-    fn begin_round(&mut self, id: FileId, order: Order, waiting: NodeSet) {
+    pub(crate) fn begin_round(&mut self, id: FileId, order: Order, waiting: NodeSet) {
         self.rounds_begun = self.rounds_begun.wrapping_add(1);
         let number = self.rounds_begun;
         for node in waiting.iter() {

@@ -4,6 +4,9 @@
 //! RAM, and so into the CXL window through which peers see it. The node's own *guest address*
 //! differs from that above [`LOW_RAM_END`]. A *frame* numbers the pages of the whole pod.
 
+mod userfault;
+mod windows;
+
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
@@ -13,6 +16,8 @@ use rustix::mm::{Advice, madvise};
 use vm_memory::{
     FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, VolatileSlice,
 };
+
+pub use windows::{Touch, Windows};
 
 /// Bytes in a frame.
 pub const PAGE_SIZE: u64 = 4096;

@@ -74,7 +74,10 @@ impl Store {
         let names = self.change_names();
         let folder = self.folder_to_change(parent)?;
         let file = self.reach(id)?;
+        let own = self.own_change(id, &file);
         fs::linkat(fs::CWD, file.path(), &folder, name, AtFlags::SYMLINK_FOLLOW)?;
+        drop(own);
+        self.expect_event(parent, name);
         let entry = file.status().and_then(|status| {
             self.table(|table| {
                 let sighting = Sighting {
@@ -109,17 +112,14 @@ impl Store {
             }
         };
         let file = Arc::new(make(&folder, Mode::from_raw_mode(host_mode))?);
+        self.expect_event(parent, name);
         let entry = self.christen(&file, wanted).and_then(|(status, identity)| {
             let sighting = Sighting {
                 status,
                 identity,
                 screen: None,
             };
-            self.table(|table| {
-                let entry = table.enter(Link::new(parent, name), sighting)?;
-                table.offer(entry.id, &file);
-                Ok(entry)
-            })
+            self.enter(Link::new(parent, name), sighting, &file)
         });
         if entry.is_err() {
             let flags = match wanted.kind() {

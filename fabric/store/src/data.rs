@@ -57,6 +57,7 @@ impl Store {
             unsafe { buffer.ptr_guard_mut().as_ptr().write_bytes(0, buffer.len()) };
         }
         let mut transfer = Transfer::new(buffers, offset);
+        let finish = self.pace();
         let result = self.with(id, Access::Read, |file| {
             while !transfer.is_complete() {
                 let count = transfer.step(file, Direction::Read)?;
@@ -68,6 +69,7 @@ impl Store {
             }
             Ok(())
         });
+        finish(transfer.done);
         self.read_bytes.fetch_add(transfer.done as u64, Relaxed);
         result.map(|()| transfer.done)
     }
@@ -83,6 +85,7 @@ impl Store {
     }
 
     fn write_all(&self, id: InodeId, mut transfer: Transfer<'_>, how: Direction) -> Result<()> {
+        let finish = self.pace();
         let result = self.mutate(id, Access::Write, |file| {
             while !transfer.is_complete() {
                 if transfer.step(file, how)? == 0 {
@@ -91,6 +94,7 @@ impl Store {
             }
             Ok(())
         });
+        finish(transfer.done);
         self.written_bytes.fetch_add(transfer.done as u64, Relaxed);
         result
     }
@@ -133,13 +137,16 @@ impl Store {
         if self.is_view() {
             return Ok(());
         }
-        self.with(id, Access::Read, |file| {
+        let finish = self.pace();
+        let result = self.with(id, Access::Read, |file| {
             if data_only {
                 fs::fdatasync(file)
             } else {
                 fs::fsync(file)
             }
-        })
+        });
+        finish(0);
+        result
     }
 
     /// Makes everything durable on the host file system that has the store's top folder.
@@ -147,7 +154,8 @@ impl Store {
         if self.is_view() {
             return Ok(());
         }
-        fs::syncfs(&self.root)
+        let finish = self.pace();
+        fs::syncfs(&self.root).map(|()| finish(0))
     }
 
     /// File data moved so far.

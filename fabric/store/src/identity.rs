@@ -229,6 +229,7 @@ impl Store {
     /// for root, and the guest would have written a setuid program.
     pub(crate) fn disarm(&self, id: InodeId, file: &Descriptor) -> Result<()> {
         if self.policy == Policy::Guarded && file.status()?.attr.mode & SET_ID != 0 {
+            let _own = self.own_change(id, file);
             self.change_identity(id, file, |identity| identity)?;
         }
         Ok(())

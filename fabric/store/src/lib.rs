@@ -13,13 +13,14 @@
 //!
 //! # Lock order
 //!
-//! `Store::names` or a folder's cursor, then `Store::table`. File data moves under no lock, and the
-//! table's is never held across a system call.
+//! `Store::names` or a folder's cursor, then `Store::watches` or a tracked file's record, then
+//! `Store::table`. File data moves under no lock, and the table's is never held across a system call.
 
 mod attr;
 mod create;
 mod data;
 mod descriptors;
+mod disk;
 mod host;
 mod identity;
 mod list;
@@ -32,6 +33,8 @@ mod remove;
 mod screen;
 mod syscalls;
 mod table;
+mod tracking;
+mod watch;
 mod xattr;
 
 use std::path::PathBuf;
@@ -47,9 +50,13 @@ pub use list::DirEntry;
 pub use lookup::Hold;
 pub use open::{Claim, OpenError};
 pub use syscalls::SYSCALLS;
+pub use tracking::{HostChange, Tracker};
+pub use watch::{Overflow, Watch};
 
+use disk::Disk;
 use host::Descriptor;
 use table::Table;
+use watch::Watches;
 
 /// The outcome of an operation on a store. The error is fit to pass on to the guest.
 pub type Result<T, E = Errno> = std::result::Result<T, E>;
@@ -104,6 +111,8 @@ pub struct Store {
     names: RwLock<()>,
     table: Mutex<Table>,
     observer: OnceLock<Observer>,
+    watches: Mutex<Option<Watches>>,
+    disk: Option<Disk>,
     zeroes_buffers: bool,
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,

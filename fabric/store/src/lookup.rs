@@ -5,14 +5,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::host::check_name;
+use crate::host::{Descriptor, check_name};
 use crate::screen::Screen;
 use crate::table::{Link, Sighting};
 use crate::{Entry, Errno, InodeId, Result, Store};
 
 /// Keeps an inode's id valid, and its file usable after its last name is removed.
 pub struct Hold {
-    store: Arc<Store>,
+    pub(crate) store: Arc<Store>,
     id: InodeId,
 }
 
@@ -68,11 +68,24 @@ impl Store {
             status,
             screen,
         };
-        self.table(|table| {
-            let entry = table.enter(Link::new(parent, name), sighting)?;
-            table.offer(entry.id, &found);
-            Ok(entry)
-        })
+        self.enter(Link::new(parent, name), sighting, &found)
+    }
+
+    /// Takes a reference to `file`, which was seen at `link`.
+    pub(crate) fn enter(
+        &self,
+        link: Link,
+        seen: Sighting,
+        file: &Arc<Descriptor>,
+    ) -> Result<Entry> {
+        let entry = self.table(|table| {
+            let entry = table.enter(link, seen);
+            entry.inspect(|entry| table.offer(entry.id, file))
+        })?;
+        if entry.attr.is_dir() {
+            self.watch_folder(entry.id, file);
+        }
+        Ok(entry)
     }
 
     /// Gives back `count` of the references that came with [`Entry`]s for `id`.

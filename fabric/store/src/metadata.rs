@@ -63,10 +63,13 @@ impl Store {
         &self,
         id: InodeId,
         access: Access,
-        action: impl FnMut(&Descriptor) -> Result<T>,
+        mut action: impl FnMut(&Descriptor) -> Result<T>,
     ) -> Result<T> {
         self.check_writable(id)?;
-        let result = self.with(id, access, action);
+        let result = self.with(id, access, |file| {
+            let _own = self.own_change(id, file);
+            action(file)
+        });
         self.announce([Change::Inode(id)]);
         result
     }

@@ -124,6 +124,8 @@ impl Store {
             names: Default::default(),
             table: Mutex::new(Table::new(sighting, Budget::from_limit()).map_err(failed)?),
             observer: Default::default(),
+            watches: Default::default(),
+            disk: None,
             zeroes_buffers: false,
             read_bytes: Default::default(),
             written_bytes: Default::default(),

@@ -35,7 +35,7 @@ impl Store {
         self.table(|table| table.descriptors.evict(id));
     }
 
-    fn descriptor(&self, id: InodeId, access: Access) -> Result<Arc<Descriptor>> {
+    pub(crate) fn descriptor(&self, id: InodeId, access: Access) -> Result<Arc<Descriptor>> {
         let found = match self.cached(id) {
             Some(found) => found,
             None => {

@@ -6,6 +6,7 @@ use rustix::fs::{self, AtFlags, RenameFlags};
 
 use crate::host::{Descriptor, Status, check_name};
 use crate::table::Link;
+use crate::tracking::OwnChange;
 use crate::{Change, Errno, InodeId, Result, Store};
 
 /// The file that has a name, caught before the name changes.
@@ -19,6 +20,11 @@ impl Occupant {
         let descriptor = Arc::new(folder.below(name)?);
         let status = descriptor.status()?;
         Ok(Self { descriptor, status })
+    }
+
+    /// Gaining or losing a name sets a file's change time.
+    fn begin_change(&self, store: &Store) -> Option<OwnChange<'_>> {
+        store.own_change_of(&self.status, &self.descriptor)
     }
 
     /// What to announce if the file, known as `id`, loses the name.
@@ -45,7 +51,10 @@ impl Store {
         let names = self.change_names();
         let folder = self.folder_to_change(parent)?;
         let victim = Occupant::of(&folder, name)?;
+        let own = victim.begin_change(self);
         fs::unlinkat(&folder, name, flags)?;
+        drop(own);
+        self.expect_event(parent, name);
         let link = Link::new(parent, name);
         let id = self.table(|table| table.unlinked(&victim.status, &link, &victim.descriptor));
         drop(names);
@@ -80,13 +89,17 @@ impl Store {
             Err(Errno::NOENT) => None,
             target => Some(target?),
         };
+        let own = [Some(&source), target.as_ref()].map(|file| file?.begin_change(self));
         fs::renameat_with(&folder, name, &new_folder, new_name, flags)?;
+        drop(own);
         let is_source = |other: &Occupant| other.status.fingerprint == source.status.fingerprint;
         if target.as_ref().is_some_and(is_source) {
             // Both names are links to one file, and POSIX leaves both.
             return Ok(());
         }
 
+        self.expect_event(parent, name);
+        self.expect_event(new_parent, new_name);
         let (from, to) = (Link::new(parent, name), Link::new(new_parent, new_name));
         let (moved, displaced) = self.table(|table| {
             let moved = table.moved(&source.status, &from, to.clone());

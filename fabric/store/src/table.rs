@@ -1,7 +1,7 @@
 //! The inodes in use, and the names that lead to them. No I/O happens here.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Weak};
 
 use rustix::fs::FileType;
 
@@ -10,6 +10,7 @@ use crate::host::{Descriptor, Fingerprint, HostInode, Status};
 use crate::identity::{Identity, Unsaved};
 use crate::numbering::Numbering;
 use crate::screen::Screen;
+use crate::tracking::Track;
 use crate::{Attr, Entry, Errno, InodeId, Result};
 
 /// How many of a file's hard links are remembered.
@@ -18,7 +19,7 @@ const MAX_LINKS: usize = 8;
 const MAX_DEPTH: usize = 2048;
 
 /// A name in a folder.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Link {
     pub parent: InodeId,
     pub name: Box<[u8]>,
@@ -52,6 +53,8 @@ pub(crate) struct Inode {
     pub lookups: u64,
     /// References from [`Hold`](crate::Hold)s.
     pub holds: u64,
+    /// Alive while the file has a [`Tracker`](crate::Tracker).
+    pub track: Weak<Track>,
     /// References from the links of other inodes.
     children: u64,
 }
@@ -66,6 +69,7 @@ impl Inode {
             links: Vec::new(),
             lookups: 0,
             holds: 0,
+            track: Weak::new(),
             children: 0,
         }
     }
@@ -133,7 +137,23 @@ impl Table {
         self.inodes.get(self.by_host.get(&host)?)
     }
 
-    fn find(&self, fingerprint: &Fingerprint) -> Option<InodeId> {
+    /// The folders in use.
+    pub fn folders(&self) -> Vec<InodeId> {
+        self.select(|inode| inode.fingerprint.kind == FileType::Directory)
+    }
+
+    /// The inodes that were seen at any of `links`.
+    pub fn seen_at(&self, links: &HashSet<Link>) -> Vec<InodeId> {
+        self.select(|inode| inode.links.iter().any(|link| links.contains(link)))
+    }
+
+    fn select(&self, wanted: impl Fn(&Inode) -> bool) -> Vec<InodeId> {
+        let selected = self.inodes.iter().filter(|(_, inode)| wanted(inode));
+        selected.map(|(&id, _)| id).collect()
+    }
+
+    /// The id of a host file, if it is in use.
+    pub fn find(&self, fingerprint: &Fingerprint) -> Option<InodeId> {
         let id = *self.by_host.get(&fingerprint.inode)?;
         (self.get(id).ok()?.fingerprint == *fingerprint).then_some(id)
     }
@@ -194,10 +214,28 @@ impl Table {
         let id = id?;
         self.remove_links(id, |link| deleted || link == from);
         if self.get(id).ok()?.links.is_empty() {
-            let held = |id| self.inodes.get(&id).is_some_and(|inode| inode.holds > 0);
-            self.descriptors.orphan(id, descriptor, held);
+            self.orphan(id, descriptor);
         }
         Some(id)
+    }
+
+    /// Notes that the host has removed a file's last name, and keeps its descriptor if there is one.
+    /// Its links stay, to name it in messages.
+    pub fn deleted_by_host(&mut self, id: InodeId) {
+        let Ok(inode) = self.get(id) else { return };
+        let host = inode.fingerprint.inode;
+        if self.by_host.get(&host) != Some(&id) {
+            return;
+        }
+        self.by_host.remove(&host);
+        if let Some(descriptor) = self.descriptors.get(id) {
+            self.orphan(id, &descriptor);
+        }
+    }
+
+    fn orphan(&mut self, id: InodeId, descriptor: &Arc<Descriptor>) {
+        let held = |id| self.inodes.get(&id).is_some_and(|inode| inode.holds > 0);
+        self.descriptors.orphan(id, descriptor, held);
     }
 
     /// The links from `id` up towards the root, as far as they are known.

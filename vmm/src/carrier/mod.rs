@@ -82,6 +82,12 @@ pub(crate) fn cached_host_root() -> &'static Path {
     Path::new(started().map_or("/", |_| CARRIER_SYSTEM))
 }
 
+/// Whether the host answers a read of `path` by filling the buffer behind QEMU's back, which leaves
+/// it running the code that it had translated from there.
+pub(crate) fn fills_unseen(path: &Path) -> bool {
+    started().is_some() && !path.starts_with(CARRIER_SYSTEM)
+}
+
 /// Runs this program in the carrier, and returns its exit code.
 pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     needs.pod.check()?;

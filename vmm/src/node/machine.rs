@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cxlpod_memory::{PodMemory, pieces};
+use cxlpod_memory::{PodMemory, Windows, pieces};
 use cxlpod_pci::MsiSink;
 use kvm_bindings::{kvm_msi, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
@@ -13,31 +13,46 @@ use crate::error::{Context, Result};
 
 pub struct Machine {
     pub vm: VmFd,
-    /// The slots point into this, so it is dropped after the VM.
-    _memory: Arc<PodMemory>,
+    /// The slots point into these, so they are dropped after the VM.
+    _mappings: (Arc<PodMemory>, Option<Arc<Windows>>),
 }
 
 impl Machine {
-    /// A peer's RAM is a slot like the node's own, so no access to it ever leaves the guest.
-    pub fn new(kvm: &Kvm, memory: &Arc<PodMemory>, node: usize, layout: &Layout) -> Result<Self> {
+    /// A peer's RAM is a slot like the node's own, so no access to it ever leaves the guest. An
+    /// isolated node has it through `windows`.
+    pub fn new(
+        kvm: &Kvm,
+        memory: &Arc<PodMemory>,
+        node: usize,
+        layout: &Layout,
+        windows: Option<Arc<Windows>>,
+    ) -> Result<Self> {
         let vm = kvm.create_vm().during("create a virtual machine")?;
-        let own = memory
-            .node(node)
-            .iter()
-            .map(|region| (region.start_addr().0, region));
-        let windows = layout.peers.iter().flat_map(|(peer, link)| {
-            let addresses = pieces(memory.capacity()).map(|(offset, _)| link.window.start + offset);
-            addresses.zip(memory.node(*peer).iter())
-        });
-        for ((guest_phys_addr, region), slot) in own.chain(windows).zip(0..) {
+        let own = memory.node(node).iter();
+        let mut slots: Vec<_> = own
+            .map(|ram| (ram.start_addr().0, ram.as_ptr() as u64, ram.len()))
+            .collect();
+        for &(peer, ref link) in &layout.peers {
+            for ((offset, len), ram) in pieces(memory.capacity()).zip(memory.node(peer).iter()) {
+                let guarded = windows
+                    .as_ref()
+                    .map(|windows| windows.address(peer) + offset);
+                slots.push((
+                    link.window.start + offset,
+                    guarded.unwrap_or(ram.as_ptr() as u64),
+                    len,
+                ));
+            }
+        }
+        for ((guest_phys_addr, userspace_addr, memory_size), slot) in slots.into_iter().zip(0..) {
             let slot = kvm_userspace_memory_region {
                 slot,
                 guest_phys_addr,
-                memory_size: region.len(),
-                userspace_addr: region.as_ptr() as u64,
+                memory_size,
+                userspace_addr,
                 flags: 0,
             };
-            // SAFETY: the region is a mapping of `memory`, which outlives the VM and its vCPUs,
+            // SAFETY: the range is a mapping that outlives the VM and its vCPUs,
             // and to which no Rust reference is ever made.
             unsafe { vm.set_user_memory_region(slot) }.during("give a node its memory")?;
         }
@@ -48,7 +63,7 @@ impl Machine {
             .during("create interrupt controllers")?;
         Ok(Self {
             vm,
-            _memory: memory.clone(),
+            _mappings: (memory.clone(), windows),
         })
     }
 }

@@ -3,6 +3,7 @@
 mod acpi;
 pub(crate) mod boot;
 mod cpu;
+mod guard;
 mod layout;
 mod legacy;
 mod machine;
@@ -27,6 +28,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::error::{Context, Error, Result};
 use crate::link::Link;
+use crate::sentry::Sentry;
 use crate::threads::Kind;
 use crate::{Cache, PodConfig, host};
 use layout::{Layout, POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
@@ -88,6 +90,8 @@ pub(crate) struct Node {
     vcpus: Vec<Vcpu>,
     devices: Vec<(Arc<Port>, JoinHandle<()>)>,
     machine: Arc<Machine>,
+    /// It outlasts the VM, whose end waits for the faults that KVM has begun.
+    _guard: Option<Sentry>,
 }
 
 impl Node {
@@ -103,9 +107,13 @@ impl Node {
         }
 
         let entry = boot::load(fabric, fabric.memory.node(index), &layout)?;
-        let machine = Arc::new(Machine::new(&fabric.kvm, &fabric.memory, index, &layout)?);
+        let windows = guard::windows(fabric)?;
+        let machine = Machine::new(&fabric.kvm, &fabric.memory, index, &layout, windows.clone());
+        let machine = Arc::new(machine?);
         let (link, agent) = Link::open(format!("node {index}"), fabric.default_patience())?;
+        let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
         let mut node = Self {
+            _guard: guard.transpose()?,
             index,
             link,
             board: None,

@@ -1,14 +1,16 @@
 //! A pod: its nodes, and what they share.
 
+mod host_changes;
 mod members;
 mod shutdown;
 
+use std::io::Write;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cxlpod_memory::PodMemory;
+use cxlpod_memory::{PodMemory, Windows};
 use cxlpod_protocol::{Request, Status};
 use cxlpod_store::{Claim, Store};
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
@@ -17,12 +19,11 @@ use crate::control::NodeAction;
 use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
 use crate::node::Fabric;
+use crate::sentry::Sentry;
 use crate::stats::{DirectoryStats, NodeState, NodeStats, StoreStats};
 use crate::stop::POLL;
 use crate::view::View;
-use crate::{
-    Cache, Job, Kvm, Outcome, PodConfig, Scratch, Stats, Stop, accelerator, carrier, host,
-};
+use crate::{Job, Kvm, Outcome, PodConfig, Scratch, Stats, Stop, accelerator, carrier, host};
 use members::Members;
 
 /// How long a command has to end after a signal, before it is killed.
@@ -38,6 +39,7 @@ pub struct Pod {
     view: View,
     stop: Stop,
     boot_time: Duration,
+    _watcher: Option<Sentry>,
     _claim: Claim,
     _scratch: Option<Scratch>,
 }
@@ -56,24 +58,38 @@ impl Pod {
             Kvm::Usable => kvm_ioctls::Kvm::new().during("open /dev/kvm")?,
             kvm => return Err(Error::Host(kvm.to_string())),
         };
+        if config.isolate
+            && let Err(cause) = Windows::check()
+        {
+            return Err(Error::Host(format!(
+                "--isolate needs userfaultfd of Linux 5.14 or later: {cause}; get access to \
+                 /dev/userfaultfd, run `sudo sysctl vm.unprivileged_userfaultfd=1`, or add --accel carrier"
+            )));
+        }
         let images = cxlpod_images::Guest::prepare()?;
         let started = Instant::now();
         host::raise_descriptor_limit();
 
         let (folder, scratch) = store_folder(config)?;
         let claim = Store::claim(&folder)?;
-        let store = Store::open(&folder)?.zeroing_buffers(carrier::started().is_some());
-        let store = Arc::new(store);
+        let store = Store::open(&folder)?.zeroing_buffers(carrier::fills_unseen(&folder));
+        let store = Arc::new(store.modelled(config.store_latency, config.store_bandwidth));
         let view = View::current()?;
         let memory = PodMemory::new(config.nodes, config.node_ram());
         let memory = Arc::new(memory.during("map the nodes' RAM")?);
-        let dpc = (config.cache == Cache::Strong).then(|| Dpc::new(store.clone(), memory.clone()));
+        let dpc = config
+            .policy()
+            .map(|policy| Dpc::new(store.clone(), memory.clone(), policy));
+        let dpc = dpc.transpose().during("start the directory")?;
+        // The carrier's kernel does not hear of what the host does.
+        let watched = dpc.as_ref().filter(|_| carrier::started().is_none());
+        let watcher = watched.and_then(host_changes::watch);
         let fabric = Fabric {
             config: config.clone(),
             kvm,
             images,
             system: view.open(host_root)?,
-            dpc: dpc.transpose().during("start the directory")?,
+            dpc,
             store,
             memory,
         };
@@ -91,6 +107,7 @@ impl Pod {
             view,
             stop: stop.clone(),
             boot_time: started.elapsed() + carrier::take_boot_time(),
+            _watcher: watcher,
             _claim: claim,
             _scratch: scratch,
         })
@@ -104,6 +121,10 @@ impl Pod {
     /// Runs a job in a pod that stays up: on the nodes that are running unless it names others, with
     /// the host's files as they are now, and on to its end if some of them fail.
     pub(crate) fn exec(&self, mut job: Job, stop: &Stop) -> Result<Outcome> {
+        for clash in self.take_in_host_changes(stop) {
+            // A caller that has gone needs no warning.
+            let _ = writeln!(job.stderr, "cxlpod: {clash}");
+        }
         let is_running = |&node: &usize| self.members.state(node) == NodeState::Running;
         let running: Vec<_> = (0..self.members.count()).filter(is_running).collect();
         job.on = job.on.or((!running.is_empty()).then_some(running));

@@ -11,7 +11,7 @@ impl Pod {
     /// Ends every program, writes all dirty data to the store, and powers the nodes off. What a
     /// failed node had written under DPC is taken from its RAM.
     ///
-    /// Returns what the kernels of the nodes that were still running have warned of.
+    /// Returns warnings: those of the nodes' kernels, and clashes with the host's edits.
     pub fn shut_down(self) -> Result<Vec<String>, Error> {
         self.wind_up()
     }
@@ -37,12 +37,13 @@ impl Pod {
         let answered = answers.fold(Ok(()), Result::and);
         members.salvage();
         links.retain(|link| !link.has_ended());
-        let warnings = links.iter().filter_map(|link| link.warnings()).collect();
+        let mut warnings: Vec<_> = links.iter().filter_map(|link| link.warnings()).collect();
         links.iter().for_each(|link| link.send(&Request::PowerOff));
         links.iter().for_each(|link| link.await_end(GRACE));
         members.stop_all();
 
         let unwritten = fabric.dpc.as_deref().map(Dpc::flush).unwrap_or_default();
+        warnings.extend(self.take_clashes());
         check_written(&unwritten).and(answered).map(|()| warnings)
     }
 }

@@ -43,8 +43,13 @@ impl Clock {
             return Err(Errno::FAULT);
         }
         self.tables.lock().unwrap().addresses[node.index()] = Some(address);
-        self.advance(FLOOR);
+        self.raise_floor();
         Ok(())
+    }
+
+    /// Anything may have changed.
+    pub fn raise_floor(&self) {
+        self.advance(FLOOR);
     }
 
     /// Leaves the RAM of `node` alone from now on.

@@ -3,8 +3,9 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-use cxlpod_directory::{FileId, Frame, NodeId};
+use cxlpod_directory::{Directory, FileId, Frame, NodeId};
 use cxlpod_memory::{HIGH_RAM_START, LOW_RAM_END};
 use cxlpod_store::Errno;
 use cxlpod_virtio::{Chain, VirtioDevice, Virtqueue};
@@ -18,6 +19,10 @@ use crate::fuse::{Caching, Reply, Request, Session};
 /// Requests, notices, and the requests that others may be waiting for. Those have a queue of their
 /// own so that they are never stuck behind a full ring of parked ones.
 const QUEUE_SIZES: [u16; 3] = [256, 32, 4];
+
+/// A pinned page can be out of reach for ever. After this long a request for it is sent back, so
+/// that its program can be killed.
+const PAGE_WAIT: Duration = Duration::from_secs(1);
 
 /// The virtio device through which one node reaches the directory and the store.
 pub struct Device {
@@ -35,6 +40,14 @@ struct Pending {
     queue: Arc<Virtqueue>,
     chain: Chain,
     round: Option<Verdict>,
+    parked_at: Option<Instant>,
+}
+
+impl Pending {
+    fn is_overdue(&self, opcode: u32) -> bool {
+        matches!(opcode, wire::OP_READ | wire::OP_CLAIM)
+            && self.parked_at.is_some_and(|at| at.elapsed() > PAGE_WAIT)
+    }
 }
 
 impl Dpc {
@@ -45,6 +58,8 @@ impl Dpc {
             node: node as u32,
             nodes: self.memory.nodes() as u32,
             frames_per_node: self.memory.frames_per_node(),
+            policy: u64::from(self.policy.relaxed) * wire::POLICY_RELAXED
+                + u64::from(self.policy.dirty_local) * wire::POLICY_DIRTY_LOCAL,
             low_ram_end: LOW_RAM_END,
             high_ram_start: HIGH_RAM_START,
             ..Default::default()
@@ -88,7 +103,11 @@ impl Device {
         let written = match outcome {
             Ok(reply) => request.reply(Ok(reply)),
             Err(Setback::Error(errno)) => request.reply(Err(errno)),
+            Err(Setback::Wait(_)) if pending.is_overdue(request.header.opcode) => {
+                request.reply(Err(Errno::AGAIN))
+            }
             Err(Setback::Wait(progress)) => {
+                pending.parked_at.get_or_insert_with(Instant::now);
                 self.tried_at = self.tried_at.min(progress);
                 return self.parked.push(pending);
             }
@@ -110,13 +129,25 @@ impl Device {
             false => Err(Errno::STALE),
         };
         let opcode = request.header.opcode;
-        if let OP_RELEASE | OP_BUSY | OP_ACK | OP_WRITE_BACK | OP_WRITE | OP_EXTEND = opcode {
+        if let OP_RELEASE | OP_BUSY | OP_ACK | OP_WRITE_BACK | OP_WRITE | OP_EXTEND | OP_MERGE =
+            opcode
+        {
             dpc.with(|state| state.nodes[node.index()].answers += 1);
         }
         match opcode {
-            OP_READ => {
-                let granted = dpc.read(node, file, request.arg()?, &frames(request)?)?;
+            OP_READ | OP_CLAIM => {
+                let grant = if opcode == OP_READ {
+                    Directory::read
+                } else {
+                    Directory::claim
+                };
+                let granted = dpc.read(node, file, grant, request.arg()?, &frames(request)?)?;
                 return Ok(Reply::of(&granted[..]));
+            }
+            OP_MERGE => {
+                let count = request.remaining() / size_of::<Patch>();
+                let taken = dpc.merge(node, file, &request.args(count, MAX_PATCHES)?)?;
+                return Ok(Reply::of(&taken[..]));
             }
             OP_WRITE => {
                 let taken = dpc.write(node, file, request.arg()?, &frames(request)?)?;
@@ -216,6 +247,7 @@ impl VirtioDevice for Device {
                 queue: queue.clone(),
                 chain,
                 round: None,
+                parked_at: None,
             });
         }
     }

@@ -30,7 +30,11 @@ impl Dpc {
     /// `fsync` of a file that may have had dirty pages there fails.
     pub fn cut_power(&self, node: usize) {
         self.with(|state| {
-            for id in state.directory.lose_memory(NodeId::new(node)) {
+            let mut damaged = state.directory.lose_memory(NodeId::new(node));
+            if self.policy.relaxed {
+                damaged.extend(state.directory.writable_by(NodeId::new(node)));
+            }
+            for id in damaged {
                 if let Some(file) = state.files.get(&id) {
                     let to_tell = self.nodes().collect();
                     state.damaged.insert(id, (file.io.clone(), to_tell));

@@ -16,7 +16,7 @@ impl Dpc {
         let writer = arg.writer != 0;
         self.store.prepare(inode(id), writer)?;
         let io = Arc::new(FileIo {
-            _hold: self.store.hold(inode(id))?,
+            tracker: self.store.track(inode(id))?,
             writing: Default::default(),
             shape: Default::default(),
         });
@@ -40,6 +40,8 @@ impl Dpc {
                     size_cells: Vec::new(),
                     verdict: Default::default(),
                     failure: None,
+                    gone: false,
+                    clashed: false,
                 });
                 file.size_cells.retain(|&(other, _)| other != node);
                 file.size_cells.push((node, cell));
@@ -48,7 +50,7 @@ impl Dpc {
             let Some(forgotten) = attempt? else {
                 return Ok(());
             };
-            match self.store.stat(inode(id))? {
+            match io.tracker.stat()? {
                 attr if !attr.is_file() => return Err(Errno::INVAL.into()),
                 attr if attr.size > MAX_FILE_SIZE => return Err(Errno::FBIG.into()),
                 attr => stored = Some((attr.size, forgotten)),
@@ -68,6 +70,7 @@ impl Dpc {
         });
         if let Some((lost, file)) = last? {
             file.verdict.get_or_init(|| true);
+            self.reloaded.notify_all();
             if lost > 0 {
                 self.note_unwritten(id, file.failure.unwrap_or(Errno::IO));
             }

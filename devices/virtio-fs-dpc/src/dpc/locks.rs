@@ -8,13 +8,24 @@ use super::{Dpc, wire};
 /// By their numbers in Linux: `F_RDLCK`, `F_WRLCK` and `F_UNLCK`.
 const KINDS: [LockKind; 3] = [LockKind::Shared, LockKind::Exclusive, LockKind::None];
 
+const FLAGS: u32 = wire::LOCK_FLOCK | wire::LOCK_OFD | wire::LOCK_WAIT | wire::LOCK_CANCEL;
+
 impl Dpc {
     pub(super) fn set_lock(&self, node: NodeId, file: FileId, lock: wire::Lock) -> Result<()> {
-        let lock = decode(node, lock)?;
-        let set = self.with(|state| state.locks.set(file, lock));
+        let wish = decode(node, lock)?;
+        let set = self.with(|state| match lock.flags {
+            flags if flags & wire::LOCK_CANCEL != 0 => {
+                state.locks.cancel_wait(file, &wish);
+                Ok(())
+            }
+            // Only a process can be said to wait. An open file may have other users that go on.
+            wire::LOCK_WAIT => state.locks.set_or_wait(file, wish),
+            _ => state.locks.set(file, wish),
+        });
         set.map_err(|refusal| match refusal {
             LockRefusal::Conflict => Errno::AGAIN,
             LockRefusal::TooMany => Errno::NOLCK,
+            LockRefusal::Deadlock => Errno::DEADLK,
         })
     }
 
@@ -45,9 +56,9 @@ fn decode(node: NodeId, lock: wire::Lock) -> Result<Lock> {
     let id = lock.owner;
     Ok(Lock {
         owner: LockOwner { node, id },
-        is_flock: lock.is_flock != 0,
+        is_flock: lock.flags & wire::LOCK_FLOCK != 0,
         kind: *kind
-            .filter(|_| lock.first <= lock.last)
+            .filter(|_| lock.first <= lock.last && lock.flags & !FLAGS == 0)
             .ok_or(Errno::INVAL)?,
         first: lock.first,
         last: lock.last,

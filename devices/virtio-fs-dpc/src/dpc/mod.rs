@@ -13,18 +13,22 @@ mod clock;
 mod device;
 mod failure;
 mod files;
+mod host_changes;
+mod isolation;
 mod locks;
 mod notices;
 mod pages;
+mod patches;
 mod resize;
 mod state;
+mod watcher;
 mod wire;
 mod write_back;
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Condvar, Mutex, Weak};
 
 use cxlpod_directory::{FileId, NodeId};
 use cxlpod_memory::PodMemory;
@@ -33,6 +37,8 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 pub use cxlpod_directory::Usage;
 pub use device::Device;
+pub use host_changes::Reloads;
+pub use watcher::Watcher;
 
 use clock::Clock;
 use state::State;
@@ -41,11 +47,23 @@ use state::State;
 pub struct Dpc {
     store: Arc<Store>,
     memory: Arc<PodMemory>,
+    policy: Policy,
     state: Mutex<State>,
+    /// A reload has ended, or its file has left the cache.
+    reloaded: Condvar,
     clock: Clock,
     /// Wakes each node's thread.
     bells: Vec<EventFd>,
     requests: AtomicU64,
+}
+
+/// How the nodes write. The default is strong mode.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Policy {
+    /// A write that misses stays in its node until that merges it.
+    pub relaxed: bool,
+    /// A node stores only to its own frames, and only while no peer maps them.
+    pub dirty_local: bool,
 }
 
 /// What the directory has done, and what it knows.
@@ -70,11 +88,13 @@ pub struct Unwritten {
 
 impl Dpc {
     /// An empty cache of `store` in `memory`. It becomes the store's observer.
-    pub fn new(store: Arc<Store>, memory: Arc<PodMemory>) -> io::Result<Arc<Self>> {
+    pub fn new(store: Arc<Store>, memory: Arc<PodMemory>, policy: Policy) -> io::Result<Arc<Self>> {
         let bells = (0..memory.nodes()).map(|_| EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC));
         let dpc = Arc::new(Self {
             bells: bells.collect::<io::Result<_>>()?,
-            state: Mutex::new(State::new(&memory)),
+            state: Mutex::new(State::new(&memory, policy)),
+            policy,
+            reloaded: Condvar::new(),
             clock: Clock::new(memory.clone()),
             requests: AtomicU64::new(0),
             store,

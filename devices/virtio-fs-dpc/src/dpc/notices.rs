@@ -37,10 +37,12 @@ impl State {
             Some(Notice::Revoke(frames)) => (about(wire::NOTICE_REVOKE, 0), frames),
             Some(Notice::Freed(frames)) => (about(wire::NOTICE_FREED, 0), frames),
             Some(Notice::Kept(frames)) => (about(wire::NOTICE_KEPT, 0), frames),
+            Some(Notice::Recall(frames)) => (about(wire::NOTICE_RECALL, 0), frames),
             Some(Notice::Round { file, round, order }) => {
                 let (kind, size) = match order {
                     Order::Truncate(size) => (wire::NOTICE_TRUNCATE, size),
                     Order::Sync => (wire::NOTICE_SYNC, 0),
+                    Order::Reload => (wire::NOTICE_RELOAD, 0),
                 };
                 let mut header = about(kind, file.0);
                 (header.round, header.size) = (round, size);

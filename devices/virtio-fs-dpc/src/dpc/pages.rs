@@ -1,11 +1,15 @@
 //! Misses and evictions.
 
-use cxlpod_directory::{Directory, FileId, Frame, Grant, NodeId, PAGE_SIZE};
+use cxlpod_directory::{Directory, FileId, Frame, Grant, NodeId, PAGE_SIZE, Refusal};
 use cxlpod_store::{Errno, Result};
 use vm_memory::VolatileSlice;
 
 use super::state::Outcome;
 use super::{Dpc, inode, wire};
+
+/// [`Directory::read`] or [`Directory::claim`].
+type Granting =
+    fn(&mut Directory, NodeId, FileId, (u32, u32), &[Frame]) -> Result<Vec<Grant>, Refusal>;
 
 impl Dpc {
     /// Returns the frames of a run of pages, having read from the store those that were not cached.
@@ -13,13 +17,14 @@ impl Dpc {
         &self,
         node: NodeId,
         id: FileId,
+        grant: Granting,
         wire::ReadIn { index, count }: wire::ReadIn,
         offered: &[Frame],
     ) -> Outcome<Vec<u32>> {
         let run = (index, count.min(wire::MAX_BATCH as u32));
         let (io, grants) = self.with(|state| {
             let io = state.file(id)?.io.clone();
-            let grants = state.ask(|directory| directory.read(node, id, run, offered));
+            let grants = state.ask(|directory| grant(directory, node, id, run, offered));
             grants.map(|grants| (io, grants))
         })?;
         let is_fill = |grant: &Grant| matches!(grant, Grant::Fill(_));
@@ -87,8 +92,14 @@ impl Dpc {
 
     pub(super) fn release(&self, node: NodeId, frames: &[Frame]) {
         self.with(|state| {
-            for (frame, dirty) in with_dirty_bits(frames) {
-                state.directory.release(node, frame, dirty);
+            // If the node cannot be shut out, it stays a sharer, and is fenced in the end.
+            if state
+                .shut_out(node, with_dirty_bits(frames).map(|(frame, _)| frame))
+                .is_ok()
+            {
+                for (frame, dirty) in with_dirty_bits(frames) {
+                    state.directory.release(node, frame, dirty);
+                }
             }
         });
     }

@@ -40,7 +40,7 @@ impl Dpc {
         Ok(result)
     }
 
-    fn clear(&self, tail: Option<(Frame, usize)>) {
+    pub(super) fn clear(&self, tail: Option<(Frame, usize)>) {
         if let Some((frame, offset)) = tail
             && let Ok(page) = self.page(frame)
         {

@@ -1,14 +1,15 @@
 //! All that the nodes' threads share, and the ways in which a request can fall short.
 
 use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, RwLock, Weak};
 
 use cxlpod_directory::{Directory, FileId, LockTable, NodeId, Refusal};
-use cxlpod_memory::PodMemory;
-use cxlpod_store::{Errno, Hold, InodeId};
+use cxlpod_memory::{PodMemory, Windows};
+use cxlpod_store::{Errno, InodeId, Tracker};
 use vm_memory::GuestAddress;
 
-use super::Unwritten;
+use super::{Policy, Unwritten};
 use crate::fuse::Session;
 
 /// The most deleted files that wait to be told to a node. Past it, the node finds out by itself.
@@ -44,6 +45,8 @@ pub(super) struct State {
     /// How many files the directory has forgotten.
     pub forgotten: u64,
     pub unwritten: Vec<Unwritten>,
+    /// Files that the host has changed under dirty pages.
+    pub clashes: BTreeSet<PathBuf>,
     /// Files that may have lost data in a power cut, and the nodes that have yet to hear of it.
     pub damaged: HashMap<FileId, (Arc<FileIo>, BTreeSet<NodeId>)>,
     pub nodes: Vec<Node>,
@@ -59,6 +62,8 @@ pub(super) struct Node {
     pub deleted: BTreeSet<InodeId>,
     /// How many requests it has sent of the kinds that others may be waiting for.
     pub answers: u64,
+    /// How it sees its peers' RAM, if it is isolated.
+    pub windows: Option<Arc<Windows>>,
 }
 
 pub(super) struct File {
@@ -68,11 +73,15 @@ pub(super) struct File {
     pub verdict: Verdict,
     /// Why the last write-back failed, if it did.
     pub failure: Option<Errno>,
+    /// The nodes have been told that the host has removed it.
+    pub gone: bool,
+    /// A clash with the host's latest change has been reported.
+    pub clashed: bool,
 }
 
 /// What orders a file's I/O, which runs with the state unlocked.
 pub(super) struct FileIo {
-    pub _hold: Hold,
+    pub tracker: Tracker,
     /// One write-back at a time, so that an old copy of a page never lands on a newer one.
     pub writing: Mutex<()>,
     /// Shared while pages move, and exclusive while the stored file is cut or punched.
@@ -80,13 +89,18 @@ pub(super) struct FileIo {
 }
 
 impl State {
-    pub fn new(memory: &PodMemory) -> Self {
+    pub fn new(memory: &PodMemory, policy: Policy) -> Self {
+        let directory = Directory::new(memory.nodes(), memory.frames_per_node());
         Self {
-            directory: Directory::new(memory.nodes(), memory.frames_per_node()),
+            directory: match policy.dirty_local {
+                true => directory.with_dirty_pages_local(),
+                false => directory,
+            },
             locks: LockTable::default(),
             files: HashMap::new(),
             forgotten: 0,
             unwritten: Vec::new(),
+            clashes: BTreeSet::new(),
             damaged: HashMap::new(),
             nodes: (0..memory.nodes()).map(|_| Node::default()).collect(),
         }

@@ -40,7 +40,10 @@ wire! {
         MAX_NODES: usize = cxlpod_directory::MAX_NODES;
         MAX_BATCH: usize = 1024;
         NOTICE_BATCH: usize = 1000;
+        MAX_PATCHES: usize = 256;
         FRAME_DIRTY: u32 = 1 << 31;
+        POLICY_RELAXED: u64 = 1;
+        POLICY_DIRTY_LOCAL: u64 = 2;
         CLOCK_SLOTS: usize = 16382;
         HASH_BASIS: u64 = 0xcbf2_9ce4_8422_2325;
         HASH_PRIME: u64 = 0x100_0000_01b3;
@@ -62,10 +65,17 @@ wire! {
         OP_ACK: u32 = 8206;
         OP_SET_LOCK: u32 = 8207;
         OP_TEST_LOCK: u32 = 8208;
+        OP_CLAIM: u32 = 8209;
+        OP_MERGE: u32 = 8210;
 
         SYNC_VISIBLE: u32 = 0;
         SYNC_DATA: u32 = 1;
         SYNC_ALL: u32 = 2;
+
+        LOCK_FLOCK: u32 = 1;
+        LOCK_OFD: u32 = 2;
+        LOCK_WAIT: u32 = 4;
+        LOCK_CANCEL: u32 = 8;
 
         NOTICE_REVOKE: u32 = 1;
         NOTICE_FREED: u32 = 2;
@@ -74,12 +84,15 @@ wire! {
         NOTICE_SYNC: u32 = 5;
         NOTICE_DELETED: u32 = 6;
         NOTICE_UNLOCKED: u32 = 7;
+        NOTICE_RELOAD: u32 = 8;
+        NOTICE_RECALL: u32 = 9;
     }
     struct Config as dpc_config {
         version: u32,
         node: u32,
         nodes: u32,
         frames_per_node: u32,
+        policy: u64,
         low_ram_end: u64,
         high_ram_start: u64,
         windows: [u64; MAX_NODES],
@@ -101,6 +114,12 @@ wire! {
         len: u32,
         unlock: u32,
     }
+    struct Patch as dpc_patch {
+        index: u32,
+        frame: u32,
+        start: u16,
+        end: u16,
+    }
     struct ExtendIn as dpc_extend_in {
         size: u64,
         unlock: u64,
@@ -114,7 +133,7 @@ wire! {
         first: u64,
         last: u64,
         kind: u32,
-        is_flock: u32,
+        flags: u32,
         node: u32,
         pid: u32,
     }

@@ -1,13 +1,41 @@
 //! Getting dirty pages to the store. They go straight from their frames, whoever owns those.
 
-use cxlpod_directory::{DirtyPage, FileId, Frame, NodeId, PAGE_SIZE, Task};
+use std::sync::Arc;
+
+use cxlpod_directory::{DirtyPage, FileId, Frame, NodeId, Order, PAGE_SIZE, Task};
 use cxlpod_store::{Errno, Result};
 
-use super::state::Outcome;
+use super::state::{FileIo, Outcome, State};
 use super::{Dpc, Unwritten, inode, wire};
 
 /// The most files that are named as unwritten.
 const MAX_UNWRITTEN: usize = 100;
+
+/// A task that needs the store, and so runs with the state unlocked.
+enum Chore {
+    WriteBack(FileId),
+    EndReload(FileId, Arc<FileIo>),
+}
+
+impl State {
+    /// Other rounds end here, before their file can leave the cache and come back with a new one.
+    fn next_chore(&mut self) -> Option<Chore> {
+        loop {
+            let id = match self.directory.next_task()? {
+                Task::WriteBack(id) => return Some(Chore::WriteBack(id)),
+                Task::EndRound(id) => id,
+            };
+            let Some(file) = self.files.get(&id) else {
+                continue;
+            };
+            if self.directory.order(id) == Some(Order::Reload) {
+                return Some(Chore::EndReload(id, file.io.clone()));
+            }
+            let succeeded = self.directory.end_round(id);
+            file.verdict.get_or_init(|| succeeded);
+        }
+    }
+}
 
 impl Dpc {
     /// Writes what is still dirty once all nodes have stopped, and lists the files that have lost
@@ -36,16 +64,11 @@ impl Dpc {
     }
 
     pub(super) fn run_tasks(&self) {
-        while let Some(task) = self.with(|state| state.directory.next_task()) {
-            match task {
+        while let Some(chore) = self.with(State::next_chore) {
+            match chore {
                 // After a failure the pages stay cached, and the next `fsync` or `close` says so.
-                Task::WriteBack(id) => _ = self.write_back(id),
-                Task::EndRound(id) => self.with(|state| {
-                    let succeeded = state.directory.end_round(id);
-                    if let Ok(file) = state.file(id) {
-                        file.verdict.get_or_init(|| succeeded);
-                    }
-                }),
+                Chore::WriteBack(id) => _ = self.write_back(id),
+                Chore::EndReload(id, io) => self.end_reload(id, &io),
             }
         }
     }
@@ -96,13 +119,26 @@ impl Dpc {
         let _writing = io.writing.lock().unwrap();
         let _shape = io.shape.read().unwrap();
         let pages = self.with(|state| state.directory.begin_write_back(id));
+        let result = match &pages[..] {
+            [] => Ok(()),
+            pages => io.tracker.batch(|| {
+                if self.heed_host(id, &io).is_some() {
+                    self.note_clash(id);
+                }
+                self.write_pages(id, pages)
+            }),
+        };
+        self.with(|state| state.file(id).map(|file| file.failure = result.err()))?;
+        result
+    }
+
+    fn write_pages(&self, id: FileId, pages: &[DirtyPage]) -> Result<()> {
         let mut result = Ok(());
         for run in pages.chunk_by(|a, b| b.index - a.index == 1 && a.len as u64 == PAGE_SIZE) {
             let written = self.write_run(id, run);
             self.with(|state| state.directory.end_write_back(run, written.is_ok()));
             result = result.and(written);
         }
-        self.with(|state| state.file(id).map(|file| file.failure = result.err()))?;
         result
     }
 

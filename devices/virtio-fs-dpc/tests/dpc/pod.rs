@@ -13,7 +13,7 @@ use cxlpod_memory::PodMemory;
 use cxlpod_store::{Result, Store};
 use cxlpod_virtio::VirtioDevice;
 use cxlpod_virtio::testing::Driver;
-use cxlpod_virtio_fs_dpc::dpc::{Device, Dpc};
+use cxlpod_virtio_fs_dpc::dpc::{Device, Dpc, Policy};
 use fuse_abi::os::{FUSE_ROOT_ID, fuse_opcode::FUSE_LOOKUP};
 use tempfile::TempDir;
 use vm_memory::{Bytes, GuestAddress};
@@ -74,10 +74,14 @@ pub struct Pod {
 
 impl Pod {
     pub fn new() -> Self {
+        Self::under(Policy::default())
+    }
+
+    pub fn under(policy: Policy) -> Self {
         let dir = TempDir::new().unwrap();
         let store = Arc::new(Store::open(dir.path()).unwrap());
         let memory = Arc::new(PodMemory::new(3, RAM).unwrap());
-        let dpc = Dpc::new(store.clone(), memory.clone()).unwrap();
+        let dpc = Dpc::new(store.clone(), memory.clone(), policy).unwrap();
         let nodes = [A, B, C].map(|node| {
             let device = dpc.device(node, &[]);
             let mut node = Node {
@@ -103,7 +107,11 @@ impl Pod {
 
     /// A pod whose nodes have all opened "file" for writing, and the number of that file.
     pub fn sharing(contents: &[u8]) -> (Self, u64) {
-        let mut pod = Self::new();
+        Self::sharing_under(Policy::default(), contents)
+    }
+
+    pub fn sharing_under(policy: Policy, contents: &[u8]) -> (Self, u64) {
+        let mut pod = Self::under(policy);
         fs::write(pod.path("file"), contents).unwrap();
         let [file, ..] = [A, B, C].map(|node| pod.open(node, "file"));
         (pod, file)
