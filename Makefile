@@ -21,11 +21,11 @@ demo: all
 	"$(CXLPOD)" demo
 
 test: lint
-	@scripts/install-tools carrier
+	@scripts/install-tools test
 	cargo test --release --workspace
 
 soak: all
-	@scripts/install-tools carrier
+	@scripts/install-tools test
 	cargo test --release --package cxlpod --test soak
 
 lint: all

@@ -34,6 +34,21 @@ fn mistakes_are_refused_before_anything_boots() {
             2,
             &["--stats no/where", "No such file"],
         ),
+        (
+            "run --cache off --dirty-local true",
+            2,
+            &["--dirty-local", "--cache off"],
+        ),
+        (
+            "run --store-latency 80 true",
+            2,
+            &["--store-latency 80s", "80us"],
+        ),
+        (
+            "run --store-bandwidth 2 true",
+            2,
+            &["--store-bandwidth 2 bytes", "1M"],
+        ),
         ("run", 2, &["<CMD>"]),
         (
             "run no-such-program",

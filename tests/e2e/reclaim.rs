@@ -23,3 +23,24 @@ fn a_file_of_twice_the_pods_memory_is_written_and_then_verified_elsewhere() {
     assert!(counter(&stats, "/directory/invalidations") > 0);
     sandbox.probe(&format!("pattern verify file {SIZE} 3"));
 }
+
+/// Each node also maps several times its limit of its peers' pages, which must cost it nothing.
+#[test]
+fn all_nodes_reclaim_at_once_inside_memory_cgroups() {
+    const SIZE: u64 = 48 * MIB;
+    let script = format!(
+        "echo +memory > /sys/fs/cgroup/cgroup.subtree_control
+         group=/sys/fs/cgroup/small; mkdir $group
+         [ $CXLPOD_NODE != 0 ] || ./probe pattern write /dpc/unlimited {SIZE} 9
+         echo 12M > $group/memory.max; echo $$ > $group/cgroup.procs
+         ./probe pattern write /dpc/$CXLPOD_NODE {SIZE} $CXLPOD_NODE
+         cxlpod barrier
+         for file in 0 1 2; do ./probe pattern verify /dpc/$file {SIZE} $file; done
+         ./probe pattern verify /dpc/unlimited {SIZE} 9
+         grep -e '^oom_kill ' -e '^max 0' $group/memory.events"
+    );
+    let run = Sandbox::new().run("--nodes 3", &script);
+    for node in 0..3 {
+        assert_eq!(run.lines_of(node), ["oom_kill 0"]);
+    }
+}

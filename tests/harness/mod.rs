@@ -1,11 +1,12 @@
 //! Driving the real binary. Pods take turns, each has a deadline, and anything that `cxlpod` says
 //! beyond what a test expects, such as a kernel's warning, fails that test.
 
+pub mod outside;
 mod pod;
 mod process;
 mod programs;
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
@@ -21,6 +22,8 @@ pub const MIB: u64 = 1 << 20;
 /// A working folder with `./probe` in it, beside a store and a folder for temporary files.
 pub struct Sandbox {
     root: TempDir,
+    /// What starts `cxlpod`, with its first arguments.
+    launcher: Vec<OsString>,
     _turn: MutexGuard<'static, ()>,
 }
 
@@ -29,6 +32,7 @@ impl Sandbox {
         static TURN: Mutex<()> = Mutex::new(());
         let sandbox = Self {
             _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
+            launcher: vec![env!("CARGO_BIN_EXE_cxlpod").into()],
             root: TempDir::with_prefix("cxlpod-test-").unwrap(),
         };
         for folder in ["work", "store", "tmp", "run"] {
@@ -38,6 +42,48 @@ impl Sandbox {
         sandbox
     }
 
+    /// Has `cxlpod` start in a mount namespace of its own, after `script` has run there.
+    pub fn after(mut self, script: &str) -> Self {
+        let script = format!("{script}; exec \"$@\"");
+        let unshare = [
+            "unshare",
+            "--map-root-user",
+            "--mount",
+            "sh",
+            "-ec",
+            &script,
+            "sh",
+        ];
+        self.launcher.splice(..0, unshare.map(OsString::from));
+        self
+    }
+
+    /// Has `cxlpod` run as a user who is not root, and who owns what the sandbox holds so far.
+    pub fn unprivileged(mut self) -> Self {
+        if !rustix::process::geteuid().is_root() {
+            return self;
+        }
+        let cache = cxlpod_images::Cache::locate().unwrap();
+        let mut copy = Command::new("sh");
+        let script = r#"cp -a "$0" cache; cp "$1" cxlpod; chown -R 65534:65534 ."#;
+        copy.current_dir(self.path("")).args(["-ec", script]);
+        Process::start(copy.arg(cache.path()).arg(&self.launcher[0]))
+            .finish()
+            .assert_clean();
+        let cache = format!("CXLPOD_CACHE={}", self.path("cache").display());
+        let setpriv = [
+            "setpriv",
+            "--reuid=65534",
+            "--regid=65534",
+            "--clear-groups",
+            "env",
+            &cache,
+            "../cxlpod",
+        ];
+        self.launcher = setpriv.map(OsString::from).into();
+        self
+    }
+
     /// A path under the sandbox, such as `store/file`.
     pub fn path(&self, relative: &str) -> PathBuf {
         self.root.path().join(relative)
@@ -45,7 +91,8 @@ impl Sandbox {
 
     /// `cxlpod` with these arguments, which are split at spaces.
     pub fn cxlpod(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_cxlpod"));
+        let mut command = Command::new(&self.launcher[0]);
+        command.args(&self.launcher[1..]);
         command.current_dir(self.path("work"));
         command.env("TMPDIR", self.path("tmp"));
         command.env("XDG_RUNTIME_DIR", self.path("run"));

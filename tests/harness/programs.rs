@@ -32,3 +32,30 @@ pub fn probe() -> &'static Path {
     });
     &PROBE
 }
+
+/// Installs a test program from its package, once.
+pub fn installed(name: &str, version: &str) -> PathBuf {
+    let root = Path::new(env!("CARGO_TARGET_TMPDIR")).join("installed");
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo
+        .args(["install", "--quiet", name, "--version", version, "--root"])
+        .arg(&root);
+    // Speed hardly matters to them, and they share most of their dependencies.
+    cargo
+        .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "1")
+        .env("CARGO_TARGET_DIR", root.join("build"));
+    assert!(
+        cargo
+            .env("PATH", path_with(&root.join("bin")))
+            .status()
+            .unwrap()
+            .success()
+    );
+    root.join("bin").join(name)
+}
+
+/// Cargo warns if it installs into a folder that is not on `PATH`.
+fn path_with(folder: &Path) -> std::ffi::OsString {
+    let path = std::env::var_os("PATH").unwrap();
+    std::env::join_paths(std::env::split_paths(&path).chain([folder.into()])).unwrap()
+}

@@ -14,10 +14,12 @@ mod knobs;
 mod mirror;
 mod noise;
 mod pattern;
+mod physical;
 mod pins;
 mod pod;
 mod posix;
 mod random;
+mod relaxed;
 mod sys;
 
 use std::path::Path;
@@ -32,14 +34,17 @@ On every node at once:
   probe atomics FILE ROUNDS
   probe posix DIR [CASE...]
   probe pins DIR [CASE...] [--vm-knobs]
-  probe random DIR SEED STEPS [--from STEP] [--vm-knobs]
+  probe random DIR SEED STEPS [--from STEP] [--vm-knobs] [--unmapped]
+  probe relaxed DIR [CASE...]
 On any node:
   probe pattern write|verify FILE BYTES SEED
   probe frames FILE
+  probe physical HEX-ADDRESS [TEXT]
   probe random-verify DIR SEED STEPS
   probe journal write FILE [--fsync]
   probe journal verify FILE COUNT
---vm-knobs allows writing to drop_caches and compact_memory in /proc/sys/vm.";
+--vm-knobs allows writing to drop_caches and compact_memory in /proc/sys/vm.
+--unmapped maps no file, which is when relaxed mode keeps writes private.";
 
 /// The size of a page, in a node and on the host.
 const PAGE: usize = 4096;
@@ -48,8 +53,8 @@ fn main() {
     end_at_first_panic();
     let arguments: Vec<String> = env::args().skip(1).collect();
     let mut arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
-    let knobs = arguments.extract_if(.., |it| *it == "--vm-knobs").count() > 0;
-    let knobs = knobs.then_some(Knobs);
+    let mut flag = |name| arguments.extract_if(.., |it| *it == name).count() > 0;
+    let (knobs, mapped) = (flag("--vm-knobs").then_some(Knobs), !flag("--unmapped"));
     match arguments[..] {
         ["coherence", dir] => coherence::run(Pod::join(), Path::new(dir)),
         ["atomics", file, rounds] => atomics::run(Pod::join(), Path::new(file), number(rounds)),
@@ -61,8 +66,17 @@ fn main() {
                 ["--from", step] => number(step)..number(steps),
                 _ => usage("expected only --from STEP after STEPS"),
             };
-            random::run(Pod::join(), Path::new(dir), number(seed), steps, knobs);
+            random::run(
+                Pod::join(),
+                Path::new(dir),
+                number(seed),
+                steps,
+                knobs,
+                mapped,
+            );
         }
+        ["relaxed", dir, ref cases @ ..] => relaxed::run(Pod::join(), Path::new(dir), cases),
+        ["physical", address, ref text @ ..] => physical::touch(address, text.first().copied()),
         ["random-verify", dir, seed, steps] => {
             random::verify(Path::new(dir), number(seed), number(steps))
         }

@@ -189,3 +189,25 @@ pub fn ranges(pod: Pod) {
         });
     }
 }
+
+/// Two nodes each wait for the other's lock. Whichever comes second is refused, and the other goes on.
+pub fn deadlock(pod: Pod) {
+    let [first, second] =
+        ["first", "second"].map(|name| pod.all(|| files::open_with(name, libc::O_CREAT)));
+    let pair = [(&first, &second), (&second, &first)]
+        .get(pod.node)
+        .copied();
+    pod.all(|| pair.map(|(own, _)| Kind::Posix.set(own, Exclusive).expect("a free lock")));
+    pod.all(|| {
+        let Some((own, other)) = pair else { return };
+        if let refusal @ Err(_) = Kind::Posix.wait(other, Exclusive) {
+            fails(refusal, libc::EDEADLK, "a wait that closes a circle");
+            files::write(&first, pod.node, b"!");
+            Kind::Posix.set(own, Unlocked).expect("unlock");
+        }
+    });
+    let refused = files::read(&first, 0, 2)
+        .into_iter()
+        .filter(|&mark| mark == b'!');
+    same(refused.count(), 1, "the waits that were refused");
+}

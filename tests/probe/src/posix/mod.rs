@@ -41,6 +41,7 @@ const CASES: &[Case] = &[
     ("posix-locks", &|pod| locks::whole_file(pod, Kind::Posix)),
     ("ofd-locks", &|pod| locks::whole_file(pod, Kind::Ofd)),
     ("lock-ranges", &locks::ranges),
+    ("deadlock", &locks::deadlock),
     ("exec", &exec::while_evicted),
 ];
 

@@ -26,7 +26,14 @@ fn path(dir: &Path, file: usize) -> PathBuf {
 ///
 /// When a node ends, the others print `resume STEP` and fail. That step may be partly done, and a
 /// run that starts from it finishes it.
-pub fn run(pod: Pod, dir: &Path, seed: u64, steps: Range<usize>, knobs: Option<Knobs>) {
+pub fn run(
+    pod: Pod,
+    dir: &Path,
+    seed: u64,
+    steps: Range<usize>,
+    knobs: Option<Knobs>,
+    mapped: bool,
+) {
     if steps.start > steps.end {
         crate::usage("expected --from to be at most STEPS");
     }
@@ -57,6 +64,7 @@ pub fn run(pod: Pod, dir: &Path, seed: u64, steps: Range<usize>, knobs: Option<K
             thread * pod.nodes + pod.node,
             THREADS * pod.nodes,
             knobs,
+            mapped,
         )
     });
     for number in steps.clone() {

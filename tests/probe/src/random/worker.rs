@@ -22,8 +22,14 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(dir: &Path, index: usize, workers: usize, knobs: Option<Knobs>) -> Self {
-        let files = std::array::from_fn(|file| OpenFile::new(super::path(dir, file)));
+    pub fn new(
+        dir: &Path,
+        index: usize,
+        workers: usize,
+        knobs: Option<Knobs>,
+        mapped: bool,
+    ) -> Self {
+        let files = std::array::from_fn(|file| OpenFile::new(super::path(dir, file), mapped));
         Self {
             index,
             workers,
@@ -47,6 +53,10 @@ impl Worker {
                 panic!("{what}: expected success, saw: {error}");
             }
         }
+        // In relaxed mode this is what shows the peers the step's writes.
+        self.files
+            .iter()
+            .for_each(|open| _ = files::size(&open.file));
     }
 }
 
@@ -54,15 +64,15 @@ struct OpenFile {
     path: PathBuf,
     file: File,
     appender: File,
-    mapping: Mapping,
+    mapping: Option<Mapping>,
 }
 
 impl OpenFile {
-    fn new(path: PathBuf) -> Self {
+    fn new(path: PathBuf, mapped: bool) -> Self {
         let file = files::open(&path);
         Self {
             appender: files::open_with(&path, libc::O_APPEND),
-            mapping: Mapping::shared(&file, CAPACITY),
+            mapping: mapped.then(|| Mapping::shared(&file, CAPACITY)),
             file,
             path,
         }
@@ -79,18 +89,22 @@ impl OpenFile {
         let Self { file, mapping, .. } = &*self;
         let read = |offset, len| files::try_read(file, offset, len);
         match action {
-            Action::Read(offset, len) => model.check_read(offset, len, &read(offset, len)?, what),
-            Action::Load(offset, len) => {
+            Action::Load(offset, len) if let Some(mapping) = mapping => {
                 model.check_read(offset, len, &mapping.load(offset, len), what)
+            }
+            Action::Store(offset, Data(bytes)) if let Some(mapping) = mapping => {
+                mapping.store(offset, bytes);
+                same_bytes(&read(offset, bytes.len())?, bytes, offset, what);
+            }
+            Action::Read(offset, len) | Action::Load(offset, len) => {
+                model.check_read(offset, len, &read(offset, len)?, what)
             }
             Action::Write(offset, Data(bytes)) => {
                 same(file.write_at(bytes, offset as u64)?, bytes.len(), what);
                 same_bytes(&read(offset, bytes.len())?, bytes, offset, what);
             }
-            Action::Store(offset, Data(bytes)) => {
-                mapping.store(offset, bytes);
-                same_bytes(&read(offset, bytes.len())?, bytes, offset, what);
-            }
+            // Not read back, so that private writes pile up.
+            Action::Store(offset, Data(bytes)) => file.write_all_at(bytes, offset as u64)?,
             Action::Punch(offset, len) => {
                 sys::allocate(file, sys::PUNCH, offset, len)?;
                 same_bytes(&read(offset, len)?, &vec![0; len], offset, what);
@@ -102,9 +116,9 @@ impl OpenFile {
             }
             Action::Stat => model.check_size(files::size(file), |size| size, what),
             Action::Sync => file.sync_all()?,
-            Action::Reopen => *self = Self::new(self.path.clone()),
+            Action::Reopen => *self = Self::new(self.path.clone(), mapping.is_some()),
             Action::Evict | Action::DropCaches => {
-                mapping.advise(libc::MADV_DONTNEED);
+                mapping.iter().for_each(|it| it.advise(libc::MADV_DONTNEED));
                 match (action, knobs) {
                     (Action::DropCaches, Some(knobs)) => knobs.drop_caches(),
                     _ => sys::evict(file, 0, 0),

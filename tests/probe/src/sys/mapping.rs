@@ -10,7 +10,7 @@ use libc::{MAP_PRIVATE, MAP_SHARED, PROT_READ, PROT_WRITE};
 
 use super::result;
 
-/// A mapping from the start of a file. An access that the kernel forbids ends the process.
+/// A mapping of a file. An access that the kernel forbids ends the process.
 pub struct Mapping {
     start: *mut u8,
     len: usize,
@@ -22,23 +22,43 @@ unsafe impl Send for Mapping {}
 impl Mapping {
     #[track_caller]
     pub fn shared(file: &File, len: usize) -> Self {
-        Self::new(file, len, PROT_READ | PROT_WRITE, MAP_SHARED)
+        Self::new(file, 0, len, PROT_READ | PROT_WRITE, MAP_SHARED)
     }
 
     #[track_caller]
     pub fn private(file: &File, len: usize) -> Self {
-        Self::new(file, len, PROT_READ | PROT_WRITE, MAP_PRIVATE)
+        Self::new(file, 0, len, PROT_READ | PROT_WRITE, MAP_PRIVATE)
     }
 
     #[track_caller]
     pub fn read_only(file: &File, len: usize) -> Self {
-        Self::new(file, len, PROT_READ, MAP_SHARED)
+        Self::new(file, 0, len, PROT_READ, MAP_SHARED)
     }
 
     #[track_caller]
-    fn new(file: &File, len: usize, access: i32, flags: i32) -> Self {
+    pub fn shared_page(file: &File, offset: usize) -> Self {
+        Self::new(
+            file,
+            offset as i64,
+            crate::PAGE,
+            PROT_READ | PROT_WRITE,
+            MAP_SHARED,
+        )
+    }
+
+    #[track_caller]
+    fn new(file: &File, offset: i64, len: usize, access: i32, flags: i32) -> Self {
         // SAFETY: the kernel picks an address that nothing else uses.
-        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, file.as_raw_fd(), 0) };
+        let start = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                len,
+                access,
+                flags,
+                file.as_raw_fd(),
+                offset,
+            )
+        };
         assert!(
             start != libc::MAP_FAILED,
             "mmap: {}",
