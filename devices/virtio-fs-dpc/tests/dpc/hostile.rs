@@ -3,7 +3,7 @@
 use std::fs;
 
 use arbitrary::{Result, Unstructured};
-use cxlpod_virtio_fs_dpc::dpc::Usage;
+use cxlpod_virtio_fs_dpc::dpc::{Policy, Usage};
 use fuse_abi::os::fuse_opcode::FUSE_FORGET;
 use zerocopy::IntoBytes;
 
@@ -12,7 +12,14 @@ use crate::proto::{self, *};
 
 /// Panics if the requests that `input` stands for do any harm beyond the file that all share.
 pub fn check(input: &[u8]) {
-    let (mut pod, shared) = Pod::sharing(&[1; 2 * PAGE + 100]);
+    let dirty_local = input.len() % 2 == 1;
+    let (mut pod, shared) = Pod::sharing_under(
+        Policy {
+            relaxed: true,
+            dirty_local,
+        },
+        &[1; 2 * PAGE + 100],
+    );
     fs::write(pod.path("private"), "old").unwrap();
     let private = pod.open(C, "private");
     let page = pod.cache(private, 0, C, &[]);
@@ -75,8 +82,8 @@ impl Attacker<'_> {
     }
 
     fn request(&mut self, node: usize) -> Result<Vec<u8>> {
-        let opcode = match self.input.int_in_range(MOUNT..=TEST_LOCK + 12)? {
-            opcode if opcode <= TEST_LOCK + 1 => opcode,
+        let opcode = match self.input.int_in_range(MOUNT..=MERGE + 12)? {
+            opcode if opcode <= MERGE + 1 => opcode,
             _ if self.rarely()? => FUSE_FORGET as u32,
             _ => *self.input.choose(&[ATTACH, READ, READ, EVICT])?,
         };
@@ -99,7 +106,14 @@ impl Attacker<'_> {
         let mut words = Vec::new();
         match opcode {
             MOUNT | ATTACH => words.extend(wide(self.size()? & !3)),
-            READ => words.extend([self.number(3)?, self.number(3)?]),
+            MERGE => {
+                for _ in 0..self.input.int_in_range(0..=2)? {
+                    let range = self.number(4)?.wrapping_mul(1024) ^ self.number(5)? << 26;
+                    words.extend([self.number(3)?, self.frame(node, READ)?, range]);
+                }
+                return Ok(words);
+            }
+            READ | CLAIM => words.extend([self.number(3)?, self.number(3)?]),
             WRITE => words.extend([self.number(3)?, self.size()? as u32, self.number(1)?]),
             EXTEND | TRUNCATE => words.extend(wide(self.size()?)),
             // A long one would fill the disk, as it may.
@@ -116,7 +130,7 @@ impl Attacker<'_> {
             }
             _ => {}
         }
-        if matches!(opcode, READ | WRITE | WRITE_BACK..=BUSY) {
+        if matches!(opcode, READ | CLAIM | WRITE | WRITE_BACK..=BUSY) {
             for _ in 0..self.input.int_in_range(0..=2)? {
                 words.push(self.frame(node, opcode)?);
             }
@@ -132,7 +146,7 @@ impl Attacker<'_> {
             RELEASE | BUSY => A + B - sender,
             _ => sender,
         };
-        let dirty = opcode >= EVICT && self.input.arbitrary()?;
+        let dirty = (EVICT..=BUSY).contains(&opcode) && self.input.arbitrary()?;
         Ok(frame(node, 0).wrapping_add(self.number(2)?) | if dirty { DIRTY } else { 0 })
     }
 

@@ -1,9 +1,11 @@
 //! The DPC server, driven through its devices as the guest module would.
 
+mod host_changes;
 mod hostile;
 mod names;
 mod pages;
 mod pod;
+mod policies;
 mod proto;
 mod sizes;
 mod trouble;

@@ -135,7 +135,7 @@ impl Pod {
         self.settle();
     }
 
-    fn settle(&mut self) {
+    pub fn settle(&mut self) {
         let mut turn = || self.nodes.iter_mut().flatten().any(Node::serve_if_woken);
         assert!(
             (0..1000).any(|_| !turn()),
@@ -146,6 +146,12 @@ impl Pod {
     pub fn crash(&mut self, node: usize) {
         self.nodes[node] = None;
         self.dpc.fail(node);
+        self.settle();
+    }
+
+    pub fn cut_power(&mut self, node: usize) {
+        self.nodes[node] = None;
+        self.dpc.cut_power(node);
         self.settle();
     }
 
@@ -227,7 +233,10 @@ impl Pod {
     pub fn obey(&mut self, node: usize) -> Vec<Notice> {
         let notices = self.notices(node);
         for notice in &notices {
-            if let Notice::Truncate { file, round, .. } | Notice::Sync { file, round } = *notice {
+            if let Notice::Truncate { file, round, .. }
+            | Notice::Sync { file, round }
+            | Notice::Reload { file, round } = *notice
+            {
                 self.tell(node, ACK, file, &[round, 0]);
             }
         }

@@ -21,12 +21,14 @@ pub const BUSY: u32 = 8205;
 pub const ACK: u32 = 8206;
 pub const SET_LOCK: u32 = 8207;
 pub const TEST_LOCK: u32 = 8208;
+pub const CLAIM: u32 = 8209;
+pub const MERGE: u32 = 8210;
 
 pub const DIRTY: u32 = 1 << 31;
 
 /// Whether the guest module sends a request on the urgent queue.
 pub fn is_urgent(opcode: u32) -> bool {
-    matches!(opcode, EXTEND | WRITE_BACK..=SET_LOCK)
+    matches!(opcode, EXTEND | WRITE_BACK..=SET_LOCK | MERGE)
 }
 
 /// A 64-bit argument. Every message is a list of 32-bit words.
@@ -69,6 +71,8 @@ pub enum Notice {
     Sync { file: u64, round: u32 },
     Deleted(u64),
     Unlocked,
+    Reload { file: u64, round: u32 },
+    Recall(Vec<u32>),
 }
 
 impl Notice {
@@ -86,6 +90,8 @@ impl Notice {
             5 => Self::Sync { file, round },
             6 => Self::Deleted(file),
             7 => Self::Unlocked,
+            8 => Self::Reload { file, round },
+            9 => Self::Recall(words(batch)),
             _ => panic!("a notice of kind {kind}"),
         }
     }

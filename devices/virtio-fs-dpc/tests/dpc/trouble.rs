@@ -127,3 +127,35 @@ fn data_that_never_reached_the_store_is_reported_at_the_end() {
         assert_eq!(pod.dpc.flush(), [Unwritten { path, cause }]);
     }
 }
+
+#[test]
+fn a_power_cut_writes_nothing_and_the_node_rejoins_once_its_pages_are_released() {
+    let (mut pod, file) = Pod::sharing(b"old");
+    let page = pod.cache(file, 0, A, &[B]);
+    pod.store(page, 0, b"new");
+    pod.cut_power(A);
+    assert!(!pod.dpc.rejoin(A));
+    assert_eq!(
+        pod.dpc
+            .awaited()
+            .iter()
+            .map(Option::is_some)
+            .collect::<Vec<_>>(),
+        [false, true, false]
+    );
+    pod.tell(B, RELEASE, 0, &[page | DIRTY]);
+    assert!(pod.dpc.rejoin(A));
+    assert_eq!(
+        (pod.stored("file"), pod.dpc.awaited()),
+        (b"old".into(), vec![None; 3])
+    );
+}
+
+#[test]
+fn a_dirty_page_that_a_sharer_drops_unasked_is_written() {
+    let (mut pod, file) = Pod::sharing(b"old");
+    let page = pod.cache(file, 0, A, &[B]);
+    pod.store(page, 0, b"new");
+    pod.tell(B, RELEASE, 0, &[page | DIRTY]);
+    assert_eq!(pod.stored("file"), b"new");
+}

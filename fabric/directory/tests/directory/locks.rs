@@ -142,3 +142,36 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_wait_that_closes_a_circle_is_refused_unless_one_in_it_has_given_up() {
+    let wish = |node, first| Lock {
+        owner: LockOwner { node, id: 1 },
+        is_flock: false,
+        kind: LockKind::Exclusive,
+        first,
+        last: first,
+        pid: 0,
+    };
+    let mut table = LockTable::default();
+    for (node, byte) in [(A, 0), (B, 1), (C, 2)] {
+        table.set(FILE, wish(node, byte)).unwrap();
+    }
+    assert_eq!(
+        table.set_or_wait(FILE, wish(A, 1)),
+        Err(LockRefusal::Conflict)
+    );
+    assert_eq!(
+        table.set_or_wait(FILE, wish(B, 2)),
+        Err(LockRefusal::Conflict)
+    );
+    assert_eq!(
+        table.set_or_wait(FILE, wish(C, 0)),
+        Err(LockRefusal::Deadlock)
+    );
+    table.cancel_wait(FILE, &wish(B, 2));
+    assert_eq!(
+        table.set_or_wait(FILE, wish(C, 0)),
+        Err(LockRefusal::Conflict)
+    );
+}
