@@ -73,7 +73,8 @@ static vm_fault_t dpc_fault(struct vm_fault *vmf)
 		folio = filemap_lock_folio(file->f_mapping, vmf->pgoff);
 		err = vmf->pgoff < PFN_UP(i_size_read(file_inode(file))) ? 0 : -ENXIO;
 		if (!IS_ERR(folio)) {
-			if (!err && folio_test_uptodate(folio) && (!dirties || dpc_may_dirty(folio)))
+			if (!err && folio_test_uptodate(folio) &&
+			    (!dirties || dpc_may_dirty(folio)))
 				break;
 			folio_unlock(folio);
 			folio_put(folio);

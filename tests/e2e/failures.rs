@@ -56,7 +56,13 @@ fn a_killed_nodes_writes_survive_and_it_rejoins() {
     run.assert_fails(125, &["cxlpod: node 2 panicked", "has ended on node 2"]);
     assert_eq!([run.lines_of(0), run.lines_of(1)], [["on"]; 2]);
     pod.exec("", &check);
-    pod.down();
+
+    // A warning outlives the kernel that gave it.
+    pod.exec("--on 0", "echo '<4>last words' > /dev/kmsg");
+    pod.order("node kill 0").assert_clean();
+    let down = pod.order("down");
+    down.assert_fails(0, &["node 0's kernel warned", "last words"]);
+    sandbox.assert_nothing_is_left();
 }
 
 #[test]

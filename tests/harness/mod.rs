@@ -58,6 +58,14 @@ impl Sandbox {
         self
     }
 
+    /// Has `cxlpod` start through `wrapper`, a command that is split at spaces.
+    #[allow(dead_code, reason = "only the soak needs it")]
+    pub fn through(mut self, wrapper: &str) -> Self {
+        let words = wrapper.split_whitespace().map(OsString::from);
+        self.launcher.splice(..0, words);
+        self
+    }
+
     /// Has `cxlpod` run as a user who is not root, and who owns what the sandbox holds so far.
     pub fn unprivileged(mut self) -> Self {
         if !rustix::process::geteuid().is_root() {

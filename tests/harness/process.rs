@@ -5,10 +5,6 @@ use std::os::unix::process::CommandExt;
 use std::process::{ChildStdin, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
-
-/// Far above what any test needs. It only turns a hang into a failure.
-const DEADLINE: Duration = Duration::from_secs(600);
 
 const CARRIER_LINE: &str = "cxlpod: running in the carrier";
 
@@ -23,10 +19,6 @@ pub struct Process {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
-        Self::start_within(command, DEADLINE)
-    }
-
-    pub fn start_within(command: &mut Command, deadline: Duration) -> Self {
         command.stdin(Stdio::piped()).process_group(0);
         let mut child = command
             .stdout(Stdio::piped())
@@ -36,7 +28,7 @@ impl Process {
         let (alive, ended) = mpsc::channel();
         let pid = child.id();
         thread::spawn(move || {
-            if ended.recv_timeout(deadline) == Err(RecvTimeoutError::Timeout) {
+            if ended.recv_timeout(crate::DEADLINE) == Err(RecvTimeoutError::Timeout) {
                 signal_group(pid, libc::SIGKILL);
             }
         });

@@ -31,6 +31,8 @@ struct Slot {
     state: NodeState,
     /// Those of its earlier lives.
     device_exits: u64,
+    /// What its kernel had warned of, the first time that it was killed after a warning.
+    warned: Option<String>,
 }
 
 struct Watch {
@@ -54,6 +56,7 @@ impl Members {
             node: Some(node),
             state: NodeState::Booting,
             device_exits: 0,
+            warned: None,
         });
         let members = Self {
             slots: slots.map(Mutex::new).collect(),
@@ -105,6 +108,11 @@ impl Members {
     pub fn device_exits(&self, index: usize) -> u64 {
         let slot = self.slot(index);
         slot.device_exits + slot.node.as_ref().map_or(0, Node::device_exits)
+    }
+
+    /// The warnings of nodes that have been killed since. Those of a node that fails are in its error.
+    pub fn past_warnings(&self) -> impl Iterator<Item = String> {
+        (0..self.count()).filter_map(|index| self.slot(index).warned.clone())
     }
 
     /// Fences the nodes that keep others waiting, and clears up after those that have ended. Whoever
@@ -171,6 +179,9 @@ impl Members {
         }
         self.link(index).end("was killed".to_owned());
         self.stop_node(index, NodeState::Killed);
+        let mut slot = self.slot(index);
+        slot.warned = slot.warned.take().or_else(|| slot.link.warnings());
+        drop(slot);
         match &self.fabric.dpc {
             Some(dpc) if power_cut => dpc.cut_power(index),
             Some(dpc) => dpc.fail(index),

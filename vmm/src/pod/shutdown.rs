@@ -37,7 +37,8 @@ impl Pod {
         let answered = answers.fold(Ok(()), Result::and);
         members.salvage();
         links.retain(|link| !link.has_ended());
-        let mut warnings: Vec<_> = links.iter().filter_map(|link| link.warnings()).collect();
+        let mut warnings: Vec<_> = members.past_warnings().collect();
+        warnings.extend(links.iter().filter_map(|link| link.warnings()));
         links.iter().for_each(|link| link.send(&Request::PowerOff));
         links.iter().for_each(|link| link.await_end(GRACE));
         members.stop_all();

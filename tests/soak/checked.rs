@@ -1,0 +1,78 @@
+//! Nodes with two vCPUs, on a kernel with lockdep and `DEBUG_VM`.
+
+use std::process::Command;
+use std::time::{Duration, Instant, SystemTime};
+use std::{env, fs, thread};
+
+use crate::harness::{Sandbox, Up};
+
+const POD: &str = "--nodes 3 --cpus 2 --memory 256M";
+
+fn sandbox() -> Sandbox {
+    let sandbox = Sandbox::new();
+    let fragment = sandbox.path("debug.config");
+    fs::write(&fragment, include_str!("debug.config")).unwrap();
+    let mut build = Command::new(env!("CARGO_BIN_EXE_cxlpod"));
+    build.args(["kernel", "path"]);
+    let built = build.env("CXLPOD_KERNEL_CONFIG", &fragment).status();
+    assert!(built.unwrap().success());
+    sandbox.through("env CXLPOD_KERNEL_CONFIG=../debug.config")
+}
+
+#[test]
+fn pinned_and_locked_pages() {
+    let script = "./probe pins /dpc --vm-knobs; grep -c 'debug_locks: *1' /proc/lockdep_stats";
+    let run = sandbox().run(POD, script);
+    assert_eq!(run.lines_of(0).len(), 12);
+}
+
+#[test]
+fn posix_across_nodes() {
+    let run = sandbox().run(POD, "./probe posix /dpc");
+    assert_eq!(run.lines_of(0).len(), 28);
+}
+
+#[test]
+fn the_other_policies() {
+    let script = "./probe relaxed /dpc; ./probe random /dpc 4 40 --unmapped --vm-knobs";
+    sandbox().run(&format!("{POD} --cache relaxed"), script);
+    let script = "./probe random /dpc 5 20 --vm-knobs";
+    sandbox().run(&format!("{POD} --dirty-local --isolate"), script);
+}
+
+#[test]
+fn thirty_minutes_of_random_operations_and_kills() {
+    let clock = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let first = env::var("CXLPOD_SOAK_SEED").map_or(clock, |seed| seed.parse().unwrap());
+    let sandbox = sandbox();
+    let pod = sandbox.up(POD);
+    let started = Instant::now();
+    for seed in (first..).take_while(|_| started.elapsed() < Duration::from_secs(30 * 60)) {
+        println!("CXLPOD_SOAK_SEED={seed}");
+        let steps = survive_a_kill(&pod, seed);
+        sandbox.probe(&format!("random-verify . {seed} {steps}"));
+    }
+    pod.down();
+}
+
+/// Kills a node in the middle of a run, and goes on from there with it. Returns the steps done.
+fn survive_a_kill(pod: &Up<'_>, seed: u64) -> u64 {
+    let random = |steps| format!("exec ./probe random /dpc {seed} {steps} --vm-knobs");
+    let mut run = pod.start("", &random(1_000_000));
+    assert_eq!(run.line(), format!("[n0] seed {seed}"));
+    // The seed chooses the moment.
+    thread::sleep(Duration::from_millis(seed.wrapping_mul(7919) % 60_000));
+    let victim = seed % 3;
+    pod.order(&format!("node kill {victim}")).assert_clean();
+
+    let run = run.finish();
+    run.assert_fails(125, &[&format!("cxlpod: node {victim} was killed\n")]);
+    let resume = |line: &str| line.split_once("] resume ")?.1.parse::<u64>().ok();
+    let steps: Vec<_> = run.text().lines().filter_map(resume).collect();
+    assert!(steps.len() == 2 && steps[0] == steps[1], "{run:?}");
+
+    pod.order(&format!("node restart {victim}")).assert_clean();
+    let (from, end) = (steps[0], steps[0] + 5);
+    pod.exec("", &format!("{} --from {from}", random(end)));
+    end
+}
