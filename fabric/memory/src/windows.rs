@@ -223,6 +223,6 @@ mod tests {
         let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
         assert!(maps.contains(&format!("{start:x}-{:x} ", start + len)));
         windows.close(0..2 * FRAMES).unwrap();
-        assert_eq!(open_pages(&windows), []);
+        assert_eq!(open_pages(&windows), [0; 0]);
     }
 }

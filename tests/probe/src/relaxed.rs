@@ -24,7 +24,8 @@ pub fn run(pod: Pod, dir: &Path, names: &[&str]) {
 
 /// A write is private until the writer does one of these.
 fn merge_points(pod: Pod) {
-    let points: [(&str, fn(&File)); 9] = [
+    type Action = fn(&File);
+    let points: [(&str, Action); 9] = [
         ("close", |file| drop(file.try_clone().expect("dup"))),
         ("fsync", |file| file.sync_all().expect("fsync")),
         ("unlock", |file| {

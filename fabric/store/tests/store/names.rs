@@ -149,6 +149,7 @@ fn the_observer_hears_of_every_change_and_may_use_the_store() {
         log.lock().unwrap().insert(match change {
             Change::Name { parent, name } => (parent, name.to_vec()),
             Change::Inode(id) => (id, Vec::new()),
+            Change::Deleted(id) => (id, b"/deleted".into()),
         });
     }));
     let expect = |changes: &[(_, &str)]| {
@@ -161,7 +162,8 @@ fn the_observer_hears_of_every_change_and_may_use_the_store() {
 
     store.rename(ROOT, b"a", folder, b"b", PLAIN).unwrap();
     let inodes = [ROOT, folder, file, victim].map(|id| (id, ""));
-    expect(&[&inodes[..], &[(ROOT, "a"), (folder, "b")]].concat());
+    let names = [(ROOT, "a"), (folder, "b"), (victim, "/deleted")];
+    expect(&[&inodes[..], &names].concat());
     store.link(file, ROOT, b"c").unwrap();
     expect(&[(ROOT, "c"), (ROOT, ""), (file, "")]);
     store.unlink(ROOT, b"c").unwrap();
