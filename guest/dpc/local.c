@@ -29,11 +29,12 @@ void dpc_local_freed(const u32 *frames, unsigned int count)
 {
 	if (!dpc_is_dirty_local())
 		return;
-	guard(spinlock_irqsave)(&lock);
-	WRITE_ONCE(epoch, epoch + 1);
-	for (unsigned int i = 0; i < count; i++) {
-		dpc_frame_set_take(&held, frames[i]);
-		dpc_frame_set_take(&claimed, frames[i]);
+	scoped_guard(spinlock_irqsave, &lock) {
+		WRITE_ONCE(epoch, epoch + 1);
+		for (unsigned int i = 0; i < count; i++) {
+			dpc_frame_set_take(&held, frames[i]);
+			dpc_frame_set_take(&claimed, frames[i]);
+		}
 	}
 }
 
@@ -45,10 +46,11 @@ u64 dpc_local_epoch(void)
 /* Takes in the answer to a claim that was made at epoch @asked_at. */
 void dpc_local_claimed(const u32 *frames, unsigned int count, u64 asked_at)
 {
-	guard(spinlock_irqsave)(&lock);
-	for (unsigned int i = 0; i < count && epoch == asked_at; i++) {
-		if (dpc_frame_set_has(&held, frames[i]))
-			dpc_frame_set_add(&claimed, frames[i]);
+	scoped_guard(spinlock_irqsave, &lock) {
+		for (unsigned int i = 0; i < count && epoch == asked_at; i++) {
+			if (dpc_frame_set_has(&held, frames[i]))
+				dpc_frame_set_add(&claimed, frames[i]);
+		}
 	}
 }
 

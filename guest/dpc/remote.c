@@ -75,8 +75,9 @@ static void page_free(struct page *page)
 
 void dpc_remote_note_dirty(struct folio *folio)
 {
-	guard(spinlock_irqsave)(&lock);
-	*word_of(folio) |= DIRTY;
+	scoped_guard(spinlock_irqsave, &lock) {
+		*word_of(folio) |= DIRTY;
+	}
 }
 
 u64 dpc_remote_epoch(void)
@@ -147,18 +148,23 @@ struct batch {
 
 static struct batch busy = { DPC_OP_BUSY }, released = { DPC_OP_RELEASE };
 
-static void send(struct batch *batch)
+static void make_idle(const u32 *frames, unsigned int count)
 {
-	dpc_send_batch(batch->opcode, batch->frames, batch->count);
-	if (batch == &released && batch->count) {
-		guard(spinlock_irqsave)(&lock);
+	scoped_guard(spinlock_irqsave, &lock) {
 		WRITE_ONCE(epoch, epoch + 1);
-		for (unsigned int i = 0; i < batch->count; i++) {
-			struct folio *folio = dpc_frame_folio(batch->frames[i] & ~DPC_FRAME_DIRTY);
+		for (unsigned int i = 0; i < count; i++) {
+			struct folio *folio = dpc_frame_folio(frames[i] & ~DPC_FRAME_DIRTY);
 
 			*word_of(folio) = FIELD_PREP(EPOCH, epoch) | IDLE;
 		}
 	}
+}
+
+static void send(struct batch *batch)
+{
+	dpc_send_batch(batch->opcode, batch->frames, batch->count);
+	if (batch == &released && batch->count)
+		make_idle(batch->frames, batch->count);
 	batch->count = 0;
 }
 

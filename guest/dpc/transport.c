@@ -70,8 +70,11 @@ static bool await_reply(struct message *message)
 
 static void *take_used(struct queue *queue, unsigned int *len)
 {
-	guard(spinlock_irqsave)(&queue->lock);
-	return virtqueue_get_buf(queue->vq, len);
+	void *token;
+
+	scoped_guard(spinlock_irqsave, &queue->lock)
+		token = virtqueue_get_buf(queue->vq, len);
+	return token;
 }
 
 static int offer(struct queue *queue, struct scatterlist **sgs, unsigned int nr_out, void *token)

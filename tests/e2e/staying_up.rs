@@ -27,6 +27,11 @@ fn commands_come_and_go_while_the_pod_keeps_its_cache() {
     assert_eq!(per_node(&status, "owned_pages"), [0, 1024]);
     assert!(pod.order("status").text().contains("running"));
 
+    // A clock that lags catches up with the one that stamps the files.
+    pod.exec("--on 1", "date -s 2001-01-01");
+    let script = "touch /dpc/stamp; find /dpc/stamp -newermt '+0.1 seconds'";
+    assert_eq!(pod.exec("--on 1", script), "");
+
     // One command waits for its input while others run, and has a barrier of its own.
     let input = vec![7; 300_000];
     let mut waiting = pod.start("--on 0", "cxlpod barrier; echo waiting; wc -c; exit 4");

@@ -6,7 +6,7 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Condvar, Mutex};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use cxlpod_protocol::{HEARTBEAT, JobId, Output, Report, Request};
 
@@ -77,7 +77,13 @@ impl Link {
         let mut stream = BufReader::with_capacity(64 << 10, self);
         loop {
             let answer = match cxlpod_protocol::receive(&mut stream)? {
-                Report::Heartbeat => continue,
+                Report::Heartbeat => {
+                    // Whoever is sending may wait for the guest, and the guest for this thread.
+                    if let Ok(_turn) = self.sending.try_lock() {
+                        self.send_in_turn(&time());
+                    }
+                    continue;
+                }
                 Report::Done => Ok(()),
                 Report::Failed(reason) => Err(reason.replace(char::is_control, " ")),
                 Report::Job(id, output) => {
@@ -142,6 +148,15 @@ impl Link {
 
     pub fn send(&self, request: &Request) {
         let _turn = self.sending.lock().unwrap();
+        self.send_in_turn(request);
+    }
+
+    /// Brings the guest's clock up to ours, as each of its heartbeats does.
+    pub fn tell_time(&self) {
+        self.send(&time());
+    }
+
+    fn send_in_turn(&self, request: &Request) {
         match cxlpod_protocol::send(&self.socket, request) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.end("hung".to_owned()),
             // The reader finds out why, after it has had the guest's last words.
@@ -204,6 +219,10 @@ impl Link {
             None => jobs.remove(&id),
         };
     }
+}
+
+fn time() -> Request {
+    Request::Time(UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64)
 }
 
 impl Read for &Link {

@@ -5,6 +5,7 @@
 
 mod carrier;
 mod channel;
+mod clock;
 mod context;
 mod devices;
 mod job;
@@ -69,6 +70,7 @@ fn serve(channel: &Arc<Channel>) -> io::Result<()> {
             }
             Request::SetUp(Role::Carrier) => answer(carrier::set_up()),
             Request::Refresh => node::refresh(),
+            Request::Time(nanoseconds) => clock::catch_up(nanoseconds)?,
             Request::Start(id, command) => jobs.start(id, command),
             Request::Job(id, input) => jobs.deliver(id, input),
             Request::ShutDown => answer(node::shut_down()),

@@ -47,6 +47,8 @@ pub enum Request {
     SetUp(Role),
     /// Forget what is cached of the host's programs and current folder.
     Refresh,
+    /// The host's clock has reached this many nanoseconds since 1970.
+    Time(u64),
     /// Start a command.
     Start(JobId, Command),
     /// Something for a command that may still run.

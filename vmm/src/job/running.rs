@@ -122,6 +122,7 @@ impl Running {
                 },
             };
             guest.link.route(party.id, Some((place, events.clone())));
+            guest.link.tell_time();
             guest.link.send(&Request::Start(party.id, command));
         }
         let running = Self {

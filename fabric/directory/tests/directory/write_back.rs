@@ -10,6 +10,8 @@ fn a_dirty_bit_in_any_message_holds_the_frame_until_it_is_written() {
         let mut pod = pod();
         let page = pod.cache(0, A, &[B]);
         pod.busy(B, page, message == "busy");
+        let taken_over = Vec::from_iter((message == "busy").then_some(Task::WriteBack(FILE)));
+        assert_eq!(pod.tasks(), taken_over, "no node will ask for it");
         pod.evict(A, page, message == "evict").unwrap();
         assert_eq!(pod.tasks(), [], "a sharer may still store to it");
         pod.release(B, page, message == "release");
