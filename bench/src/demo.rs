@@ -2,15 +2,19 @@
 
 use std::fmt;
 
-use cxlpod_vmm::{Cache, Stop, accelerator};
+use cxlpod_vmm::{Cache, Needs, PodConfig, Stop, accelerator};
 
-use crate::rig::{MIB, Rig, make_store};
-use crate::{Error, pod_config};
+use crate::data::Data;
+use crate::rig::Rig;
+use crate::{MIB, Result, System};
 
 const FILE_BYTES: u64 = 128 * MIB;
 
-/// What the demonstration measured. It displays as a table.
-pub struct Demo([Trial; 2]);
+/// A demonstration that is ready to start.
+pub struct Demo(Data);
+
+/// What it measured. It displays as a table.
+pub struct Outcome([Trial; 2]);
 
 struct Trial {
     cache: Cache,
@@ -20,31 +24,53 @@ struct Trial {
     seconds: Vec<f64>,
 }
 
-/// Boots a pod for each cache mode, with progress on stderr.
-pub fn run(stop: &Stop) -> Result<Demo, Error> {
-    let store = make_store(&["data".to_owned()], FILE_BYTES)?;
-    let nodes: Vec<_> = (0..pod_config().nodes).collect();
-    let trial = |cache| {
-        eprintln!("cxlpod: booting {} nodes with --cache {cache}", nodes.len());
-        let rig = Rig::boot(cache, &store, &nodes, FILE_BYTES + 16 * MIB, stop)?;
-        let on_each = |workload: &[&str]| -> Result<Vec<f64>, Error> {
-            let run = |&node| rig.run(node, workload).map(|[number]| number);
-            nodes.iter().map(run).collect()
+impl Demo {
+    /// Makes the file.
+    pub fn prepare() -> Result<Self> {
+        Ok(Self(Data::prepare(|data| {
+            data.make_file("data", FILE_BYTES)
+        })?))
+    }
+
+    /// What it needs of the carrier.
+    pub fn needs(&self) -> Needs {
+        self.0.needs(PodConfig::default())
+    }
+
+    /// Boots a pod for each cache mode, with progress on stderr.
+    pub fn run(&self, stop: &Stop) -> Result<Outcome> {
+        Ok(Outcome([
+            self.trial(Cache::PerNode, stop)?,
+            self.trial(Cache::Strong, stop)?,
+        ]))
+    }
+
+    fn trial(&self, cache: Cache, stop: &Stop) -> Result<Trial> {
+        let mut config = PodConfig::default();
+        self.0.lend(&mut config);
+        eprintln!(
+            "cxlpod: booting {} nodes with --cache {cache}",
+            config.nodes
+        );
+        let rig = Rig::boot(System::Pod(cache), &config, None, stop)?;
+        rig.touch_memory()?;
+        let on_each = |workload| -> Result<Vec<f64>> {
+            let run = |node| rig.workload(node, workload).map(|[number]| number);
+            (0..rig.nodes).map(run).collect()
         };
-        let cached = || on_each(&["cached-bytes"]).map(|bytes| bytes.iter().sum::<f64>());
-        let (cached_before, read_before) = (cached()?, rig.stats().store.read_bytes);
+        let cached = || on_each("cached-bytes").map(|bytes| bytes.iter().sum::<f64>());
+        let cached_before = cached()?;
         let trial = Trial {
             cache,
-            seconds: on_each(&["scan", "/dpc/data"])?,
-            store_bytes: rig.stats().store.read_bytes - read_before,
+            seconds: on_each("scan /dpc/data")?,
+            store_bytes: rig.stats().map_or(0, |stats| stats.store.read_bytes),
             cached_bytes: cached()? - cached_before,
         };
         rig.shut_down().map(|()| trial)
-    };
-    Ok(Demo([trial(Cache::PerNode)?, trial(Cache::Strong)?]))
+    }
 }
 
-impl fmt::Display for Demo {
+impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (nodes, size) = (self.0[0].seconds.len(), FILE_BYTES / MIB);
         let accel = accelerator();

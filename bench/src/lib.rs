@@ -3,15 +3,23 @@
 //! Emulated CXL memory is as fast as local RAM, and in the carrier a VM exit is very slow. So each
 //! figure stands beside a peer's from the same run, and beside counts that hold on any machine.
 
+mod data;
 pub mod demo;
-mod html;
-pub mod micro;
-mod results;
+mod nfs;
+mod plan;
+mod report;
 mod rig;
-pub mod workload;
+mod suites;
+mod system;
+mod tools;
+pub mod workloads;
 
-pub use results::Results;
-pub use rig::pod_config;
+pub use plan::{Bench, Options};
+pub use report::Results;
+pub use suites::Suite;
+pub use system::System;
+
+const MIB: u64 = 1 << 20;
 
 /// Why a measurement could not be made.
 #[derive(Debug, thiserror::Error)]
@@ -19,10 +27,12 @@ pub enum Error {
     /// The pod failed.
     #[error(transparent)]
     Pod(#[from] cxlpod_vmm::Error),
-    /// The files to measure with could not be made.
-    #[error("cannot make the benchmark's files: {0}")]
+    /// The files to measure with could not be made or read.
+    #[error("cannot use the benchmark's files: {0}")]
     Files(#[from] std::io::Error),
     /// A workload failed in its node, or a kernel warned.
     #[error("{0}")]
     Workload(String),
 }
+
+type Result<T, E = Error> = std::result::Result<T, E>;

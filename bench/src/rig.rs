@@ -1,87 +1,175 @@
-//! A pod that has this program and some files in its store, and can run workloads.
+//! The nodes of any system, with a way to run scripts on them.
 
 use std::io::{Read, Seek};
+use std::ops::Range;
 use std::time::Duration;
 
-use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Scratch, Stats, Stop};
+use cxlpod_vmm::peer::{Programs, QemuPod};
+use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Stats, Stop};
 
-use crate::{Error, workload};
+use crate::{Error, Result, System, nfs};
 
-pub(crate) const MIB: u64 = 1 << 20;
+const TIMEOUT: Duration = Duration::from_secs(900);
 
-const PROGRAM: &str = "cxlpod";
-const TIMEOUT: Duration = Duration::from_secs(300);
+/// How a script starts one of our own workloads.
+pub(crate) const WORKLOAD: &str = "./cxlpod workload";
 
-/// The pod that every measurement uses: the default one.
-pub fn pod_config() -> PodConfig {
-    PodConfig::default()
+pub(crate) struct Rig {
+    machines: Machines,
+    /// The nodes that run workloads. A server comes after them.
+    pub nodes: usize,
+    servers: usize,
 }
 
-const STORE: &str = "store";
-
-/// A temporary store with this program and the named files of `bytes` each.
-pub(crate) fn make_store(files: &[String], bytes: u64) -> Result<Scratch, Error> {
-    let scratch = Scratch::new()?;
-    let store = scratch.path().join(STORE);
-    std::fs::create_dir(&store)?;
-    std::fs::copy(std::env::current_exe()?, store.join(PROGRAM))?;
-    for name in files {
-        workload::make_file(&store.join(name), bytes)?;
-    }
-    Ok(scratch)
+enum Machines {
+    Pod(Box<Pod>),
+    Qemu(QemuPod),
 }
-
-pub(crate) struct Rig(Pod);
 
 impl Rig {
-    /// Boots a pod, and on `nodes` loads the program and touches `touched` bytes of memory.
+    /// `qemu` is needed for that system only.
     pub fn boot(
-        cache: Cache,
-        store: &Scratch,
-        nodes: &[usize],
-        touched: u64,
+        system: System,
+        config: &PodConfig,
+        qemu: Option<&Programs>,
         stop: &Stop,
-    ) -> Result<Self, Error> {
-        let mut config = pod_config();
-        (config.cache, config.store) = (cache, Some(store.path().join(STORE)));
-        let rig = Self(Pod::boot(&config, stop)?);
-        for &node in nodes {
-            rig.run::<0>(node, &["touch-memory", &touched.to_string()])?;
+    ) -> Result<Self> {
+        let (nodes, servers) = (config.nodes, usize::from(system == System::Nfs));
+        let mut config = config.clone();
+        config.nodes += servers;
+        config.cache = match system {
+            System::Pod(cache) => cache,
+            System::Qemu | System::Nfs => Cache::PerNode,
+        };
+        let machines = match qemu.filter(|_| system == System::Qemu) {
+            Some(programs) => Machines::Qemu(QemuPod::boot(programs, &config, stop)?),
+            None => Machines::Pod(Pod::boot(&config, stop)?.into()),
+        };
+        let rig = Self {
+            machines,
+            nodes,
+            servers,
+        };
+        if system == System::Nfs {
+            nfs::set_up(&rig, nodes)?;
         }
         Ok(rig)
     }
 
-    /// Runs a workload on one node, and returns the numbers that it printed.
-    pub fn run<const N: usize>(&self, node: usize, workload: &[&str]) -> Result<[f64; N], Error> {
-        let mut output = tempfile::tempfile()?;
-        let program = format!("/dpc/{PROGRAM}");
-        let mut job = Job::new([&program, "workload"].iter().chain(workload));
-        (job.on, job.timeout) = (Some(vec![node]), Some(TIMEOUT));
-        job.stdout = Box::new(output.try_clone()?);
-        let failed =
-            |how| Error::Workload(format!("`{}` on node {node} {how}", workload.join(" ")));
-        match self.0.run(job)? {
-            Outcome::Stopped(signal) => return Err(cxlpod_vmm::Error::Stopped(signal).into()),
-            outcome if outcome.exit_code() != 0 => {
-                return Err(failed(format!("exited with {}", outcome.exit_code())));
-            }
-            _ => {}
+    /// Runs a job that must succeed, and returns its output. Its errors are shown only if it fails.
+    pub fn run(&self, mut job: Job) -> Result<String> {
+        let outputs = [tempfile::tempfile()?, tempfile::tempfile()?];
+        job.stdout = Box::new(outputs[0].try_clone()?);
+        job.stderr = Box::new(outputs[1].try_clone()?);
+        let command = job.command.join(" ".as_ref());
+        let outcome = match &self.machines {
+            Machines::Pod(pod) => pod.run(job)?,
+            Machines::Qemu(pod) => pod.run(job)?,
+        };
+        let [output, errors] = outputs.map(|mut file| {
+            let mut bytes = Vec::new();
+            file.rewind().and_then(|()| file.read_to_end(&mut bytes))?;
+            Result::<_>::Ok(String::from_utf8_lossy(&bytes).into_owned())
+        });
+        match (outcome.exit_code(), outcome) {
+            (_, Outcome::Stopped(signal)) => Err(cxlpod_vmm::Error::Stopped(signal).into()),
+            (0, _) => output,
+            (code, _) => Err(Error::Workload(format!(
+                "`{}` exited with {code}\n{}",
+                command.display(),
+                errors?.trim_end()
+            ))),
         }
-        let mut text = String::new();
-        output.rewind()?;
-        output.read_to_string(&mut text)?;
-        let numbers: Option<Vec<f64>> = text.lines().map(|line| line.parse().ok()).collect();
-        let numbers = numbers.and_then(|numbers| numbers.try_into().ok());
-        numbers.ok_or_else(|| failed(format!("printed {text:?}")))
     }
 
-    pub fn stats(&self) -> Stats {
-        self.0.stats()
+    /// Runs a shell script on some nodes at once.
+    pub fn sh_on(&self, nodes: Range<usize>, script: &str) -> Result<String> {
+        let mut job = Job::new(["sh", "-ec", script]);
+        (job.on, job.timeout) = (Some(nodes.collect()), Some(TIMEOUT));
+        self.run(job)
     }
 
-    /// A kernel that has warned makes the figures worthless.
-    pub fn shut_down(self) -> Result<(), Error> {
-        let first_warning = self.0.shut_down()?.into_iter().next();
+    pub fn sh(&self, node: usize, script: &str) -> Result<String> {
+        self.sh_on(node..node + 1, script)
+    }
+
+    /// Runs one of our workloads on one node, and returns the numbers that it printed.
+    pub fn workload<const N: usize>(&self, node: usize, arguments: &str) -> Result<[f64; N]> {
+        let text = self.sh(node, &format!("exec {WORKLOAD} {arguments}"))?;
+        let numbers = numbers(&text).and_then(|numbers| numbers.try_into().ok());
+        numbers.ok_or_else(|| Error::Workload(format!("`{arguments}` printed {text:?}")))
+    }
+
+    /// Runs a script that prints one number on every node, and returns their mean.
+    pub fn mean(&self, script: &str) -> Result<f64> {
+        let text = self.sh_on(0..self.nodes, script)?;
+        let numbers = numbers(&text).filter(|numbers| numbers.len() == self.nodes);
+        let mean = numbers.map(|numbers| numbers.iter().sum::<f64>() / self.nodes as f64);
+        mean.ok_or_else(|| Error::Workload(format!("`{script}` printed {text:?}")))
+    }
+
+    /// Takes the files under `path` out of every cache but the host's.
+    pub fn forget(&self, path: &str) -> Result<()> {
+        let script = format!("exec {WORKLOAD} forget {path}");
+        self.sh_on(0..self.nodes, &script)?;
+        (self.nodes..self.nodes + self.servers)
+            .try_for_each(|node| self.sh(node, &script).map(drop))
+    }
+
+    /// The first use of a node's RAM is a fault on the host, which is no part of any cache's cost.
+    pub fn touch_memory(&self) -> Result<()> {
+        let script = format!("exec {WORKLOAD} touch-memory");
+        self.sh_on(0..self.nodes + self.servers, &script).map(drop)
+    }
+
+    /// QEMU has no such counters.
+    pub fn stats(&self) -> Option<Stats> {
+        match &self.machines {
+            Machines::Pod(pod) => Some(pod.stats()),
+            Machines::Qemu(_) => None,
+        }
+    }
+
+    /// Bytes of the host's memory that its processes have touched, without the files that they map.
+    pub fn host_memory(&self) -> Result<u64> {
+        let processes = match &self.machines {
+            Machines::Pod(_) => vec![std::process::id()],
+            Machines::Qemu(pod) => pod.processes(),
+        };
+        processes
+            .into_iter()
+            .map(|process| Ok(memory_of(process)?))
+            .sum()
+    }
+
+    /// A kernel that has warned makes the figures worthless. The NFS server always has remarks.
+    pub fn shut_down(self) -> Result<()> {
+        let Machines::Pod(pod) = self.machines else {
+            return Ok(());
+        };
+        if self.servers > 0 {
+            return Ok(());
+        }
+        let first_warning = pod.shut_down()?.into_iter().next();
         first_warning.map_or(Ok(()), |warning| Err(Error::Workload(warning)))
     }
+}
+
+/// Shared memory counts once, however many processes map it.
+pub(crate) fn memory_of(process: u32) -> std::io::Result<u64> {
+    let summary = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup"))?;
+    let kibibytes = summary.lines().filter_map(|line| {
+        let amount = line
+            .strip_prefix("Pss_Anon:")
+            .or(line.strip_prefix("Pss_Shmem:"))?;
+        amount.trim_end_matches("kB").trim().parse::<u64>().ok()
+    });
+    Ok(kibibytes.sum::<u64>() << 10)
+}
+
+/// The number that ends each line.
+fn numbers(text: &str) -> Option<Vec<f64>> {
+    text.lines()
+        .map(|line| line.rsplit(' ').next()?.parse().ok())
+        .collect()
 }

@@ -56,7 +56,7 @@ enum Command {
     Barrier,
     /// Run one workload with a cache in each node and with DPC, and show the difference
     Demo(options::AccelOption),
-    /// Measure DPC against its peers
+    /// Measure cxlpod against its peers, or your own command under each cache mode
     Bench(measure::BenchArguments),
     /// What `demo` and `bench` run in the nodes
     #[command(hide = true)]
@@ -83,7 +83,7 @@ fn main() -> ExitCode {
         Command::Barrier => return cxlpod_protocol::barrier::main(),
         Command::Demo(accel) => measure::demo(accel),
         Command::Bench(arguments) => measure::bench(arguments),
-        Command::Workload { arguments } => cxlpod_bench::workload::run(&arguments)
+        Command::Workload { arguments } => cxlpod_bench::workloads::run(&arguments)
             .map(|()| 0)
             .map_err(Into::into),
         Command::Doctor => return doctor::run(),

@@ -1,42 +1,88 @@
 //! `cxlpod bench` and `cxlpod demo`.
 
+use std::ffi::OsString;
+use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use cxlpod_bench::{demo, micro, pod_config};
-use cxlpod_vmm::{Error, Needs};
+use clap::Arg;
+use cxlpod_bench::demo::Demo;
+use cxlpod_bench::{Bench, Options, Suite, System};
+use cxlpod_vmm::Error;
 
-use crate::options::AccelOption;
+use crate::options::{AccelOption, HardwareOptions};
 
 #[derive(clap::Args)]
+#[command(mut_args(only_with_a_command))]
 pub struct BenchArguments {
-    /// What to measure
-    #[arg(default_value = "micro")]
-    suite: Suite,
+    /// micro, apps, boot, memory or directory [default: all of them]
+    #[arg(value_parser = |name: &str| named(name, &Suite::BUILT_IN), conflicts_with = "command")]
+    suite: Option<Suite>,
+    /// Smaller files, fewer systems and one repeat
+    #[arg(long)]
+    quick: bool,
+    /// Some of strong, relaxed, per-node, off, qemu and nfs
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = |name: &str| named(name, &System::ALL))]
+    systems: Option<Vec<System>>,
+    /// How often to measure everything [default: 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1000))]
+    repeats: Option<u16>,
     /// Write report.html and results.json into this folder
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Your own command, to time on all nodes under each cache mode
+    #[arg(value_name = "CMD", last = true)]
+    command: Vec<OsString>,
+    #[command(flatten, next_help_heading = "Pod")]
+    pod: HardwareOptions,
     #[command(flatten)]
     accel: AccelOption,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Suite {
-    /// What a peer's page costs, once it is mapped and the first time
-    Micro,
+/// The suites choose these for themselves.
+fn only_with_a_command(option: Arg) -> Arg {
+    match option.get_id().as_str() {
+        "nodes" | "memory" | "cpus" | "store" | "store_latency" | "store_bandwidth" => {
+            option.requires("command").conflicts_with("suite")
+        }
+        _ => option,
+    }
+}
+
+fn named<T: Copy + Display>(name: &str, choices: &[T]) -> Result<T, String> {
+    let names: Vec<_> = choices.iter().map(T::to_string).collect();
+    let place = names
+        .iter()
+        .position(|choice| choice.eq_ignore_ascii_case(name.trim()));
+    place
+        .map(|place| choices[place])
+        .ok_or_else(|| format!("give one of {}", names.join(", ")))
 }
 
 pub fn bench(arguments: BenchArguments) -> Result<u8> {
     let cannot_write = |folder: &PathBuf| format!("cannot write to --out {}", folder.display());
     if let Some(folder) = &arguments.out {
-        let made = std::fs::create_dir_all(folder);
+        let made = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
         made.map_err(|cause| Error::BadOption(format!("{}: {cause}", cannot_write(folder))))?;
     }
-    arguments.accel.with_kvm(&Needs::new(pod_config()), |stop| {
-        let results = match arguments.suite {
-            Suite::Micro => micro::run(stop)?,
-        };
+    let bench = Bench::prepare(Options {
+        suites: match arguments.suite {
+            Some(suite) => vec![suite],
+            None if arguments.command.is_empty() => Suite::BUILT_IN.into(),
+            None => vec![Suite::Own],
+        },
+        systems: arguments.systems,
+        quick: arguments.quick,
+        repeats: arguments
+            .repeats
+            .unwrap_or(if arguments.quick { 1 } else { 3 })
+            .into(),
+        pod: arguments.pod.config(),
+        command: arguments.command,
+    })?;
+    arguments.accel.with_kvm(&bench.needs(), |stop| {
+        let results = bench.run(stop)?;
         let printed = write!(std::io::stdout(), "{results}");
         if let Some(folder) = &arguments.out {
             results.save(folder).with_context(|| cannot_write(folder))?;
@@ -46,8 +92,9 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
 }
 
 pub fn demo(accel: AccelOption) -> Result<u8> {
-    accel.with_kvm(&Needs::new(pod_config()), |stop| {
-        write!(std::io::stdout(), "{}", demo::run(stop)?)?;
+    let demo = Demo::prepare()?;
+    accel.with_kvm(&demo.needs(), |stop| {
+        write!(std::io::stdout(), "{}", demo.run(stop)?)?;
         Ok(0)
     })
 }

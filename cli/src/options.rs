@@ -35,18 +35,8 @@ impl JobOptions {
 #[derive(Args)]
 #[command(next_help_heading = "Pod")]
 pub struct PodOptions {
-    /// How many nodes, from 1 to 32
-    #[arg(long, value_name = "N", default_value_t = 4)]
-    nodes: usize,
-    /// RAM per node
-    #[arg(long, value_name = "SIZE", default_value = "512M", value_parser = units::size)]
-    memory: u64,
-    /// vCPUs per node
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    cpus: usize,
-    /// The folder behind /dpc [default: an empty temporary one]
-    #[arg(long, value_name = "DIR")]
-    store: Option<PathBuf>,
+    #[command(flatten)]
+    hardware: HardwareOptions,
     /// How the nodes cache /dpc
     #[arg(
         long,
@@ -61,17 +51,40 @@ pub struct PodOptions {
     /// Stop a node that touches a peer's page without a grant
     #[arg(long)]
     isolate: bool,
+    /// Stop a node that is silent, or keeps its peers waiting, for this long [default: 25 or more]
+    #[arg(long, value_name = "SECS", value_parser = units::duration)]
+    fence_after: Option<Duration>,
+    #[command(flatten)]
+    pub accel: AccelOption,
+}
+
+/// Those that mean the same under every cache mode.
+#[derive(Args)]
+pub struct HardwareOptions {
+    /// How many nodes, from 1 to 32
+    #[arg(long, value_name = "N", default_value_t = 4)]
+    nodes: usize,
+    /// RAM per node
+    #[arg(long, value_name = "SIZE", default_value = "512M", value_parser = units::size)]
+    memory: u64,
+    /// vCPUs per node
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    cpus: usize,
+    /// The folder behind /dpc [default: an empty temporary one]
+    #[arg(long, value_name = "DIR")]
+    store: Option<PathBuf>,
     /// Model a disk that takes this long for each access, such as 80us
     #[arg(long, value_name = "T", value_parser = units::duration)]
     store_latency: Option<Duration>,
     /// Model a disk that moves this much a second, such as 2G
     #[arg(long, value_name = "R", value_parser = units::rate)]
     store_bandwidth: Option<u64>,
-    /// Stop a node that is silent, or keeps its peers waiting, for this long [default: 25 or more]
-    #[arg(long, value_name = "SECS", value_parser = units::duration)]
-    fence_after: Option<Duration>,
-    #[command(flatten)]
-    pub accel: AccelOption,
+    /// Use O_DIRECT on the store, so that the host keeps no second copy
+    #[arg(long)]
+    store_direct: bool,
+    /// Bind each node's vCPUs and RAM to one NUMA node of the host, and take the RAM at boot
+    #[arg(long)]
+    pin: bool,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -103,17 +116,26 @@ enum AccelChoice {
     Carrier,
 }
 
-impl PodOptions {
+impl HardwareOptions {
     pub fn config(&self) -> PodConfig {
         let mut config = PodConfig::default();
         config.nodes = self.nodes;
         config.memory = self.memory;
         config.cpus = self.cpus;
         config.store = self.store.clone();
-        config.dirty_local = self.dirty_local;
-        config.isolate = self.isolate;
         config.store_latency = self.store_latency;
         config.store_bandwidth = self.store_bandwidth;
+        config.store_direct = self.store_direct;
+        config.pin = self.pin;
+        config
+    }
+}
+
+impl PodOptions {
+    pub fn config(&self) -> PodConfig {
+        let mut config = self.hardware.config();
+        config.dirty_local = self.dirty_local;
+        config.isolate = self.isolate;
         config.fence_after = self.fence_after;
         config.cache = match self.cache {
             CacheMode::Strong => Cache::Strong,

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Process, Sandbox};
+use crate::harness::{MIB, Process, Sandbox};
 
 #[test]
 fn the_demo_shows_four_copies_against_one() {
@@ -25,24 +25,55 @@ fn the_demo_shows_four_copies_against_one() {
 }
 
 #[test]
-fn the_bench_writes_its_results_and_its_report() {
+fn the_bench_compares_the_users_command_and_names_what_it_skips() {
     let sandbox = Sandbox::new();
-    let run = Process::start(&mut sandbox.cxlpod("bench micro --out out")).finish();
-    run.assert_fails(0, &["pod 4 of 4"]);
+    sandbox.probe(&format!("pattern write file {} 1", 4 * MIB));
+    let mut bench = sandbox.cxlpod(
+        "bench --nodes 2 --store ../store --store-latency 100us --repeats 1 --out out \
+         --systems strong,per-node,qemu -- cksum /dpc/file",
+    );
+    let run = Process::start(&mut bench).finish();
+    run.assert_fails(0, &["2 of 2"]);
+    assert!(run.text().contains("\nSkipped qemu"), "{run:?}");
+
     let results = fs::read(sandbox.path("work/out/results.json")).unwrap();
     let results: serde_json::Value = serde_json::from_slice(&results).unwrap();
     let accel = if run.booted_carrier { "carrier" } else { "kvm" };
     assert_eq!(results["machine"]["accel"], accel);
-    for (system, mebibytes) in [("strong", 0.0), ("per-node", 64.0)] {
-        let mut rows = results["rows"].as_array().unwrap().iter();
-        let row = rows.find(|row| row["system"] == system && row["metric"] == "store reads");
-        assert_eq!(
-            row.unwrap()["values"],
-            serde_json::json!(vec![mebibytes; 8])
-        );
-    }
+    let rows = results["rows"].as_array().unwrap().iter();
+    let reads: Vec<_> = rows
+        .filter(|row| row["metric"] == "store reads")
+        .cloned()
+        .collect();
+    let expected = [("strong", 4.0), ("per-node", 8.0)].map(|(system, mebibytes)| {
+        serde_json::json!({
+            "suite": "own", "case": "cksum /dpc/file", "system": system, "metric": "store reads",
+            "unit": "MiB", "values": [mebibytes], "modelled": true,
+        })
+    });
+    assert_eq!(reads, expected);
     let report = fs::read_to_string(sandbox.path("work/out/report.html")).unwrap();
-    assert!(report.contains("× the time of a local hit") && report.contains("× the bandwidth"));
+    assert!(report.contains("<svg") && report.contains("× as fast"));
+    sandbox.assert_nothing_is_left();
+}
+
+#[test]
+fn the_bench_refuses_what_it_cannot_measure_before_anything_boots() {
+    let sandbox = Sandbox::new();
+    for (arguments, code, hint) in [
+        ("mikro", 2, "one of micro, apps"),
+        ("--systems nfs,ceph", 2, "one of strong, relaxed"),
+        ("--repeats 0", 2, "--repeats"),
+        ("micro --nodes 8", 2, "--nodes"),
+        ("--nodes 8", 2, "CMD"),
+        ("--nodes 99 -- true", 2, "--nodes 99"),
+        ("-- nonesuch", 127, "command not found"),
+    ] {
+        let run = Process::start(&mut sandbox.cxlpod(&format!("bench {arguments}"))).finish();
+        run.assert_fails(code, &[hint]);
+        assert!(!run.booted_carrier);
+    }
+    sandbox.assert_nothing_is_left();
 }
 
 #[test]

@@ -66,7 +66,9 @@ pub struct PodConfig {
     pub cpus: usize,
     /// The folder behind `/dpc`, or else an empty temporary one.
     pub store: Option<PathBuf>,
-    /// How the nodes cache it.
+    /// The host folder that the nodes have and start in, or else the current one.
+    pub folder: Option<PathBuf>,
+    /// How the nodes cache the store.
     pub cache: Cache,
     /// Under DPC, a node stores only to pages in its own RAM that no peer maps.
     pub dirty_local: bool,
@@ -76,6 +78,10 @@ pub struct PodConfig {
     pub store_latency: Option<Duration>,
     /// The most bytes per second that the store moves.
     pub store_bandwidth: Option<u64>,
+    /// File data goes around the host's page cache, so that the pod's copy is the only one.
+    pub store_direct: bool,
+    /// Each node's threads and RAM are on one NUMA node of the host, and the RAM is taken at boot.
+    pub pin: bool,
     /// How long a node may be silent, or keep its peers waiting, before it is stopped for good. The
     /// default is 20 seconds, and 5 more for each vCPU that a host core has to run.
     pub fence_after: Option<Duration>,
@@ -88,11 +94,14 @@ impl Default for PodConfig {
             memory: 512 * MIB,
             cpus: 1,
             store: None,
+            folder: None,
             cache: Cache::default(),
             dirty_local: false,
             isolate: false,
             store_latency: None,
             store_bandwidth: None,
+            store_direct: false,
+            pin: false,
             fence_after: None,
         }
     }

@@ -22,7 +22,10 @@ mod job;
 mod kernel_log;
 mod link;
 mod node;
+#[doc(hidden)]
+pub mod peer;
 mod pod;
+mod qemu;
 mod scratch;
 mod sentry;
 mod stats;

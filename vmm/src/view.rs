@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use cxlpod_store::Store;
 
-use crate::carrier;
 use crate::error::{Context, Error, Result};
+use crate::{PodConfig, carrier};
 
 const PROGRAMS: [&str; 9] = [
     "/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/etc", "/opt",
@@ -31,8 +31,12 @@ pub(crate) struct View {
 }
 
 impl View {
-    pub fn current() -> Result<Self> {
-        let folder = env::current_dir().during("find the current folder")?;
+    pub fn of(config: &PodConfig) -> Result<Self> {
+        let folder = config
+            .folder
+            .as_deref()
+            .map_or_else(env::current_dir, Path::canonicalize);
+        let folder = folder.during("find the current folder")?;
         let mut shown: Vec<_> = PROGRAMS.iter().map(PathBuf::from).collect();
         // From the root, the current folder would be the whole host.
         shown.extend(folder.parent().map(|_| folder.clone()));
@@ -71,13 +75,15 @@ impl View {
         path
     }
 
-    /// A command's environment, but for its place in the pod.
-    pub fn environment(&self) -> Vec<(OsString, OsString)> {
+    /// A command's environment on one of `count` nodes.
+    pub fn environment(&self, node: usize, count: usize) -> Vec<(OsString, OsString)> {
         let path = env::join_paths(self.search_path()).unwrap_or_default();
         let own = [
             ("PATH", path),
             ("HOME", "/root".into()),
             ("USER", "root".into()),
+            ("CXLPOD_NODE", node.to_string().into()),
+            ("CXLPOD_NODES", count.to_string().into()),
         ];
         let inherited = ["TERM", "LANG", "LC_ALL", "TZ"].into_iter();
         let inherited = inherited.filter_map(|name| Some((name, env::var_os(name)?)));

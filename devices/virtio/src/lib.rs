@@ -6,6 +6,7 @@
 mod chain;
 mod console;
 mod device;
+mod net;
 mod pci;
 mod queue;
 pub mod testing;
@@ -15,6 +16,7 @@ mod worker;
 pub use chain::{Chain, OutOfBounds};
 pub use console::Console;
 pub use device::VirtioDevice;
+pub use net::{NetworkCard, Switch};
 pub use pci::PciTransport;
 pub use queue::Virtqueue;
 pub use vhost_user::VhostUser;

@@ -76,7 +76,8 @@ impl Directory {
             };
             match grant {
                 Ok(grant) => {
-                    self.frames.entry(grant.frame()).claimed |= claim;
+                    self.frames
+                        .update(grant.frame(), |entry| entry.claimed |= claim);
                     grants.push(grant);
                 }
                 Err(_) if !grants.is_empty() => break,
@@ -99,7 +100,8 @@ impl Directory {
     /// The frame of a [`Grant::Fill`] now holds its page.
     pub fn commit(&mut self, frame: Frame) {
         if self.frames.get(frame).phase == Phase::Filling {
-            self.frames.entry(frame).phase = Phase::Cached;
+            self.frames
+                .update(frame, |entry| entry.phase = Phase::Cached);
             self.progress += 1;
         }
     }
@@ -141,7 +143,8 @@ impl Directory {
             if !self.frames.enrol(node, frame, (id, index), Phase::Cached) {
                 return if taken > 0 { Ok(taken) } else { Err(BAD_FRAME) };
             }
-            self.frames.entry(frame).claimed = self.dirty_local;
+            self.frames
+                .update(frame, |entry| entry.claimed = self.dirty_local);
             file.pages.insert(index, frame);
             file.size = file.size.max(page_end.min(end));
             taken += 1;

@@ -36,8 +36,8 @@ impl Directory {
         let frames = self.frames.enrolled();
         let owned: Vec<_> = frames.filter(|&f| self.frames.owner(f) == node).collect();
         for frame in owned {
-            let entry = self.frames.entry(frame);
-            entry.lost = true;
+            self.frames.update(frame, |entry| entry.lost = true);
+            let entry = self.frames.get(frame);
             let is_writable = entry.claimed || !self.dirty_local;
             if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan)
                 && (file.dirty.remove(&entry.index) || is_writable && !file.writers.is_empty())

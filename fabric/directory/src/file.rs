@@ -181,7 +181,7 @@ impl Directory {
         for &(index, frame) in &pages {
             file.dirty.remove(&index);
             file.pages.remove(index);
-            self.frames.entry(frame).orphan = true;
+            self.frames.update(frame, |entry| entry.orphan = true);
         }
         for (_, frame) in pages {
             self.advance_eviction(frame);

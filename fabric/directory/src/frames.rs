@@ -1,12 +1,13 @@
 //! What each frame of the pod holds, and who maps it.
 
 use crate::Usage;
+use crate::extents::{ExtentId, Extents};
 use crate::ids::{FileId, Frame, NodeId, NodeSet};
 
 /// Entries are allocated this many at a time, so RAM that never caches a page costs nothing.
 const CHUNK: usize = 512;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
     /// The frame is its node's own business.
     Free,
@@ -18,7 +19,8 @@ pub(crate) enum Phase {
     Evicting,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// What is known of a frame. Its `file` and `index` last until it is freed.
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Entry {
     pub file: FileId,
     pub index: u32,
@@ -36,23 +38,60 @@ pub(crate) struct Entry {
     pub claimed: bool,
 }
 
-impl Entry {
-    const FREE: Self = Self {
-        file: FileId(0),
-        index: 0,
-        sharers: NodeSet::EMPTY,
-        phase: Phase::Free,
-        orphan: false,
-        writing: false,
-        lost: false,
-        claimed: false,
-    };
+/// An entry as it is kept. All zeros is a free frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(C, packed(2))]
+struct Packed {
+    extent: ExtentId,
+    sharers: NodeSet,
+    /// The page's place in its extent.
+    offset: u8,
+    /// The phase in two bits, and then the flags.
+    state: u8,
+}
+const _: () = assert!(size_of::<Packed>() == 10);
+
+impl Packed {
+    fn phase(self) -> Phase {
+        use Phase::*;
+        [Free, Filling, Cached, Evicting][usize::from(self.state & 3)]
+    }
+
+    fn unpack(self, extents: &Extents) -> Entry {
+        let (file, index) = match self.phase() {
+            Phase::Free => (FileId(0), 0),
+            _ => extents.page(self.extent, self.offset),
+        };
+        let [orphan, writing, lost, claimed] = [2, 3, 4, 5].map(|bit| self.state >> bit & 1 != 0);
+        let (sharers, phase) = (self.sharers, self.phase());
+        Entry {
+            file,
+            index,
+            sharers,
+            phase,
+            orphan,
+            writing,
+            lost,
+            claimed,
+        }
+    }
+
+    fn pack(&mut self, entry: Entry) {
+        let flags = [entry.orphan, entry.writing, entry.lost, entry.claimed];
+        let bits = flags
+            .into_iter()
+            .zip(2..)
+            .map(|(flag, bit)| u8::from(flag) << bit);
+        self.state = entry.phase as u8 | bits.sum::<u8>();
+        self.sharers = entry.sharers;
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FrameTable {
     frames_per_node: u32,
-    chunks: Vec<Option<Box<[Entry; CHUNK]>>>,
+    chunks: Vec<Option<Box<[Packed; CHUNK]>>>,
+    extents: Extents,
     usage: Vec<Usage>,
 }
 
@@ -61,6 +100,7 @@ impl FrameTable {
         Self {
             frames_per_node,
             chunks: vec![None; (nodes * frames_per_node as usize).div_ceil(CHUNK)],
+            extents: Extents::default(),
             usage: vec![Usage::default(); nodes],
         }
     }
@@ -78,10 +118,9 @@ impl FrameTable {
     /// A frame that does not exist reads as free.
     pub fn get(&self, frame: Frame) -> Entry {
         let at = frame.0 as usize;
-        match self.chunks.get(at / CHUNK) {
-            Some(Some(chunk)) => chunk[at % CHUNK],
-            _ => Entry::FREE,
-        }
+        let chunk = self.chunks.get(at / CHUNK).and_then(Option::as_ref);
+        let packed = chunk.map(|chunk| chunk[at % CHUNK]).unwrap_or_default();
+        packed.unpack(&self.extents)
     }
 
     /// Every frame that holds a page.
@@ -89,15 +128,22 @@ impl FrameTable {
         let chunks = self.chunks.iter().enumerate();
         let chunks = chunks.filter_map(|(number, chunk)| Some((number, chunk.as_deref()?)));
         let entries = chunks.flat_map(|(number, chunk)| (number * CHUNK..).zip(chunk));
-        let enrolled = entries.filter(|(_, entry)| entry.phase != Phase::Free);
+        let enrolled = entries.filter(|(_, entry)| entry.phase() != Phase::Free);
         enrolled.map(|(at, _)| Frame(at as u32))
     }
 
-    /// The entry of a frame that is known to exist.
-    pub fn entry(&mut self, frame: Frame) -> &mut Entry {
+    /// Changes the sharers, phase or flags of an enrolled frame.
+    pub fn update<T>(&mut self, frame: Frame, change: impl FnOnce(&mut Entry) -> T) -> T {
+        let mut entry = self.get(frame);
+        let result = change(&mut entry);
+        self.packed(frame).pack(entry);
+        result
+    }
+
+    fn packed(&mut self, frame: Frame) -> &mut Packed {
         let at = frame.0 as usize;
-        let chunk = self.chunks[at / CHUNK].get_or_insert_with(|| Box::new([Entry::FREE; CHUNK]));
-        &mut chunk[at % CHUNK]
+        let chunk = &mut self.chunks[at / CHUNK];
+        &mut chunk.get_or_insert_with(|| Box::new([Packed::default(); CHUNK]))[at % CHUNK]
     }
 
     /// Puts a page in `frame`, if that is a free frame of `node`.
@@ -111,11 +157,12 @@ impl FrameTable {
         if self.home(frame) != Some(node) || self.get(frame).phase != Phase::Free {
             return false;
         }
-        *self.entry(frame) = Entry {
-            file,
-            index,
-            phase,
-            ..Entry::FREE
+        let (extent, offset) = self.extents.hold(file, index);
+        *self.packed(frame) = Packed {
+            extent,
+            offset,
+            sharers: NodeSet::EMPTY,
+            state: phase as u8,
         };
         self.usage[node.index()].owned += 1;
         true
@@ -123,7 +170,8 @@ impl FrameTable {
 
     /// Forgets an enrolled frame, which has no sharers.
     pub fn free(&mut self, frame: Frame) {
-        *self.entry(frame) = Entry::FREE;
+        let freed = std::mem::take(self.packed(frame));
+        self.extents.release(freed.extent);
         let owner = self.owner(frame);
         self.usage[owner.index()].owned -= 1;
     }
@@ -141,13 +189,13 @@ impl FrameTable {
     }
 
     pub fn share(&mut self, node: NodeId, frame: Frame) {
-        if self.entry(frame).sharers.insert(node) {
+        if self.update(frame, |entry| entry.sharers.insert(node)) {
             self.usage[node.index()].remote += 1;
         }
     }
 
     pub fn unshare(&mut self, node: NodeId, frame: Frame) {
-        if self.entry(frame).sharers.remove(node) {
+        if self.update(frame, |entry| entry.sharers.remove(node)) {
             self.usage[node.index()].remote -= 1;
         }
     }

@@ -22,6 +22,7 @@
 
 mod access;
 mod claims;
+mod extents;
 mod failure;
 mod file;
 mod frames;

@@ -29,7 +29,8 @@ impl Directory {
             Some(_) => Err(Refusal::Retry),
             None => {
                 self.frames.enrol(node, frame, (id, index), Phase::Filling);
-                self.frames.entry(frame).claimed = self.dirty_local;
+                self.frames
+                    .update(frame, |entry| entry.claimed = self.dirty_local);
                 file.pages.insert(index, frame);
                 Ok(Grant::Fill(frame))
             }

@@ -22,9 +22,9 @@ impl Directory {
     pub(crate) fn begin_eviction(&mut self, frame: Frame, dirty: bool) {
         self.end_recall(frame);
         self.evicting.insert(frame);
-        let entry = self.frames.entry(frame);
-        entry.phase = Phase::Evicting;
-        for sharer in entry.sharers.iter() {
+        self.frames
+            .update(frame, |entry| entry.phase = Phase::Evicting);
+        for sharer in self.frames.get(frame).sharers.iter() {
             self.outboxes[sharer.index()].revoke.insert(frame);
             self.invalidations += 1;
         }
@@ -57,7 +57,9 @@ impl Directory {
             return;
         }
         // A frame that cannot be taken from a survivor has survived too, with all that is in it.
-        let survived = std::mem::take(&mut self.frames.entry(frame).lost);
+        let survived = self
+            .frames
+            .update(frame, |entry| std::mem::take(&mut entry.lost));
         self.keep(frame);
         if survived || dirty {
             self.take_over_dirty(frame);
@@ -75,9 +77,9 @@ impl Directory {
 
     /// Calls off the eviction of `frame`, if there is one.
     pub(crate) fn keep(&mut self, frame: Frame) {
-        let entry = self.frames.entry(frame);
-        if entry.phase == Phase::Evicting {
-            entry.phase = Phase::Cached;
+        if self.frames.get(frame).phase == Phase::Evicting {
+            self.frames
+                .update(frame, |entry| entry.phase = Phase::Cached);
             self.outboxes[self.frames.owner(frame).index()]
                 .kept
                 .insert(frame);

@@ -50,7 +50,7 @@ impl Directory {
         let dirty = std::mem::take(&mut file.dirty).into_iter();
         let pages = dirty.filter_map(|index| {
             let frame = file.pages.get(index)?;
-            self.frames.entry(frame).writing = true;
+            self.frames.update(frame, |entry| entry.writing = true);
             let rest = file.size.saturating_sub(u64::from(index) * PAGE_SIZE);
             let len = rest.min(PAGE_SIZE) as usize;
             Some(DirtyPage { index, frame, len })
@@ -62,7 +62,7 @@ impl Directory {
     /// not `written` stay dirty and cached.
     pub fn end_write_back(&mut self, pages: &[DirtyPage], written: bool) {
         for &DirtyPage { frame, .. } in pages {
-            self.frames.entry(frame).writing = false;
+            self.frames.update(frame, |entry| entry.writing = false);
             if written {
                 self.advance_eviction(frame);
             } else {

@@ -103,6 +103,28 @@ impl PodMemory {
         Ok(fallocate(self.file(node), punch, 0, self.capacity())?)
     }
 
+    /// Gives a node all its RAM now, from one NUMA `domain` of the host if that is named.
+    pub fn populate(&self, node: usize, domain: Option<usize>) -> io::Result<()> {
+        for ((_, len), region) in pieces(self.node_size).zip(self.nodes[node].iter()) {
+            let (start, len) = (region.as_ptr().cast::<libc::c_void>(), len as usize);
+            if let Some(domain) = domain {
+                let mut mask = vec![0u64; domain / 64 + 1];
+                mask[domain / 64] = 1 << (domain % 64);
+                let (policy, bits) = (libc::MPOL_BIND, mask.len() * 64 + 1);
+                // SAFETY: the kernel reads one bit fewer than it is told, and changes no contents.
+                if unsafe {
+                    libc::syscall(libc::SYS_mbind, start, len, policy, mask.as_ptr(), bits, 0)
+                } < 0
+                {
+                    return Err(io::Error::last_os_error());
+                }
+            }
+            // SAFETY: the range is in one of our mappings, and keeps its contents.
+            unsafe { madvise(start, len, Advice::LinuxPopulateWrite) }?;
+        }
+        Ok(())
+    }
+
     fn file(&self, node: usize) -> &File {
         let backing = self.nodes[node].iter().find_map(|it| it.file_offset());
         backing.expect("RAM is mapped from a memfd").file()
@@ -159,6 +181,15 @@ mod tests {
         memory.wipe(1).unwrap();
         assert_eq!(rustix::fs::fstat(memory.file(1)).unwrap().st_blocks, 0);
         assert_eq!(pages.map(|it| it.read_obj::<u8>(0).unwrap()), [7, 0]);
+    }
+
+    #[test]
+    fn populating_takes_one_nodes_ram_and_not_its_padding() {
+        let memory = PodMemory::new(2, 4 << 20).unwrap();
+        memory.populate(1, None).unwrap();
+        let taken =
+            [0, 1].map(|node| rustix::fs::fstat(memory.file(node)).unwrap().st_blocks * 512);
+        assert_eq!(taken, [0, 4 << 20]);
     }
 
     #[test]

@@ -1,12 +1,12 @@
 //! File data, moved straight between the host file and guest memory.
 
-use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::fs::{self, FallocateFlags, SeekFrom};
 use vm_memory::VolatileSlice;
 
-use crate::host::{Access, Descriptor};
+use crate::host::Access;
+use crate::transfer::{Direction, Route, Transfer};
 use crate::{Errno, InodeId, Result, Store};
 
 /// File data moved since the store was opened.
@@ -39,6 +39,13 @@ impl Store {
         self
     }
 
+    /// Sets the route of [`read`](Self::read) and [`write`](Self::write).
+    #[must_use]
+    pub fn routed(mut self, route: Route) -> Self {
+        self.route = route;
+        self
+    }
+
     /// Opens a file ahead of use, so that a refusal by the host shows now and not at write-back.
     pub fn prepare(&self, id: InodeId, for_writing: bool) -> Result<()> {
         let access = if for_writing {
@@ -52,11 +59,22 @@ impl Store {
     /// Fills `buffers` from `offset` on. Returns the bytes read, which fall short only at the end
     /// of the file.
     pub fn read(&self, id: InodeId, offset: u64, buffers: &[VolatileSlice<'_>]) -> Result<usize> {
+        self.read_by(self.route, id, offset, buffers)
+    }
+
+    /// As [`read`](Self::read), by another route.
+    pub fn read_by(
+        &self,
+        route: Route,
+        id: InodeId,
+        offset: u64,
+        buffers: &[VolatileSlice<'_>],
+    ) -> Result<usize> {
         for buffer in buffers.iter().filter(|_| self.zeroes_buffers) {
             // SAFETY: the slice is mapped while its guard lives, and no Rust reference points to it.
             unsafe { buffer.ptr_guard_mut().as_ptr().write_bytes(0, buffer.len()) };
         }
-        let mut transfer = Transfer::new(buffers, offset);
+        let mut transfer = Transfer::new(buffers, offset, route);
         let finish = self.pace();
         let result = self.with(id, Access::Read, |file| {
             while !transfer.is_complete() {
@@ -76,12 +94,27 @@ impl Store {
 
     /// Writes all of `buffers` from `offset` on. If it fails, the first part may be written.
     pub fn write(&self, id: InodeId, offset: u64, buffers: &[VolatileSlice<'_>]) -> Result<()> {
-        self.write_all(id, Transfer::new(buffers, offset), Direction::Write)
+        self.write_by(self.route, id, offset, buffers)
+    }
+
+    /// As [`write`](Self::write), by another route.
+    pub fn write_by(
+        &self,
+        route: Route,
+        id: InodeId,
+        offset: u64,
+        buffers: &[VolatileSlice<'_>],
+    ) -> Result<()> {
+        self.write_all(id, Transfer::new(buffers, offset, route), Direction::Write)
     }
 
     /// Writes all of `buffers` at the end of the file, wherever that is by then.
     pub fn append(&self, id: InodeId, buffers: &[VolatileSlice<'_>]) -> Result<()> {
-        self.write_all(id, Transfer::new(buffers, 0), Direction::Append)
+        self.write_all(
+            id,
+            Transfer::new(buffers, 0, Route::Cached),
+            Direction::Append,
+        )
     }
 
     fn write_all(&self, id: InodeId, mut transfer: Transfer<'_>, how: Direction) -> Result<()> {
@@ -165,87 +198,4 @@ impl Store {
             written_bytes: self.written_bytes.load(Relaxed),
         }
     }
-}
-
-#[derive(Clone, Copy)]
-enum Direction {
-    Read,
-    Write,
-    Append,
-}
-
-/// Progress through a list of buffers.
-struct Transfer<'a> {
-    /// What is left, last buffer first, and none of them empty.
-    pending: Vec<VolatileSlice<'a>>,
-    start: u64,
-    done: usize,
-    /// Whether the last step moved less than it asked for.
-    fell_short: bool,
-}
-
-impl<'a> Transfer<'a> {
-    fn new(buffers: &[VolatileSlice<'a>], start: u64) -> Self {
-        let buffers = buffers.iter().rev().filter(|buffer| !buffer.is_empty());
-        Self {
-            pending: buffers.copied().collect(),
-            start,
-            done: 0,
-            fell_short: false,
-        }
-    }
-
-    fn is_complete(&self) -> bool {
-        self.pending.is_empty()
-    }
-
-    fn position(&self) -> u64 {
-        self.start.saturating_add(self.done as u64)
-    }
-
-    /// Moves what one system call will, and returns how many bytes that was.
-    fn step(&mut self, file: &Descriptor, direction: Direction) -> Result<usize> {
-        // A negative offset would mean the file position.
-        let offset = i64::try_from(self.position()).map_err(|_| Errno::INVAL)?;
-        let batch = self.pending.iter().rev().take(libc::UIO_MAXIOV as usize);
-        let guards: Vec<_> = batch.map(VolatileSlice::ptr_guard_mut).collect();
-        let vectors: Vec<_> = guards
-            .iter()
-            .map(|guard| libc::iovec {
-                iov_base: guard.as_ptr().cast(),
-                iov_len: guard.len(),
-            })
-            .collect();
-        let (fd, list, len) = (file.as_fd().as_raw_fd(), vectors.as_ptr(), vectors.len());
-        let count = rustix::io::retry_on_intr(|| {
-            // SAFETY: each vector covers one `VolatileSlice`, whose memory stays mapped while the
-            // guards live. Only the kernel touches it and no Rust reference to it is made, so a
-            // guest that changes it meanwhile garbles nothing but its own data.
-            let count = unsafe {
-                match direction {
-                    Direction::Read => libc::preadv(fd, list, len as _, offset),
-                    Direction::Write => libc::pwritev(fd, list, len as _, offset),
-                    Direction::Append => libc::pwritev2(fd, list, len as _, 0, libc::RWF_APPEND),
-                }
-            };
-            usize::try_from(count).map_err(|_| last_errno())
-        })?;
-        self.fell_short = count < vectors.iter().map(|vector| vector.iov_len).sum();
-        self.advance(count);
-        Ok(count)
-    }
-
-    fn advance(&mut self, mut count: usize) {
-        self.done += count;
-        while let Some(buffer) = self.pending.pop() {
-            match buffer.offset(count) {
-                Ok(rest) if !rest.is_empty() => return self.pending.push(rest),
-                _ => count -= buffer.len(),
-            }
-        }
-    }
-}
-
-fn last_errno() -> Errno {
-    Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)
 }

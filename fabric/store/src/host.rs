@@ -1,7 +1,7 @@
 //! Descriptors of host files, and what the host says about them.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use rustix::fs::{
     self, AtFlags, FileType, Gid, Mode, OFlags, ResolveFlags, Statx, StatxFlags, StatxTimestamp,
@@ -39,12 +39,18 @@ pub(crate) struct Descriptor {
     pub access: Access,
     /// Guards the file position, which only folder listings depend on.
     pub cursor: Mutex<()>,
+    direct: OnceLock<Option<OwnedFd>>,
 }
 
 impl Descriptor {
     pub fn new(fd: OwnedFd, access: Access) -> Self {
-        let cursor = Mutex::new(());
-        Self { fd, access, cursor }
+        let (cursor, direct) = Default::default();
+        Self {
+            fd,
+            access,
+            cursor,
+            direct,
+        }
     }
 
     /// Finds `path` below this folder. A symlink is an error on the way, and is itself the result
@@ -65,13 +71,27 @@ impl Descriptor {
 
     /// Opens the same file for I/O. The caller has checked that it is no FIFO or device.
     pub fn reopen(&self, access: Access) -> Result<Self> {
+        Ok(Self::new(self.open_again(access, OFlags::empty())?, access))
+    }
+
+    /// The same open file with `O_DIRECT`, unless the host refuses that.
+    pub fn direct(&self) -> Option<BorrowedFd<'_>> {
+        let open = || self.open_again(self.access, OFlags::DIRECT).ok();
+        self.direct.get_or_init(open).as_ref().map(AsFd::as_fd)
+    }
+
+    fn open_again(&self, access: Access, more: OFlags) -> Result<OwnedFd> {
         let flags = match access {
             Access::Path => OFlags::PATH,
             Access::Read => OFlags::RDONLY,
             Access::Write => OFlags::RDWR,
         };
-        let fd = fs::openat(fs::CWD, self.path(), flags | OFlags::CLOEXEC, Mode::empty())?;
-        Ok(Self::new(fd, access))
+        fs::openat(
+            fs::CWD,
+            self.path(),
+            flags | more | OFlags::CLOEXEC,
+            Mode::empty(),
+        )
     }
 
     /// A path for calls that refuse an `O_PATH` descriptor. It leads to this very inode, and no

@@ -34,6 +34,7 @@ mod screen;
 mod syscalls;
 mod table;
 mod tracking;
+mod transfer;
 mod watch;
 mod xattr;
 
@@ -51,6 +52,7 @@ pub use lookup::Hold;
 pub use open::{Claim, OpenError};
 pub use syscalls::SYSCALLS;
 pub use tracking::{HostChange, Tracker};
+pub use transfer::Route;
 pub use watch::{Overflow, Watch};
 
 use disk::Disk;
@@ -113,6 +115,7 @@ pub struct Store {
     observer: OnceLock<Observer>,
     watches: Mutex<Option<Watches>>,
     disk: Option<Disk>,
+    route: Route,
     zeroes_buffers: bool,
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,

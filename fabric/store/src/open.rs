@@ -126,6 +126,7 @@ impl Store {
             observer: Default::default(),
             watches: Default::default(),
             disk: None,
+            route: Default::default(),
             zeroes_buffers: false,
             read_bytes: Default::default(),
             written_bytes: Default::default(),

@@ -11,6 +11,7 @@ mod devices;
 mod job;
 mod jobs;
 mod mounts;
+mod network;
 mod node;
 mod reaper;
 mod relay;

@@ -12,12 +12,11 @@ use std::sync::OnceLock;
 use cxlpod_protocol::{Node, STORE_TAG, SYSTEM_TAG};
 use rustix::fs::{major, minor};
 use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
-use rustix::net::{AddressFamily, SocketType, socket};
 use rustix::process::{WaitId, WaitIdOptions, waitid};
 
 use crate::context::Context;
-use crate::devices;
 use crate::mounts::{self, NEW_ROOT, bind, mount};
+use crate::{devices, network};
 
 const DPC: &str = "/dpc";
 
@@ -35,12 +34,15 @@ static LAYERS: OnceLock<[File; 2]> = OnceLock::new();
 
 pub fn set_up(node: &Node) -> io::Result<()> {
     rustix::system::sethostname(format!("n{}", node.index).as_bytes())?;
-    raise_loopback().during("bring up loopback")?;
+    network::raise_loopback().during("bring up loopback")?;
     let module = File::open("/dpc.ko")?;
-    enter_root(Path::new(OsStr::from_bytes(&node.folder)))?;
+    enter_root(Path::new(OsStr::from_bytes(&node.folder)), node.count)?;
 
-    // A region's DAX device is the last thing that the CXL drivers make for it.
-    devices::wait_for("/sys/bus/dax/devices", "dax", node.count as usize - 1)?;
+    if node.has_fabric {
+        network::join(node.index).during("join the network")?;
+        // A region's DAX device is the last thing that the CXL drivers make for it.
+        devices::wait_for("/sys/bus/dax/devices", "dax", node.count as usize - 1)?;
+    }
     if has_dpc_device()? {
         // The module does taint the kernel. Saying so first keeps a warning out of the log.
         fs::write("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE)?;
@@ -71,14 +73,21 @@ fn has_dpc_device() -> io::Result<bool> {
 }
 
 /// The host's programs and current folder, under a writable layer in memory.
-fn enter_root(folder: &Path) -> io::Result<()> {
+fn enter_root(folder: &Path, nodes: u32) -> io::Result<()> {
     mount(SYSTEM_TAG, "/lower", "virtiofs", c"")?;
     mount("tmpfs", "/layer", "tmpfs", c"mode=755")?;
     // What is put in the layer now needs no word with the host.
-    for name in ["work", "upper/root", "upper/var", "upper/usr/local/bin"] {
+    for name in [
+        "work",
+        "upper/etc",
+        "upper/root",
+        "upper/var",
+        "upper/usr/local/bin",
+    ] {
         fs::create_dir_all(Path::new("/layer").join(name))?;
     }
     fs::copy("/init", "/layer/upper/usr/local/bin/cxlpod")?;
+    fs::write("/layer/upper/etc/hosts", network::hosts(nodes))?;
     symlink("/run", "/layer/upper/var/run")?;
     let layers = c"lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on";
     mount("overlay", NEW_ROOT, "overlay", layers)?;
@@ -112,22 +121,6 @@ pub fn refresh() {
         let flags = FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_EMPTY_PATH;
         // At worst, a command finds an old file.
         let _ = fspick(layer, "", flags).and_then(fsconfig_reconfigure);
-    }
-}
-
-fn raise_loopback() -> io::Result<()> {
-    let socket = socket(AddressFamily::INET, SocketType::DGRAM, None)?;
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru {
-            ifru_flags: libc::IFF_UP as libc::c_short,
-        },
-    };
-    request.ifr_name[..2].copy_from_slice(&b"lo".map(|byte| byte as libc::c_char));
-    // SAFETY: this request reads one `ifreq`.
-    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &request) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
     }
 }
 

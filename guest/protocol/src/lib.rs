@@ -75,6 +75,8 @@ pub struct Node {
     pub index: u32,
     /// How many nodes the pod has.
     pub count: u32,
+    /// Whether it has CXL devices and a network. The benchmark's QEMU guests have neither.
+    pub has_fabric: bool,
     /// The host's current folder.
     pub folder: Vec<u8>,
     /// A second place for `/dpc`, which would otherwise show the store behind the cache's back.

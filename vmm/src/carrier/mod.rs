@@ -24,7 +24,6 @@ use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
 use crate::link::Link;
 use crate::stop::POLL;
-use crate::view::View;
 use crate::{Job, Machine, PodConfig, Scratch, Stop, host};
 
 pub(crate) use relay::listen;
@@ -49,6 +48,8 @@ pub struct Needs {
     pub pod: PodConfig,
     /// Whether it reads its standard input.
     pub stdin: bool,
+    /// Variables that it gets on top of this process's.
+    pub environment: Vec<(OsString, OsString)>,
     /// A socket whose connections are to reach it.
     pub(crate) listener: Option<Listener>,
 }
@@ -59,6 +60,7 @@ impl Needs {
         Self {
             pod,
             stdin: false,
+            environment: Vec::new(),
             listener: None,
         }
     }
@@ -82,6 +84,15 @@ pub(crate) fn cached_host_root() -> &'static Path {
     Path::new(started().map_or("/", |_| CARRIER_SYSTEM))
 }
 
+/// In the carrier, puts the cached mount in the place of `paths`, which must not change any more.
+pub(crate) fn cache_files(paths: &[&Path]) -> Result<()> {
+    for &path in paths.iter().filter(|_| started().is_some()) {
+        let cached = Path::new(CARRIER_SYSTEM).join(path.strip_prefix("/").unwrap_or(path));
+        rustix::mount::mount_bind(cached, path).during(format_args!("cache {}", path.display()))?;
+    }
+    Ok(())
+}
+
 /// Whether the host answers a read of `path` by filling the buffer behind QEMU's back, which leaves
 /// it running the code that it had translated from there.
 pub(crate) fn fills_unseen(path: &Path) -> bool {
@@ -101,10 +112,10 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
 
     // Whatever happens to the carrier, the temporary files that it made go.
     let scratch = Scratch::new().during("make a temporary folder")?;
-    let view = View::current()?;
+    let folder = env::current_dir().during("find the current folder")?;
     let (link, agent) = Link::open("the carrier".to_owned(), PATIENCE)?;
     let ram = needs.pod.total_ram();
-    let _machine = qemu::Machine::start(qemu::Parts {
+    let _machine = qemu::start(qemu::Parts {
         emulator,
         images,
         cpus: host::cores()
@@ -114,7 +125,9 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
         host: Store::passthrough("/")
             .during("serve the carrier the host's files")?
             .into(),
-        system: view.open(Path::new("/"))?,
+        system: Store::view(Path::new("/"), &["/".into()])
+            .during("serve the carrier the host's files")?
+            .into(),
         link: link.clone(),
         agent,
     })?;
@@ -128,9 +141,13 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     let guest = Guest {
         node: 0,
         link: link.clone(),
-        environment: environment(started.elapsed(), scratch.path())?,
+        environment: [
+            environment(started.elapsed(), scratch.path())?,
+            needs.environment.clone(),
+        ]
+        .concat(),
     };
-    let running = Running::start(job, vec![guest], view.folder.into(), OnFailure::End)?;
+    let running = Running::start(job, vec![guest], folder.into(), OnFailure::End)?;
     let status = supervise(running, needs, &link, stop)?;
     link.warnings()
         .iter()

@@ -58,7 +58,7 @@ impl Job {
     /// Refuses what could not be the first job of such a pod, without booting anything.
     pub fn check(&self, config: &PodConfig) -> Result<(), Error> {
         self.nodes(config.nodes)?;
-        View::current()?.check_program(self.program()?)
+        View::of(config)?.check_program(self.program()?)
     }
 
     pub(crate) fn program(&self) -> Result<&OsString> {

@@ -30,7 +30,7 @@ pub(crate) const COMMON_ARGUMENTS: &[&str] = &[
     "rcupdate.rcu_expedited=1 rcupdate.rcu_normal_after_boot=0",
 ];
 
-const NODE_ARGUMENTS: &[&str] = &[
+pub(crate) const NODE_ARGUMENTS: &[&str] = &[
     // A peer's RAM must never be taken for the node's own.
     "memhp_default_state=offline memory_hotplug.memmap_on_memory=0",
     // The kernel has KVM for the carrier's sake.

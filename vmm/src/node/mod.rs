@@ -7,8 +7,10 @@ mod guard;
 mod layout;
 mod legacy;
 mod machine;
+mod placement;
 mod vcpu;
 
+use std::ops::Range;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -19,7 +21,7 @@ use cxlpod_memory::PodMemory;
 use cxlpod_pci::{Address, Bus, ConfigSpace};
 use cxlpod_protocol::{STORE_TAG, SYSTEM_TAG};
 use cxlpod_store::Store;
-use cxlpod_virtio::{Console, PciTransport, Port, VirtioDevice, Worker};
+use cxlpod_virtio::{Console, PciTransport, Port, Switch, VirtioDevice, Worker};
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 use cxlpod_virtio_fs_dpc::fuse::{Caching, Session, VirtioFs};
 use kvm_bindings::KVM_MAX_CPUID_ENTRIES;
@@ -45,6 +47,7 @@ pub(crate) struct Fabric {
     pub system: Arc<Store>,
     pub store: Arc<Store>,
     pub dpc: Option<Arc<Dpc>>,
+    pub switch: Arc<Switch>,
 }
 
 impl Fabric {
@@ -61,7 +64,7 @@ impl Fabric {
         Duration::from_secs(20 + 5 * crowding as u64)
     }
 
-    fn devices(&self, node: usize, layout: &Layout, agent: UnixStream) -> Result<[NamedDevice; 3]> {
+    fn devices(&self, node: usize, layout: &Layout, agent: UnixStream) -> Result<[NamedDevice; 4]> {
         let virtio_fs = |tag, store: &Arc<Store>, caching| -> Box<dyn VirtioDevice> {
             Box::new(VirtioFs::new(tag, Session::new(store.clone(), caching)))
         };
@@ -76,6 +79,7 @@ impl Fabric {
             ("agent", Kind::Device, Box::new(console)),
             (SYSTEM_TAG, Kind::FileServer, system),
             (STORE_TAG, Kind::FileServer, store),
+            ("network", Kind::Device, Box::new(self.switch.card(node))),
         ])
     }
 }
@@ -95,7 +99,22 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub fn start(fabric: &Fabric, index: usize) -> Result<Self> {
+    /// Starts the nodes side by side, each from a thread whose CPUs its own threads inherit.
+    pub fn start_all(fabric: &Fabric, nodes: Range<usize>) -> Result<Vec<Self>> {
+        std::thread::scope(|scope| {
+            let start = |index| scope.spawn(move || Self::start(fabric, index));
+            let starting: Vec<_> = nodes.map(start).collect();
+            starting
+                .into_iter()
+                .map(|thread| thread.join().unwrap())
+                .collect()
+        })
+    }
+
+    fn start(fabric: &Fabric, index: usize) -> Result<Self> {
+        if fabric.config.pin {
+            placement::pin(&fabric.memory, index).during("--pin a node")?;
+        }
         let layout = Layout::new(&fabric.memory, index);
         let cpuid = fabric.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
         let cpuid = cpuid.during("ask KVM about the CPU")?;

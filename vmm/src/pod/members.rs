@@ -44,13 +44,7 @@ struct Watch {
 impl Members {
     pub fn boot(fabric: Fabric, role: cxlpod_protocol::Node, stop: &Stop) -> Result<Self> {
         let count = fabric.config.nodes;
-        let nodes = std::thread::scope(|scope| {
-            let fabric = &fabric;
-            let start = |index| scope.spawn(move || Node::start(fabric, index));
-            let starting: Vec<_> = (0..count).map(start).collect();
-            let started = starting.into_iter().map(|thread| thread.join().unwrap());
-            started.collect::<Result<Vec<_>>>()
-        })?;
+        let nodes = Node::start_all(&fabric, 0..count)?;
         let slots = nodes.into_iter().map(|node| Slot {
             link: node.link.clone(),
             node: Some(node),
@@ -222,7 +216,7 @@ impl Members {
             return Err(self.refusal(index));
         }
         self.reclaim(index, &mut watch)?;
-        let node = Node::start(&self.fabric, index)?;
+        let node = Node::start_all(&self.fabric, index..index + 1)?.remove(0);
         let mut slot = self.slot(index);
         (slot.link, slot.state) = (node.link.clone(), NodeState::Booting);
         slot.node = Some(node);

@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 
 use cxlpod_memory::{PodMemory, Windows};
 use cxlpod_protocol::{Request, Status};
-use cxlpod_store::{Claim, Store};
+use cxlpod_store::{Claim, Route, Store};
+use cxlpod_virtio::Switch;
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 
 use crate::control::NodeAction;
@@ -73,8 +74,13 @@ impl Pod {
         let (folder, scratch) = store_folder(config)?;
         let claim = Store::claim(&folder)?;
         let store = Store::open(&folder)?.zeroing_buffers(carrier::fills_unseen(&folder));
-        let store = Arc::new(store.modelled(config.store_latency, config.store_bandwidth));
-        let view = View::current()?;
+        let store = store.modelled(config.store_latency, config.store_bandwidth);
+        let store = Arc::new(store.routed(if config.store_direct {
+            Route::Direct
+        } else {
+            Route::Cached
+        }));
+        let view = View::of(config)?;
         let memory = PodMemory::new(config.nodes, config.node_ram());
         let memory = Arc::new(memory.during("map the nodes' RAM")?);
         let dpc = config
@@ -89,6 +95,7 @@ impl Pod {
             kvm,
             images,
             system: view.open(host_root)?,
+            switch: Switch::new(config.nodes).during("make the network")?,
             dpc,
             store,
             memory,
@@ -97,6 +104,7 @@ impl Pod {
         let bytes = |path: PathBuf| path.into_os_string().into_vec();
         let role = cxlpod_protocol::Node {
             index: 0,
+            has_fabric: true,
             count: config.nodes as u32,
             folder: bytes(view.folder.clone()),
             store_alias: view.alias_of(&folder).map(bytes),
@@ -139,16 +147,10 @@ impl Pod {
 
     fn run_with(&self, job: Job, on_failure: OnFailure, stop: &Stop) -> Result<Outcome> {
         let count = self.members.count();
-        let guests = job.nodes(count)?.into_iter().map(|node| {
-            let mut environment = self.view.environment();
-            let place = [("CXLPOD_NODE", node), ("CXLPOD_NODES", count)];
-            environment.extend(place.map(|(name, value)| (name.into(), value.to_string().into())));
-            let link = self.members.link(node);
-            Guest {
-                node,
-                link,
-                environment,
-            }
+        let guests = job.nodes(count)?.into_iter().map(|node| Guest {
+            node,
+            link: self.members.link(node),
+            environment: self.view.environment(node, count),
         });
         let deadline = job
             .timeout

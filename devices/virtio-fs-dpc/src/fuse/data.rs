@@ -1,10 +1,10 @@
 //! Requests about the contents of files.
 
-use cxlpod_store::{Errno, FallocateFlags, InodeId, Region, Result, SetAttr};
+use cxlpod_store::{Errno, FallocateFlags, InodeId, Region, Result, Route, SetAttr};
 use fuse_abi::os::*;
 
 use super::session::MAX_TRANSFER;
-use super::{Reply, Request, Session};
+use super::{Caching, Reply, Request, Session};
 
 impl Session {
     pub(super) fn opened(&self) -> fuse_open_out {
@@ -29,9 +29,18 @@ impl Session {
     }
 
     pub(super) fn read(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
-        let fuse_read_in { offset, size, .. } = request.arg()?;
+        let fuse_read_in {
+            offset,
+            size,
+            flags,
+            ..
+        } = request.arg()?;
         let buffers = request.reply_buffers(transfer_len(size)?)?;
-        self.store.read(id, offset, &buffers).map(Reply::InPlace)
+        let read = match self.asks_for_direct(flags) {
+            true => self.store.read_by(Route::Direct, id, offset, &buffers),
+            false => self.store.read(id, offset, &buffers),
+        };
+        read.map(Reply::InPlace)
     }
 
     pub(super) fn write(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
@@ -46,6 +55,8 @@ impl Session {
             && arg.write_flags & FUSE_WRITE_CACHE == 0;
         if appends {
             self.store.append(id, &data)?;
+        } else if self.asks_for_direct(arg.flags) {
+            self.store.write_by(Route::Direct, id, arg.offset, &data)?;
         } else {
             self.store.write(id, arg.offset, &data)?;
         }
@@ -82,6 +93,11 @@ impl Session {
         };
         let offset = self.store.seek(id, offset, region)?;
         Ok(Reply::of(&fuse_lseek_out { offset }))
+    }
+
+    /// The carrier's `O_DIRECT` is meant for the host. A node's is about its own cache.
+    fn asks_for_direct(&self, open_flags: u32) -> bool {
+        self.caching == Caching::Passthrough && open_flags & libc::O_DIRECT as u32 != 0
     }
 
     fn drop_privileges(&self, id: InodeId) -> Result<()> {

@@ -1,8 +1,9 @@
-//! Queues, the PCI transport and the console, driven as a guest would.
+//! Queues, the PCI transport and the small devices, driven as a guest would.
 
 mod accesses;
 mod console;
 mod function;
+mod net;
 mod pci;
 mod queues;
 mod rings;
@@ -22,6 +23,11 @@ proptest! {
     #[test]
     fn any_rings_give_sound_chains_or_none(input in vec(any::<u8>(), 0..2000)) {
         rings::check(&input);
+    }
+
+    #[test]
+    fn any_frame_arrives_whole_or_not_at_all(frame in vec(any::<u8>(), 0..100)) {
+        net::check(&frame);
     }
 
     #[test]

@@ -1,0 +1,200 @@
+//! A run of the benchmark: which trials it has, and in what order.
+
+use std::ffi::OsString;
+use std::time::Instant;
+
+use cxlpod_vmm::peer::Programs;
+use cxlpod_vmm::{Job, Needs, PodConfig, Stop};
+
+use crate::data::Data;
+use crate::report::{Key, Results};
+use crate::rig::Rig;
+use crate::tools::{self, Tool};
+use crate::{Result, Suite, System, system};
+
+/// What to measure.
+pub struct Options {
+    /// The suites.
+    pub suites: Vec<Suite>,
+    /// The systems, or else those that each suite takes by itself.
+    pub systems: Option<Vec<System>>,
+    /// Smaller files, shorter times and fewer systems.
+    pub quick: bool,
+    /// How often everything is measured.
+    pub repeats: usize,
+    /// The pod for the user's command. The other suites take `pin` and `store_direct` from it.
+    pub pod: PodConfig,
+    /// The user's command.
+    pub command: Vec<OsString>,
+}
+
+/// One pod's worth of measuring.
+#[derive(Clone, Copy)]
+pub(crate) struct Trial {
+    pub suite: Suite,
+    pub system: System,
+    pub nodes: usize,
+    /// Whether the store is the paper's disk.
+    pub modelled: bool,
+}
+
+/// A run that is ready to start.
+pub struct Bench {
+    options: Options,
+    data: Data,
+}
+
+impl Bench {
+    /// Makes the files.
+    pub fn prepare(options: Options) -> Result<Self> {
+        if options.suites.contains(&Suite::Own) {
+            options.pod.check()?;
+            Job::new(&options.command).check(&options.pod)?;
+        }
+        let fill = |data: &Data| {
+            options
+                .suites
+                .iter()
+                .try_for_each(|suite| suite.fill(data, options.quick))
+        };
+        let data = Data::prepare(fill)?;
+        Ok(Self { options, data })
+    }
+
+    /// What it needs of the carrier.
+    pub fn needs(&self) -> Needs {
+        let pods = self.trials().into_iter().map(|trial| {
+            let mut pod = trial.suite.pod(&self.options, trial.nodes);
+            pod.nodes += usize::from(trial.system == System::Nfs);
+            pod
+        });
+        let largest = pods.max_by_key(|pod| pod.nodes as u64 * pod.memory);
+        self.data.needs(largest.unwrap_or_default())
+    }
+
+    /// The systems take turns within each repeat, so that they all meet the same drift.
+    fn trials(&self) -> Vec<Trial> {
+        let of_suite = |suite: &Suite| suite.trials(&self.options).repeat(self.options.repeats);
+        self.options.suites.iter().flat_map(of_suite).collect()
+    }
+
+    /// Measures, with progress on stderr.
+    pub fn run(&self, stop: &Stop) -> Result<Results> {
+        let mut results = Results::new();
+        let mut trials = self.trials();
+        trials.retain(|trial| {
+            let no_model = trial.modelled && trial.system == System::Qemu;
+            let (what, why) = match Tool::lack(trial.system.tools()) {
+                Some(why) => (trial.system.to_string(), why),
+                None if no_model => (
+                    "qemu on the modelled store".into(),
+                    "virtiofsd has no model of a disk".into(),
+                ),
+                None => return true,
+            };
+            results.skip(what, why);
+            false
+        });
+        let wants_qemu = trials.iter().any(|trial| trial.system == System::Qemu);
+        let virtiofsd = tools::VIRTIOFSD.find().filter(|_| wants_qemu);
+        let qemu = virtiofsd.as_deref().map(Programs::prepare).transpose()?;
+
+        let started = Instant::now();
+        for (done, &trial) in trials.iter().enumerate() {
+            let Trial {
+                suite,
+                system,
+                nodes,
+                modelled,
+            } = trial;
+            let (count, seconds) = (trials.len(), started.elapsed().as_secs());
+            let store = if modelled { ", modelled store" } else { "" };
+            eprintln!(
+                "cxlpod: {} of {count}, at {}:{:02}: {suite}, {nodes} × {system}{store}",
+                done + 1,
+                seconds / 60,
+                seconds % 60
+            );
+            let (options, qemu) = (&self.options, qemu.as_ref());
+            suite.measure(&mut Stage {
+                trial,
+                options,
+                data: &self.data,
+                qemu,
+                stop,
+                results: &mut results,
+            })?;
+        }
+        Ok(results)
+    }
+}
+
+/// What a suite has at hand during one trial.
+pub(crate) struct Stage<'a> {
+    pub trial: Trial,
+    pub options: &'a Options,
+    data: &'a Data,
+    qemu: Option<&'a Programs>,
+    stop: &'a Stop,
+    results: &'a mut Results,
+}
+
+impl Stage<'_> {
+    pub fn boot(&self) -> Result<Rig> {
+        let mut config = self.trial.suite.pod(self.options, self.trial.nodes);
+        if self.trial.suite != Suite::Own {
+            self.data.lend(&mut config);
+        }
+        if self.trial.modelled && config.store_latency.is_none() && config.store_bandwidth.is_none()
+        {
+            system::model_disk(&mut config);
+        }
+        Rig::boot(self.trial.system, &config, self.qemu, self.stop)
+    }
+
+    pub fn record(&mut self, case: &str, metric: &'static str, unit: &'static str, value: f64) {
+        let Trial {
+            suite,
+            system,
+            modelled,
+            ..
+        } = self.trial;
+        let key = Key {
+            suite,
+            case: case.to_owned(),
+            system,
+            metric,
+            modelled,
+        };
+        self.results.record(key, unit, value);
+    }
+
+    /// Whether `tools` are there. If not, `what` is reported as skipped.
+    pub fn has(&mut self, what: &str, tools: &[Tool]) -> bool {
+        let lack = Tool::lack(tools);
+        lack.map(|why| self.results.skip(what.to_owned(), why))
+            .is_none()
+    }
+
+    /// Runs `action`, and records what it has cost in counts that hold on any machine.
+    pub fn counting<T>(
+        &mut self,
+        rig: &Rig,
+        case: &str,
+        action: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let counts = || {
+            let stats = rig.stats()?;
+            let exits = stats.nodes.iter().map(|node| node.device_exits).sum();
+            Some([stats.store.read_bytes, stats.directory.requests, exits])
+        };
+        let (before, result, after) = (counts(), action()?, counts());
+        if let (Some(before), Some(after)) = (before, after) {
+            let [bytes, requests, exits] = [0, 1, 2].map(|at| (after[at] - before[at]) as f64);
+            self.record(case, "store reads", "MiB", bytes / crate::MIB as f64);
+            self.record(case, "directory requests", "requests", requests);
+            self.record(case, "device exits", "exits", exits);
+        }
+        Ok(result)
+    }
+}

@@ -1,0 +1,209 @@
+//! What was measured, as `results.json`, as a table and as a page.
+
+mod html;
+mod plot;
+mod ratios;
+mod table;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::path::Path;
+use std::{fs, io};
+
+use cxlpod_vmm::Machine;
+use serde::{Serialize, Serializer};
+
+use crate::{Suite, System};
+
+/// The figures of one run. It displays as a table.
+#[derive(Serialize)]
+pub struct Results {
+    machine: Machine,
+    /// The settings of each system.
+    systems: BTreeMap<String, String>,
+    /// What was left out, and why.
+    skipped: BTreeMap<String, String>,
+    rows: Vec<Row>,
+}
+
+/// What a row is about.
+#[derive(Clone, PartialEq, Serialize)]
+pub(crate) struct Key {
+    #[serde(serialize_with = "as_text")]
+    pub suite: Suite,
+    pub case: String,
+    #[serde(serialize_with = "as_text")]
+    pub system: System,
+    pub metric: &'static str,
+    /// Whether it depends on a model of latency or bandwidth.
+    pub modelled: bool,
+}
+
+fn as_text<S: Serializer>(value: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(value)
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    key: Key,
+    unit: &'static str,
+    /// One for each repeat.
+    values: Vec<f64>,
+}
+
+impl Row {
+    /// The least value, the median and the greatest.
+    fn spread(&self) -> [f64; 3] {
+        let mut values = self.values.clone();
+        values.sort_by(f64::total_cmp);
+        let last = values.len() - 1;
+        let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
+        [values[0], median, values[last]]
+    }
+
+    fn median(&self) -> f64 {
+        self.spread()[1]
+    }
+}
+
+/// With three digits that count, or none after the point.
+fn figure(value: f64) -> String {
+    let digits = match value {
+        _ if value.fract() == 0.0 => 0,
+        ..10.0 => 2,
+        ..100.0 => 1,
+        _ => 0,
+    };
+    format!("{value:.digits$}")
+}
+
+/// The rows of one suite on one store: a line for each case and metric, and a column for each system.
+struct Section<'a> {
+    title: String,
+    systems: Vec<System>,
+    lines: Vec<Vec<&'a Row>>,
+}
+
+impl Results {
+    pub(crate) fn new() -> Self {
+        let (systems, skipped, rows) = Default::default();
+        Self {
+            machine: Machine::this(),
+            systems,
+            skipped,
+            rows,
+        }
+    }
+
+    /// Adds one repeat.
+    pub(crate) fn record(&mut self, key: Key, unit: &'static str, value: f64) {
+        self.systems
+            .insert(key.system.to_string(), key.system.settings());
+        match self.rows.iter_mut().find(|row| row.key == key) {
+            Some(row) => row.values.push(value),
+            None => self.rows.push(Row {
+                key,
+                unit,
+                values: vec![value],
+            }),
+        }
+    }
+
+    pub(crate) fn skip(&mut self, what: String, why: String) {
+        self.skipped.insert(what, why);
+    }
+
+    fn sections(&self) -> Vec<Section<'_>> {
+        let sections = grouped(&self.rows, |row| (row.key.suite, row.key.modelled));
+        let section = |rows: Vec<_>| {
+            let first: &Row = rows[0];
+            let store = if first.key.modelled {
+                ", modelled store"
+            } else {
+                ""
+            };
+            let is_there = |system: &System| rows.iter().any(|row| row.key.system == *system);
+            Section {
+                title: format!("{}{store}", first.key.suite),
+                systems: System::ALL.into_iter().filter(is_there).collect(),
+                lines: grouped(rows, |row| (&row.key.case, row.key.metric)),
+            }
+        };
+        sections.into_iter().map(section).collect()
+    }
+
+    /// Writes `results.json`, `report.html` and `ratios.svg` into an existing folder.
+    pub fn save(&self, folder: &Path) -> io::Result<()> {
+        let json = serde_json::to_string_pretty(self)? + "\n";
+        fs::write(folder.join("results.json"), json)?;
+        let plot = plot::render(&self.ratios()).map_err(io::Error::other)?;
+        fs::write(
+            folder.join("report.html"),
+            html::render(self, plot.as_deref()),
+        )?;
+        plot.map_or(Ok(()), |plot| fs::write(folder.join("ratios.svg"), plot))
+    }
+}
+
+/// In the order of each group's first row.
+fn grouped<'a, K: PartialEq>(
+    rows: impl IntoIterator<Item = &'a Row>,
+    key: impl Fn(&'a Row) -> K,
+) -> Vec<Vec<&'a Row>> {
+    let mut groups: Vec<Vec<&Row>> = Vec::new();
+    for row in rows {
+        match groups.iter_mut().find(|group| key(group[0]) == key(row)) {
+            Some(group) => group.push(row),
+            None => groups.push(vec![row]),
+        }
+    }
+    groups
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn timed(case: &str) -> Results {
+        let mut results = Results::new();
+        for (ours, theirs) in [(9.0, 18.0), (1.0, 18.0), (7.0, 50.0), (5.0, 2.0)] {
+            for (system, value) in [(System::STRONG, ours), (System::PER_NODE, theirs)] {
+                let key = Key {
+                    suite: Suite::Own,
+                    case: case.into(),
+                    system,
+                    metric: "time",
+                    modelled: false,
+                };
+                results.record(key, "s", value);
+            }
+        }
+        results
+    }
+
+    #[test]
+    fn repeats_gather_in_rows_and_ratios_are_of_medians() {
+        let results = timed("scan");
+        let ratios: Vec<_> = results
+            .ratios()
+            .into_iter()
+            .map(|ratio| ratio.ours)
+            .collect();
+        assert_eq!(ratios, [3.0]);
+        let expected = serde_json::json!({
+            "suite": "own", "case": "scan", "system": "strong", "metric": "time",
+            "unit": "s", "values": [9.0, 1.0, 7.0, 5.0], "modelled": false,
+        });
+        assert_eq!(serde_json::to_value(&results).unwrap()["rows"][0], expected);
+        assert!(results.to_string().contains("6 ±67%"), "{results}");
+    }
+
+    #[test]
+    fn the_users_command_stays_text_in_the_page() {
+        let folder = tempfile::tempdir().unwrap();
+        timed("<script>R&D").save(folder.path()).unwrap();
+        let page = fs::read_to_string(folder.path().join("report.html")).unwrap();
+        assert!(page.contains("&lt;script>R&amp;D") && !page.contains("<script"));
+    }
+}

@@ -1,0 +1,278 @@
+//! The headlines: our ratios of medians, beside the paper's and our targets.
+
+use super::{Key, Results, Row, figure};
+use crate::suites::fio::{self, Test};
+use crate::suites::{apps, directory, memory, micro};
+use crate::{Suite, System};
+
+/// The unit of every ratio for which more is better.
+pub const SPEED: &str = "× as fast";
+
+pub struct Ratio {
+    pub label: String,
+    pub unit: &'static str,
+    pub ours: f64,
+    pub paper: Option<f64>,
+    pub target: Option<f64>,
+}
+
+impl Ratio {
+    pub fn is_met(&self) -> Option<bool> {
+        let target = self.target?;
+        Some(if self.unit == SPEED {
+            self.ours >= target
+        } else {
+            self.ours <= target
+        })
+    }
+
+    /// Our figure, the paper's, the target and the verdict.
+    pub fn cells(&self) -> [String; 4] {
+        let space = if self.unit.starts_with('×') { "" } else { " " };
+        let ours = format!("{}{space}{}", figure(self.ours), self.unit);
+        let [paper, target] =
+            [self.paper, self.target].map(|it| it.map(figure).unwrap_or_default());
+        let verdict = self.is_met().map(|met| if met { "met" } else { "not met" });
+        [ours, paper, target, verdict.unwrap_or_default().to_owned()]
+    }
+}
+
+const STRONG: System = System::STRONG;
+const PER_NODE: System = System::PER_NODE;
+
+fn key(suite: Suite, case: impl Into<String>, metric: &'static str) -> Key {
+    Key {
+        suite,
+        case: case.into(),
+        system: STRONG,
+        metric,
+        modelled: false,
+    }
+}
+
+fn fio_key(test: Test, engine: &str, direction: &str, scenario: &str) -> Key {
+    key(
+        Suite::Micro,
+        test.case(engine, direction, scenario),
+        test.metric(),
+    )
+}
+
+/// Gathers the ratios whose rows a run has.
+struct Sheet<'a>(&'a Results, Vec<Ratio>);
+
+impl Sheet<'_> {
+    fn median(&self, key: &Key) -> Option<f64> {
+        self.0
+            .rows
+            .iter()
+            .find(|row| row.key == *key)
+            .map(Row::median)
+    }
+
+    fn speed_up(&self, ours: &Key, peer: System) -> Option<f64> {
+        let ratio = self.median(ours)?
+            / self.median(&Key {
+                system: peer,
+                ..ours.clone()
+            })?;
+        Some(if matches!(ours.metric, "latency" | "time") {
+            1.0 / ratio
+        } else {
+            ratio
+        })
+    }
+
+    /// A zero stands for no figure from the paper, or no target.
+    fn add(&mut self, label: &str, unit: &'static str, ours: Option<f64>, beside: [f64; 2]) {
+        let [paper, target] = beside.map(|value| (value > 0.0).then_some(value));
+        self.1.extend(ours.map(|ours| Ratio {
+            label: label.to_owned(),
+            unit,
+            ours,
+            paper,
+            target,
+        }));
+    }
+
+    fn against(&mut self, what: &str, ours: &Key, peer: System, beside: [f64; 2]) {
+        self.add(
+            &format!("{what}, against {peer}"),
+            SPEED,
+            self.speed_up(ours, peer),
+            beside,
+        );
+    }
+
+    fn time_ratio(&mut self, label: &str, [ours, theirs]: [Key; 2], target: f64) {
+        let ratio = self
+            .median(&ours)
+            .zip(self.median(&theirs))
+            .map(|(ours, theirs)| ours / theirs);
+        self.add(label, "× the time", ratio, [0.0, target]);
+    }
+
+    fn micro(&mut self) {
+        use Test::*;
+        let own = |case, metric| key(Suite::Micro, case, metric);
+        let hits = [micro::PEER_HIT, micro::LOCAL_HIT].map(|case| own(case, "latency"));
+        self.time_ratio("CH-R 4 KiB read, against a local hit", hits, 1.05);
+        let libaio = |test, direction, scenario| fio_key(test, "libaio", direction, scenario);
+        for (what, key, beside) in [
+            (
+                "CM-R random read",
+                libaio(Latency, "read", "CM-R"),
+                [2.6, 10.0],
+            ),
+            (
+                "CM-R sequential read",
+                libaio(Bandwidth, "read", "CM-R"),
+                [1.3, 5.0],
+            ),
+            ("CM random read", libaio(Latency, "read", "CM"), [1.0, 1.0]),
+            (
+                "CM sequential read",
+                libaio(Bandwidth, "read", "CM"),
+                [0.0, 1.0],
+            ),
+            (
+                "CM sequential write",
+                libaio(Bandwidth, "write", "CM"),
+                [0.0, 1.0],
+            ),
+            (
+                "Writing a new file",
+                own(micro::NEW_FILE, "bandwidth"),
+                [0.0, 1.0],
+            ),
+        ] {
+            self.against(what, &key, PER_NODE, beside);
+        }
+        self.against(
+            "CM random read",
+            &libaio(Latency, "read", "CM"),
+            System::Qemu,
+            [0.0, 2.0],
+        );
+        self.against(
+            "CM-R random read",
+            &libaio(Latency, "read", "CM-R"),
+            System::Nfs,
+            [0.0; 2],
+        );
+
+        let writes = fio::ENGINES
+            .into_iter()
+            .flat_map(|engine| fio::TESTS.map(|test| (engine, test)));
+        let writes = writes.flat_map(|(engine, test)| {
+            fio::SCENARIOS.map(|it| fio_key(test, engine, "write", it.0))
+        });
+        let relaxed = writes.filter_map(|key| {
+            self.speed_up(
+                &Key {
+                    system: System::RELAXED,
+                    ..key
+                },
+                PER_NODE,
+            )
+        });
+        let worst = relaxed.reduce(f64::min);
+        self.add(
+            "Worst relaxed write, against per-node",
+            SPEED,
+            worst,
+            [0.0, 1.0],
+        );
+
+        for (label, case) in [("Warm stat", micro::STAT), ("Warm open", micro::OPEN)] {
+            let keys = [STRONG, PER_NODE].map(|system| Key {
+                system,
+                ..own(case, "latency")
+            });
+            self.time_ratio(&format!("{label}, against per-node"), keys, 1.1);
+        }
+    }
+
+    /// Geometric means over the apps that ran.
+    fn apps(&mut self) {
+        for (what, nodes, modelled, beside) in [
+            ("1 node", 1, false, [0.98, 1.0]),
+            ("2 nodes", 2, false, [0.0; 2]),
+            ("2 nodes, modelled store", 2, true, [2.5, 0.0]),
+            ("4 nodes", 4, false, [0.0; 2]),
+            ("4 nodes, modelled store", 4, true, [5.6, 6.0]),
+        ] {
+            let keys = apps::APPS.map(|app| Key {
+                modelled,
+                ..key(Suite::Apps, app.case(nodes), "rate")
+            });
+            let ratios: Vec<_> = keys
+                .iter()
+                .filter_map(|key| self.speed_up(key, PER_NODE))
+                .collect();
+            let mean = (!ratios.is_empty()).then(|| {
+                ratios
+                    .iter()
+                    .product::<f64>()
+                    .powf(1.0 / ratios.len() as f64)
+            });
+            self.add(
+                &format!("Apps on {what}, against per-node"),
+                SPEED,
+                mean,
+                beside,
+            );
+        }
+    }
+
+    fn footprint(&mut self) {
+        self.against(
+            "Boot of 4 nodes",
+            &key(Suite::Boot, "4 nodes", "time"),
+            System::Qemu,
+            [0.0, 2.0],
+        );
+        let touched = self.median(&key(Suite::Memory, memory::CASE, "memory touched"));
+        self.add(
+            "Memory when 4 nodes read one file",
+            "× the file",
+            touched,
+            [0.0, 1.15],
+        );
+        let [small, large] = directory::SIZES.map(|(case, _)| case);
+        let bytes = self.median(&key(Suite::Directory, large, "memory"));
+        self.add(
+            "Directory memory, 32 nodes",
+            "bytes a page",
+            bytes,
+            [14.0, 16.0],
+        );
+        let times = [large, small].map(|case| key(Suite::Directory, case, "time"));
+        self.time_ratio(
+            "Directory of 10 million pages, against 1 million",
+            times,
+            0.0,
+        );
+    }
+
+    fn own(&mut self) {
+        let keys = self.0.rows.iter().map(|row| &row.key);
+        for key in keys
+            .filter(|key| key.suite == Suite::Own && key.metric == "time" && key.system != PER_NODE)
+        {
+            let store = if key.modelled { ", modelled store" } else { "" };
+            self.against(&format!("{}{store}", key.system), key, PER_NODE, [0.0; 2]);
+        }
+    }
+}
+
+impl Results {
+    pub(super) fn ratios(&self) -> Vec<Ratio> {
+        let mut sheet = Sheet(self, Vec::new());
+        sheet.micro();
+        sheet.apps();
+        sheet.footprint();
+        sheet.own();
+        sheet.1
+    }
+}

@@ -1,0 +1,85 @@
+//! The results in the terminal.
+
+use std::fmt::{self, Formatter};
+
+use super::{Results, Row, figure};
+
+impl Row {
+    /// The median, and half the range as a part of it.
+    pub(super) fn summary(&self) -> String {
+        match self.spread() {
+            [least, median, most] if least == most || median == 0.0 => figure(median),
+            [least, median, most] => {
+                format!("{} ±{:.0}%", figure(median), 50.0 * (most - least) / median)
+            }
+        }
+    }
+
+    pub(super) fn label(&self) -> String {
+        format!("{}: {} ({})", self.key.case, self.key.metric, self.unit)
+    }
+}
+
+impl fmt::Display for Results {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "{}. Medians, and half the range of the repeats.",
+            self.machine
+        )?;
+        for section in self.sections() {
+            let names = section.systems.iter().map(ToString::to_string);
+            let mut lines = vec![[section.title].into_iter().chain(names).collect()];
+            for rows in section.lines {
+                let cell = |&system| {
+                    rows.iter()
+                        .find(|row| row.key.system == system)
+                        .map(|row| row.summary())
+                };
+                let cells = section
+                    .systems
+                    .iter()
+                    .map(cell)
+                    .map(Option::unwrap_or_default);
+                lines.push([rows[0].label()].into_iter().chain(cells).collect());
+            }
+            columns(f, &lines)?;
+        }
+        let mut lines = vec![
+            ["ratios", "ours", "paper", "target", ""]
+                .map(String::from)
+                .into(),
+        ];
+        lines.extend(self.ratios().iter().map(|ratio| {
+            [ratio.label.clone()]
+                .into_iter()
+                .chain(ratio.cells())
+                .collect()
+        }));
+        if lines.len() > 1 {
+            columns(f, &lines)?;
+        }
+        self.skipped
+            .iter()
+            .try_for_each(|(what, why)| write!(f, "\nSkipped {what}: {why}\n"))
+    }
+}
+
+/// The first column is flush left, and the others flush right.
+fn columns(f: &mut Formatter<'_>, lines: &[Vec<String>]) -> fmt::Result {
+    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
+    let widths: Vec<_> = (0..lines[0].len()).filter_map(width).collect();
+    writeln!(f)?;
+    for line in lines {
+        let rest = line.iter().zip(&widths).skip(1);
+        let rest: String = rest
+            .map(|(cell, width)| format!("  {cell:>width$}"))
+            .collect();
+        writeln!(
+            f,
+            "{}",
+            format!("{:<1$}{rest}", line[0], widths[0]).trim_end()
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! The `micro` suite: fio's matrix, and what fio cannot measure or cannot measure finely enough.
+
+use std::io;
+
+use super::fio;
+use crate::data::Data;
+use crate::plan::Stage;
+use crate::rig::Rig;
+use crate::tools::FIO;
+use crate::{MIB, Result};
+
+pub const OWNER: usize = 0;
+pub const READER: usize = 1;
+
+pub const FIRST_READ: &str = "first sequential read of a file that a peer has cached";
+pub const LOCAL_HIT: &str = "4 KiB read of a local page";
+pub const PEER_HIT: &str = "4 KiB read of a mapped peer page";
+pub const STAT: &str = "warm stat";
+pub const OPEN: &str = "warm open and close";
+pub const NEW_FILE: &str = "sequential 128 KiB write of a new file, and close";
+const WRITE_MISS: &str = "4 KiB write miss";
+
+const BYTES: u64 = 64 * MIB;
+const MEBIBYTES: f64 = (BYTES / MIB) as f64;
+
+pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
+    data.make_file("micro/own", BYTES)?;
+    data.make_file("micro/peers", BYTES)?;
+    data.make_file("micro/written", 4 * MIB)?;
+    fio::fill(data, quick)
+}
+
+pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
+    let rig = stage.boot()?;
+    rig.touch_memory()?;
+    reads(stage, &rig)?;
+    writes(stage, &rig)?;
+    if stage.has("fio's matrix", &[FIO]) {
+        rig.forget("/dpc/micro")?;
+        for engine in fio::ENGINES {
+            fio::measure(stage, &rig, engine, "read")?;
+            fio::measure(stage, &rig, engine, "write")?;
+        }
+    }
+    rig.shut_down()
+}
+
+fn reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
+    // The reader's own file also warms up the code that the other is timed with.
+    rig.workload::<1>(READER, "scan /dpc/micro/own")?;
+    rig.workload::<1>(OWNER, "scan /dpc/micro/peers")?;
+    let [seconds] = stage.counting(rig, FIRST_READ, || {
+        rig.workload(READER, "scan /dpc/micro/peers")
+    })?;
+    stage.record(FIRST_READ, "bandwidth", "MiB/s", MEBIBYTES / seconds);
+
+    let mut record = |case, seconds: f64| stage.record(case, "latency", "us", seconds * 1e6);
+    let [local, peer] = rig.workload(READER, "random-reads /dpc/micro/own /dpc/micro/peers")?;
+    record(LOCAL_HIT, local);
+    record(PEER_HIT, peer);
+    let [stat, open] = rig.workload(READER, "names /dpc/micro/own")?;
+    record(STAT, stat);
+    record(OPEN, open);
+    for (case, node, file) in [
+        ("eviction of a page that only this node has", READER, "own"),
+        ("eviction of a page that a peer has read", OWNER, "peers"),
+    ] {
+        // A system with no cache prints nothing.
+        let seconds = rig.sh(
+            node,
+            &format!("{} evict /dpc/micro/{file}", crate::rig::WORKLOAD),
+        )?;
+        seconds
+            .trim()
+            .parse()
+            .into_iter()
+            .for_each(|seconds| record(case, seconds));
+    }
+    Ok(())
+}
+
+fn writes(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
+    let [seconds] = stage.counting(rig, WRITE_MISS, || {
+        rig.workload(READER, "overwrite /dpc/micro/written")
+    })?;
+    stage.record(WRITE_MISS, "latency", "us", seconds * 1e6);
+    let write = format!("write-new /dpc/micro/new {BYTES}");
+    let [seconds] = stage.counting(rig, NEW_FILE, || rig.workload(READER, &write))?;
+    stage.record(NEW_FILE, "bandwidth", "MiB/s", MEBIBYTES / seconds);
+    Ok(())
+}

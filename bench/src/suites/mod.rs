@@ -1,0 +1,132 @@
+//! The suites.
+
+pub(crate) mod apps;
+pub(crate) mod boot;
+pub(crate) mod directory;
+pub(crate) mod fio;
+pub(crate) mod memory;
+pub(crate) mod micro;
+pub(crate) mod own;
+
+use std::{fmt, io};
+
+use cxlpod_vmm::PodConfig;
+
+use crate::data::Data;
+use crate::plan::{Stage, Trial};
+use crate::{MIB, Options, Result, System};
+
+/// A group of measurements.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Suite {
+    /// Single operations, by where their page is.
+    Micro,
+    /// Programs whose data fits the pod's memory, but not one node's.
+    Apps,
+    /// The time to the first command, and the host's memory then.
+    Boot,
+    /// The host's memory when four nodes read one file.
+    Memory,
+    /// The directory by itself, as it grows.
+    Directory,
+    /// The user's command.
+    Own,
+}
+
+impl Suite {
+    /// All but the user's own.
+    pub const BUILT_IN: [Self; 5] = [
+        Self::Micro,
+        Self::Apps,
+        Self::Boot,
+        Self::Memory,
+        Self::Directory,
+    ];
+
+    pub(crate) fn fill(self, data: &Data, quick: bool) -> io::Result<()> {
+        match self {
+            Self::Micro => micro::fill(data, quick),
+            Self::Apps => apps::fill(data, quick),
+            Self::Memory => memory::fill(data),
+            Self::Boot | Self::Directory | Self::Own => Ok(()),
+        }
+    }
+
+    pub(crate) fn measure(self, stage: &mut Stage<'_>) -> Result<()> {
+        match self {
+            Self::Micro => micro::measure(stage),
+            Self::Apps => apps::measure(stage),
+            Self::Boot => boot::measure(stage),
+            Self::Memory => memory::measure(stage),
+            Self::Directory => directory::measure(stage),
+            Self::Own => own::measure(stage),
+        }
+    }
+
+    pub(crate) fn pod(self, options: &Options, nodes: usize) -> PodConfig {
+        let mut pod = options.pod.clone();
+        pod.nodes = nodes;
+        match self {
+            Self::Micro => pod.cpus = fio::jobs(),
+            Self::Apps => pod.memory = apps::node_memory(options.quick),
+            Self::Boot => pod.memory = 256 * MIB,
+            Self::Memory | Self::Directory | Self::Own => {}
+        }
+        // It would take all the RAM that these two are about.
+        pod.pin &= !matches!(self, Self::Boot | Self::Memory);
+        pod
+    }
+
+    /// The trials of one repeat.
+    pub(crate) fn trials(self, options: &Options) -> Vec<Trial> {
+        const PAIR: &[System] = &[System::STRONG, System::PER_NODE];
+        const VMMS: &[System] = &[System::STRONG, System::PER_NODE, System::Qemu];
+        const ALL: &[System] = &System::ALL;
+        let pod = &options.pod;
+        let is_slowed = pod.store_latency.is_some() || pod.store_bandwidth.is_some();
+        // How many nodes, whether the store is modelled, and which systems.
+        let groups: &[(&[usize], bool, &[System])] = match (self, options.quick) {
+            (Self::Micro, false) => &[(&[2], false, ALL), (&[2], true, ALL)],
+            (Self::Micro, true) => &[(&[2], false, ALL)],
+            (Self::Apps, false) => &[(&[1, 2, 4], false, ALL), (&[1, 2, 4], true, ALL)],
+            (Self::Apps, true) => &[(&[1, 4], false, PAIR), (&[4], true, PAIR)],
+            (Self::Boot, false) => &[(&[1, 2, 4, 8, 16], false, VMMS)],
+            (Self::Boot, true) => &[(&[4], false, &[System::STRONG, System::Qemu])],
+            (Self::Memory, _) => &[(&[4], false, PAIR)],
+            (Self::Directory, _) => &[(&[1], false, &[System::STRONG])],
+            (Self::Own, _) if is_slowed => &[(&[pod.nodes], true, &ALL[..4])],
+            (Self::Own, _) => &[
+                (&[pod.nodes], false, &ALL[..4]),
+                (&[pod.nodes], true, &ALL[..4]),
+            ],
+        };
+        let mut trials = Vec::new();
+        for &(counts, modelled, usual) in groups {
+            let chosen = options
+                .systems
+                .as_deref()
+                .filter(|_| self != Self::Directory);
+            for &nodes in counts {
+                let trial = |&system| Trial {
+                    suite: self,
+                    system,
+                    nodes,
+                    modelled,
+                };
+                trials.extend(chosen.unwrap_or(usual).iter().map(trial));
+            }
+        }
+        trials
+    }
+}
+
+impl fmt::Display for Suite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// "1 node", "4 nodes".
+pub(crate) fn count_nodes(nodes: usize) -> String {
+    format!("{nodes} node{}", if nodes == 1 { "" } else { "s" })
+}

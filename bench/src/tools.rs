@@ -1,0 +1,40 @@
+//! Other people's programs, and how to get them.
+
+use std::env;
+use std::path::PathBuf;
+
+pub(crate) const FIO: Tool = Tool::new("fio", "sudo apt-get install fio");
+pub(crate) const DB_BENCH: Tool = Tool::new("db_bench", "sudo apt-get install rocksdb-tools");
+pub(crate) const NGINX: Tool = Tool::new("nginx", "sudo apt-get install nginx-light");
+pub(crate) const WRK: Tool = Tool::new("wrk", "sudo apt-get install wrk");
+pub(crate) const NFS: Tool = Tool::new("rpc.nfsd", "sudo apt-get install nfs-kernel-server");
+pub(crate) const VIRTIOFSD: Tool = Tool::new(
+    "virtiofsd",
+    "sudo apt-get install libseccomp-dev libcap-ng-dev && cargo install --locked virtiofsd",
+);
+
+#[derive(Clone, Copy)]
+pub(crate) struct Tool {
+    pub program: &'static str,
+    pub install: &'static str,
+}
+
+impl Tool {
+    const fn new(program: &'static str, install: &'static str) -> Self {
+        Self { program, install }
+    }
+
+    pub fn find(self) -> Option<PathBuf> {
+        let path = env::var_os("PATH").unwrap_or_default();
+        let folders = env::split_paths(&path).chain(["/usr/sbin", "/usr/libexec"].map(Into::into));
+        folders
+            .map(|folder| folder.join(self.program))
+            .find(|program| program.is_file())
+    }
+
+    /// Says why something that needs `tools` cannot run, if it cannot.
+    pub fn lack(tools: &[Self]) -> Option<String> {
+        let Self { program, install } = tools.iter().find(|tool| tool.find().is_none())?;
+        Some(format!("{program} is not installed; run `{install}`"))
+    }
+}

@@ -1,0 +1,83 @@
+//! Single operations. Each returns seconds.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
+
+use super::{BLOCK, PAGE, Random, check, rate};
+
+/// Opens a file and reads it from start to end.
+pub fn scan(path: &str) -> io::Result<f64> {
+    let mut buffer = vec![1; BLOCK + PAGE];
+    let block = aligned(&mut buffer);
+    let started = Instant::now();
+    let mut file = File::open(path)?;
+    for first in (0..file.metadata()?.len() / PAGE as u64).step_by(BLOCK / PAGE) {
+        file.read_exact(block)?;
+        let mut pages = block.chunks(PAGE).zip(first..);
+        pages.try_for_each(|(page, index)| check(page, index))?;
+    }
+    Ok(started.elapsed().as_secs_f64())
+}
+
+/// All but one page of `buffer`, from a page's start on, as `cat` and fio have theirs.
+fn aligned(buffer: &mut [u8]) -> &mut [u8] {
+    let (start, len) = (buffer.as_ptr().align_offset(PAGE), buffer.len() - PAGE);
+    &mut buffer[start..start + len]
+}
+
+/// Two operations take short turns, so that both meet the same noise. The median turn counts.
+fn in_turns(mut operation: impl FnMut(usize) -> io::Result<()>) -> io::Result<[f64; 2]> {
+    const TURNS: usize = 100;
+    let mut rates = [Vec::new(), Vec::new()];
+    for which in [0, 1, 1, 0].repeat(TURNS / 2) {
+        let batch = || (0..16).try_for_each(|_| operation(which));
+        rates[which].push(16.0 * rate(Duration::from_millis(2), batch)?);
+    }
+    Ok(rates.map(|mut rates| 1.0 / *rates.select_nth_unstable_by(TURNS / 2, f64::total_cmp).1))
+}
+
+/// One random 4 KiB read of each of two files.
+pub fn random_reads(paths: [&str; 2]) -> io::Result<[f64; 2]> {
+    let files = [File::open(paths[0])?, File::open(paths[1])?];
+    let pages = files[0].metadata()?.len() / PAGE as u64;
+    let (mut buffer, mut random) = (vec![1; 2 * PAGE], Random::new(1));
+    let page = aligned(&mut buffer);
+    in_turns(|which| {
+        let index = random.below(pages);
+        files[which].read_exact_at(page, index * PAGE as u64)?;
+        check(page, index)
+    })
+}
+
+/// One `stat`, and one `open` with its `close`.
+pub fn names(path: &str) -> io::Result<[f64; 2]> {
+    in_turns(|which| match which {
+        0 => fs::metadata(path).map(drop),
+        _ => File::open(path).map(drop),
+    })
+}
+
+/// One write of a whole page, of each in a scattered order.
+pub fn overwrite(path: &str) -> io::Result<f64> {
+    let file = File::options().write(true).open(path)?;
+    let pages = file.metadata()?.len() / PAGE as u64;
+    let started = Instant::now();
+    for index in (0..pages).map(|step| step * 389 % pages) {
+        file.write_all_at(&[1; PAGE], index * PAGE as u64)?;
+    }
+    Ok(started.elapsed().as_secs_f64() / pages as f64)
+}
+
+/// Makes, writes and closes a file, which is removed afterwards.
+pub fn write_new(path: &str, bytes: usize) -> io::Result<f64> {
+    let mut buffer = vec![1; BLOCK + PAGE];
+    let block = aligned(&mut buffer);
+    let started = Instant::now();
+    let mut file = File::create_new(path)?;
+    (0..bytes / BLOCK).try_for_each(|_| file.write_all(block))?;
+    drop(file);
+    let seconds = started.elapsed().as_secs_f64();
+    fs::remove_file(path).map(|()| seconds)
+}
