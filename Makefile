@@ -4,7 +4,11 @@
 # rustup's folder is not on PATH until the next login.
 export PATH := $(PATH):$(or $(CARGO_HOME),$(HOME)/.cargo)/bin
 
-CXLPOD := $(or $(CARGO_TARGET_DIR),target)/release/cxlpod
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+CXLPOD := $(TARGET)/release/cxlpod
+
+# Linting links nothing, so it can do without libFuzzer and its C++ compiler.
+NO_LIBFUZZER := CUSTOM_LIBFUZZER_PATH=/none/libnone.a
 
 .PHONY: all demo test lint soak
 
@@ -26,12 +30,15 @@ test: lint
 
 soak: all
 	@scripts/install-tools test
-	cargo test --release --package cxlpod --test soak
+	cargo test --release --package cxlpod --test soak -- --test-threads 1 --nocapture
 
 lint: all
 	@scripts/install-tools lint
 	@scripts/check-rust fmt clippy
 	cargo fmt --all --check
 	cargo clippy --release --workspace --all-targets -- --deny warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	$(NO_LIBFUZZER) cargo clippy --release --manifest-path fuzz/Cargo.toml --target-dir "$(TARGET)" -- --deny warnings
+	luacheck --quiet --allow-defined-top --read-globals wrk --ignore 131 -- bench/src
 	scripts/lint-module "$$("$(CXLPOD)" kernel path module-tree)" guest/dpc
 	scripts/lint-shell

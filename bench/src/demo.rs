@@ -53,7 +53,7 @@ impl Demo {
             config.nodes
         );
         let rig = Rig::boot(System::Pod(cache), &config, None, stop)?;
-        rig.touch_memory()?;
+        rig.touch_memory(FILE_BYTES + 16 * MIB)?;
         let on_each = |workload| -> Result<Vec<f64>> {
             let run = |node| rig.workload(node, workload).map(|[number]| number);
             (0..rig.nodes).map(run).collect()

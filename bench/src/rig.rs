@@ -117,8 +117,8 @@ impl Rig {
     }
 
     /// The first use of a node's RAM is a fault on the host, which is no part of any cache's cost.
-    pub fn touch_memory(&self) -> Result<()> {
-        let script = format!("exec {WORKLOAD} touch-memory");
+    pub fn touch_memory(&self, bytes: u64) -> Result<()> {
+        let script = format!("exec {WORKLOAD} touch-memory {bytes}");
         self.sh_on(0..self.nodes + self.servers, &script).map(drop)
     }
 

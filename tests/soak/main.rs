@@ -5,6 +5,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod bench;
 mod checked;
 mod programs;
 mod scale;

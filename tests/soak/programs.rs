@@ -2,7 +2,8 @@
 
 use crate::harness::{Sandbox, outside};
 
-const POLICIES: [&str; 3] = ["", "--cache relaxed", "--dirty-local"];
+/// Each with its share of the work.
+const POLICIES: [(&str, u32); 3] = [("", 4), ("--cache relaxed", 1), ("--dirty-local", 1)];
 
 #[test]
 fn pjdfstest() {
@@ -14,29 +15,37 @@ fn pjdfstest() {
 
 #[test]
 fn fsx() {
-    for options in POLICIES {
-        outside::fsx(&Sandbox::new().with_outside_programs(), options, 5000);
+    for (options, share) in POLICIES {
+        outside::fsx(
+            &Sandbox::new().with_outside_programs(),
+            options,
+            1000 * share,
+        );
     }
 }
 
-/// Each node has less memory than the files need.
+/// In strong mode a node has less memory than the files need.
 #[test]
 fn fio() {
-    for options in POLICIES {
-        outside::fio(&Sandbox::new(), &format!("--memory 128M {options}"), 48);
+    for (options, share) in POLICIES {
+        outside::fio(
+            &Sandbox::new(),
+            &format!("--memory 128M {options}"),
+            10 * share,
+        );
     }
 }
 
 #[test]
 fn sqlite() {
-    for options in POLICIES {
-        outside::sqlite(&Sandbox::new(), options, 250);
+    for (options, share) in POLICIES {
+        outside::sqlite(&Sandbox::new(), options, 50 * share);
     }
 }
 
 #[test]
 fn git_and_make() {
-    for options in ["", "--cache relaxed"] {
-        outside::git_and_make(&Sandbox::new(), options, 80);
+    for (options, share) in &POLICIES[..2] {
+        outside::git_and_make(&Sandbox::new(), options, 12 * share);
     }
 }

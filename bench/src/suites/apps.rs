@@ -12,7 +12,7 @@ use crate::tools::{DB_BENCH, NGINX, Tool, WRK};
 use crate::{MIB, Result};
 
 /// The size of each file that the two servers have.
-const FILE_BYTES: u64 = 128 << 10;
+const FILE_BYTES: u64 = MIB;
 
 const DATABASE: &str = "--key_size=24 --value_size=1024 --compression_type=none";
 
@@ -43,7 +43,7 @@ pub const APPS: [App; 5] = [
         tools: &[NGINX, WRK],
         data: "files",
         script: "nginx -e stderr -c $PWD/nginx.conf
-                 wrk -t 1 -c 4 -d $seconds -s wrk.lua http://127.0.0.1/ -- $((bytes >> 17)) > /tmp/log
+                 wrk -t 1 -c 4 -d $seconds -s wrk.lua http://127.0.0.1/ -- $((bytes >> 20)) > /tmp/log
                  kill $(cat /tmp/nginx.pid)
                  if grep Non-2xx /tmp/log >&2; then exit 1; fi
                  awk '/^Requests.sec/ { print $2 }' /tmp/log",
@@ -117,7 +117,7 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let quick = stage.options.quick;
     let (bytes, seconds) = (bytes(quick), if quick { 2 } else { 8 });
     let rig = stage.boot()?;
-    rig.touch_memory()?;
+    rig.touch_memory(bytes)?;
     for app in APPS {
         if !stage.has(app.name, app.tools) {
             continue;

@@ -21,6 +21,8 @@ const ROUNDS: u32 = 100_000;
 pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let refused = |refusal| Error::Workload(format!("the directory refused: {refusal}"));
     for (case, pages) in SIZES {
+        // SAFETY: this only gives back freed memory, whose reuse would not show.
+        unsafe { libc::malloc_trim(0) };
         let before = memory_of(std::process::id())?;
         let mut directory = filled(pages / NODES).map_err(refused)?;
         let bytes = memory_of(std::process::id())?.saturating_sub(before);
@@ -34,8 +36,6 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
             "bytes a page",
             bytes as f64 / f64::from(pages),
         );
-        // Freed memory stays with the process, and would hide the next one's.
-        std::mem::forget(directory);
     }
     Ok(())
 }

@@ -32,7 +32,11 @@ pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
 
 pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let rig = stage.boot()?;
-    rig.touch_memory()?;
+    rig.touch_memory(if stage.options.quick {
+        4 * BYTES
+    } else {
+        6 * BYTES
+    })?;
     reads(stage, &rig)?;
     writes(stage, &rig)?;
     if stage.has("fio's matrix", &[FIO]) {

@@ -25,8 +25,11 @@ pub fn file_server(folder: &Path, time: Duration) -> io::Result<f64> {
     let rounds = rate(time, || {
         let mut shared = || folder.join(random.below(files).to_string());
         for _ in 0..12 {
-            File::open(shared())?.read_exact(&mut block)?;
-            check(&block, 0)?;
+            let (mut file, mut page) = (File::open(shared())?, 0);
+            while let len @ 1.. = file.read(&mut block)? {
+                check(&block, page)?;
+                page += (len / PAGE) as u64;
+            }
         }
         (0..5).try_for_each(|_| fs::metadata(shared()).map(drop))?;
         fs::write(&own, &block)?;

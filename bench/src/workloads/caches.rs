@@ -10,9 +10,9 @@ use rustix::fs::{Advice, fadvise};
 
 use super::{BLOCK, PAGE};
 
-/// Uses most of the free memory once.
-pub fn touch_memory() -> io::Result<()> {
-    let mut memory = vec![0u8; free_pages()? as usize * PAGE / 8 * 7];
+/// Uses `bytes` of memory once, or most of what is free.
+pub fn touch_memory(bytes: usize) -> io::Result<()> {
+    let mut memory = vec![0u8; bytes.min(free_pages()? as usize * PAGE / 8 * 7)];
     memory.iter_mut().step_by(PAGE).for_each(|byte| *byte = 1);
     std::hint::black_box(memory);
     Ok(())
@@ -39,7 +39,7 @@ fn drop_pages(file: &File) -> io::Result<()> {
     Ok(fadvise(file, 0, None, Advice::DontNeed)?)
 }
 
-/// Closing a file has written it back, under every system.
+/// Drops the clean pages. A node has no others once it has closed the file, unless it is a server.
 pub fn forget(path: &Path) -> io::Result<()> {
     files(path)?
         .iter()

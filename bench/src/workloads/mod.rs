@@ -19,7 +19,7 @@ pub fn run(arguments: &[String]) -> io::Result<()> {
     let time = |seconds| number(seconds).map(Duration::from_secs);
     let nothing = |()| Vec::new();
     let numbers = match arguments[..] {
-        ["touch-memory"] => caches::touch_memory().map(nothing)?,
+        ["touch-memory", bytes] => caches::touch_memory(number(bytes)?).map(nothing)?,
         ["forget", path] => caches::forget(path.as_ref()).map(nothing)?,
         ["read-share", path, share, of] => {
             caches::read_share(path.as_ref(), number(share)?, number(of)?).map(nothing)?

@@ -90,22 +90,27 @@ impl Windows {
         Ok(self.faults.next_fault()?.and_then(locate))
     }
 
-    /// Opens `frame` and lets its accesses go on. It opens what it cheaply can of `around` too.
-    pub fn open(&self, frame: u32, around: Range<u32>) -> io::Result<()> {
+    /// Opens `frame` and lets its accesses go on. It opens what it cheaply can of `ahead` too.
+    pub fn open(&self, frame: u32, ahead: impl IntoIterator<Item = Range<u32>>) -> io::Result<()> {
         // Only a page that exists can be mapped, and reading one makes it.
         let page = self.memory.frame(frame).ok_or(Errno::FAULT)?;
         std::hint::black_box(page.read_obj::<u8>(0).map_err(io::Error::other)?);
-        for (address, len) in self
-            .spans(frame..around.end)
-            .chain(self.spans(around.start..frame))
-        {
+        // Mapping stops at a frame that is open already, so a run is taken up again after this one.
+        let halves = |run: Range<u32>| {
+            [
+                run.start..run.end.min(frame),
+                run.start.max(frame + 1)..run.end,
+            ]
+        };
+        let runs = std::iter::once(frame..frame + 1).chain(ahead.into_iter().flat_map(halves));
+        for (address, len) in runs.flat_map(|run| self.spans(run)) {
             match self.faults.map(address, len) {
                 Err(error) if error.kind() == io::ErrorKind::OutOfMemory => return Err(error),
                 // If `frame` is not open by now, its accesses come back.
                 _ => {}
             }
         }
-        self.spans(around)
+        self.spans(frame..frame + 1)
             .try_for_each(|(address, len)| self.faults.wake(address, len))
     }
 
@@ -199,7 +204,7 @@ mod tests {
                 };
                 assert_eq!(windows.next_touch().unwrap(), Some(touch));
                 assert_eq!(page.read_obj::<u8>(0).unwrap(), value - 1);
-                windows.open(frame, frame..frame + 1).unwrap();
+                windows.open(frame, None).unwrap();
             });
             assert_eq!(page.read_obj::<u8>(0).unwrap(), value);
             assert_eq!(open_pages(&windows), [5]);
@@ -208,11 +213,19 @@ mod tests {
     }
 
     #[test]
+    fn runs_are_opened_ahead_on_both_sides_of_the_frame() {
+        let windows = windows(16);
+        windows.memory.populate(1, None).unwrap();
+        windows.open(20, [16..17, 19..22, 30..32]).unwrap();
+        assert_eq!(open_pages(&windows), [0, 3, 4, 5, 14, 15]);
+    }
+
+    #[test]
     fn a_hundred_thousand_scattered_frames_take_one_mapping() {
         const FRAMES: u32 = 200_000;
         let windows = windows(FRAMES.into());
         for frame in (FRAMES..2 * FRAMES).step_by(2) {
-            windows.open(frame, frame..frame + 1).unwrap();
+            windows.open(frame, None).unwrap();
         }
         assert!(
             open_pages(&windows)

@@ -3,6 +3,7 @@
 //! Frames are opened and closed with the state locked, so none is open after its release.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use cxlpod_directory::{Frame, NodeId};
@@ -11,7 +12,7 @@ use cxlpod_memory::Windows;
 use super::Dpc;
 use super::state::State;
 
-/// A touch opens the granted frames next to it too, within an aligned block of this many.
+/// A touch opens all granted frames in its aligned block of this many.
 const BLOCK: u32 = 256;
 
 impl Dpc {
@@ -33,11 +34,8 @@ impl Dpc {
                 return Ok(false);
             };
             let block = frame - frame % BLOCK;
-            let before = (block..frame).rev().take_while(is_granted).count() as u32;
-            let after = (frame..block + BLOCK).take_while(is_granted).count() as u32;
-            windows
-                .open(frame, frame - before..frame + after)
-                .map(|()| true)
+            let granted: Vec<_> = (block..block + BLOCK).filter(is_granted).collect();
+            windows.open(frame, runs(&granted)).map(|()| true)
         })
     }
 }
@@ -54,7 +52,12 @@ impl State {
         };
         let granted = frames.filter(|&frame| self.directory.is_granted(node, frame));
         let granted: Vec<_> = granted.map(|frame| frame.0).collect();
-        let mut runs = granted.chunk_by(|a, b| a + 1 == *b);
-        runs.try_for_each(|run| windows.close(run[0]..run[0] + run.len() as u32))
+        runs(&granted).try_for_each(|run| windows.close(run))
     }
+}
+
+fn runs(frames: &[u32]) -> impl Iterator<Item = Range<u32>> {
+    frames
+        .chunk_by(|a, b| a + 1 == *b)
+        .map(|run| run[0]..run[0] + run.len() as u32)
 }

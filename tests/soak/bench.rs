@@ -1,0 +1,28 @@
+//! Every suite of the benchmark. Its counts are checked, and never its times.
+
+use std::fs;
+
+use crate::harness::{Process, Sandbox};
+
+#[test]
+fn the_quick_benchmark_runs_every_suite() {
+    let sandbox = Sandbox::new();
+    let run = Process::start(&mut sandbox.cxlpod("bench --quick --out out")).finish();
+    run.assert_fails(0, &["micro", "apps", "boot", "memory", "directory"]);
+    let results = fs::read(sandbox.path("work/out/results.json")).unwrap();
+    let results: serde_json::Value = serde_json::from_slice(&results).unwrap();
+    let store_reads = |suite: &str, system: &str| {
+        let mut rows = results["rows"].as_array().unwrap().iter();
+        let wanted = [
+            ("suite", suite),
+            ("system", system),
+            ("metric", "store reads"),
+        ];
+        let row = rows.find(|row| wanted.iter().all(|(field, value)| row[field] == *value));
+        row.unwrap()["values"][0].as_f64().unwrap()
+    };
+    let reads = ["micro", "memory"]
+        .map(|suite| ["strong", "per-node"].map(|system| store_reads(suite, system)));
+    assert_eq!(reads, [[0.0, 64.0], [256.0, 1024.0]]);
+    sandbox.assert_nothing_is_left();
+}
