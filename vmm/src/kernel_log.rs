@@ -17,6 +17,17 @@ const NOISE: [&str; 5] = [
     "] mtrr: your CPUs had inconsistent",
 ];
 
+/// Lockdep introduces itself at the level of a warning.
+const LOCKDEP_BANNER: [&str; 7] = [
+    "] Lock dependency validator: ",
+    "] ... MAX_LOCK",
+    "] ... CLASSHASH_SIZE",
+    "] ... CHAINHASH_SIZE",
+    "]  memory used for stack traces",
+    "]  memory used by lock dependency info",
+    "]  per task-struct memory footprint",
+];
+
 /// Guests print only warnings and worse, so a healthy one leaves this empty.
 #[derive(Clone, Default)]
 pub(crate) struct KernelLog(Arc<Mutex<VecDeque<u8>>>);
@@ -35,7 +46,8 @@ impl KernelLog {
         let partial_lines = usize::from(bytes.len() == KEPT);
         let text = String::from_utf8_lossy(bytes.make_contiguous());
         let lines = text.lines().skip(partial_lines);
-        let lines = lines.filter(|line| !NOISE.iter().any(|noise| line.contains(noise)));
+        let harmless = || NOISE.iter().chain(&LOCKDEP_BANNER);
+        let lines = lines.filter(|line| !harmless().any(|known| line.contains(known)));
         let lines = lines.map(|line| format!("\n  {}", line.replace(char::is_control, "")));
         lines.collect()
     }
