@@ -5,7 +5,6 @@
 
 mod data;
 pub mod demo;
-mod nfs;
 mod plan;
 mod report;
 mod rig;

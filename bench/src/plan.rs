@@ -63,11 +63,8 @@ impl Bench {
 
     /// What it needs of the carrier.
     pub fn needs(&self) -> Needs {
-        let pods = self.trials().into_iter().map(|trial| {
-            let mut pod = trial.suite.pod(&self.options, trial.nodes);
-            pod.nodes += usize::from(trial.system == System::Nfs);
-            pod
-        });
+        let trials = self.trials().into_iter();
+        let pods = trials.map(|trial| trial.suite.pod(&self.options, trial.nodes));
         let largest = pods.max_by_key(|pod| pod.nodes as u64 * pod.memory);
         self.data.needs(largest.unwrap_or_default())
     }
@@ -78,9 +75,8 @@ impl Bench {
         self.options.suites.iter().flat_map(of_suite).collect()
     }
 
-    /// Measures, with progress on stderr.
-    pub fn run(&self, stop: &Stop) -> Result<Results> {
-        let mut results = Results::new();
+    /// Measures, with progress on stderr. If it fails, `results` has what it had measured by then.
+    pub fn run(&self, results: &mut Results, stop: &Stop) -> Result<()> {
         let mut trials = self.trials();
         trials.retain(|trial| {
             let no_model = trial.modelled && trial.system == System::Qemu;
@@ -122,10 +118,10 @@ impl Bench {
                 data: &self.data,
                 qemu,
                 stop,
-                results: &mut results,
+                results,
             })?;
         }
-        Ok(results)
+        Ok(())
     }
 }
 

@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use cxlpod_vmm::peer::{Programs, QemuPod};
-use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Stats, Stop};
+use cxlpod_vmm::{Job, Outcome, Pod, PodConfig, Stats, Stop};
 
-use crate::{Error, Result, System, nfs};
+use crate::{Error, Result, System};
 
 const TIMEOUT: Duration = Duration::from_secs(900);
 
@@ -16,9 +16,7 @@ pub(crate) const WORKLOAD: &str = "./cxlpod workload";
 
 pub(crate) struct Rig {
     machines: Machines,
-    /// The nodes that run workloads. A server comes after them.
     pub nodes: usize,
-    servers: usize,
 }
 
 enum Machines {
@@ -34,26 +32,16 @@ impl Rig {
         qemu: Option<&Programs>,
         stop: &Stop,
     ) -> Result<Self> {
-        let (nodes, servers) = (config.nodes, usize::from(system == System::Nfs));
         let mut config = config.clone();
-        config.nodes += servers;
-        config.cache = match system {
-            System::Pod(cache) => cache,
-            System::Qemu | System::Nfs => Cache::PerNode,
-        };
+        if let System::Pod(cache) = system {
+            config.cache = cache;
+        }
         let machines = match qemu.filter(|_| system == System::Qemu) {
             Some(programs) => Machines::Qemu(QemuPod::boot(programs, &config, stop)?),
             None => Machines::Pod(Pod::boot(&config, stop)?.into()),
         };
-        let rig = Self {
-            machines,
-            nodes,
-            servers,
-        };
-        if system == System::Nfs {
-            nfs::set_up(&rig, nodes)?;
-        }
-        Ok(rig)
+        let nodes = config.nodes;
+        Ok(Self { machines, nodes })
     }
 
     /// Runs a job that must succeed, and returns its output. Its errors are shown only if it fails.
@@ -111,15 +99,13 @@ impl Rig {
     /// Takes the files under `path` out of every cache but the host's.
     pub fn forget(&self, path: &str) -> Result<()> {
         let script = format!("exec {WORKLOAD} forget {path}");
-        self.sh_on(0..self.nodes, &script)?;
-        (self.nodes..self.nodes + self.servers)
-            .try_for_each(|node| self.sh(node, &script).map(drop))
+        self.sh_on(0..self.nodes, &script).map(drop)
     }
 
     /// The first use of a node's RAM is a fault on the host, which is no part of any cache's cost.
     pub fn touch_memory(&self, bytes: u64) -> Result<()> {
         let script = format!("exec {WORKLOAD} touch-memory {bytes}");
-        self.sh_on(0..self.nodes + self.servers, &script).map(drop)
+        self.sh_on(0..self.nodes, &script).map(drop)
     }
 
     /// QEMU has no such counters.
@@ -142,14 +128,11 @@ impl Rig {
             .sum()
     }
 
-    /// A kernel that has warned makes the figures worthless. The NFS server always has remarks.
+    /// A kernel that has warned makes the figures worthless.
     pub fn shut_down(self) -> Result<()> {
         let Machines::Pod(pod) = self.machines else {
             return Ok(());
         };
-        if self.servers > 0 {
-            return Ok(());
-        }
         let first_warning = pod.shut_down()?.into_iter().next();
         first_warning.map_or(Ok(()), |warning| Err(Error::Workload(warning)))
     }

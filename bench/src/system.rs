@@ -18,8 +18,6 @@ pub enum System {
     Pod(Cache),
     /// QEMU with virtiofsd.
     Qemu,
-    /// NFS, from one more node of a pod.
-    Nfs,
 }
 
 impl System {
@@ -28,20 +26,18 @@ impl System {
     pub(crate) const PER_NODE: Self = Self::Pod(Cache::PerNode);
 
     /// Every system, in the order of the reports.
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 5] = [
         Self::STRONG,
         Self::RELAXED,
         Self::PER_NODE,
         Self::Pod(Cache::Off),
         Self::Qemu,
-        Self::Nfs,
     ];
 
     pub(crate) fn tools(self) -> &'static [Tool] {
         match self {
             Self::Pod(_) => &[],
             Self::Qemu => &[tools::VIRTIOFSD],
-            Self::Nfs => &[tools::NFS],
         }
     }
 
@@ -51,7 +47,7 @@ impl System {
         match self {
             Self::PER_NODE => format!(
                 "the kernel's virtio-fs client; data, names and attributes cached for good; \
-                 write-back; {READAHEAD}"
+                 write-back with no strict limit; {READAHEAD}"
             ),
             Self::Pod(Cache::Off) => "the kernel's virtio-fs client, with direct I/O".to_owned(),
             Self::Pod(cache) => format!("DPC in {cache} mode; write-back; {READAHEAD}"),
@@ -62,7 +58,6 @@ impl System {
                     peer::SERVER
                 )
             }
-            Self::Nfs => crate::nfs::settings() + "; " + READAHEAD,
         }
     }
 }
@@ -72,7 +67,6 @@ impl fmt::Display for System {
         match self {
             Self::Pod(cache) => cache.fmt(f),
             Self::Qemu => f.pad("qemu"),
-            Self::Nfs => f.pad("nfs"),
         }
     }
 }

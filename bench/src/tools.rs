@@ -7,7 +7,6 @@ pub(crate) const FIO: Tool = Tool::new("fio", "sudo apt-get install fio");
 pub(crate) const DB_BENCH: Tool = Tool::new("db_bench", "sudo apt-get install rocksdb-tools");
 pub(crate) const NGINX: Tool = Tool::new("nginx", "sudo apt-get install nginx-light");
 pub(crate) const WRK: Tool = Tool::new("wrk", "sudo apt-get install wrk");
-pub(crate) const NFS: Tool = Tool::new("rpc.nfsd", "sudo apt-get install nfs-kernel-server");
 pub(crate) const VIRTIOFSD: Tool = Tool::new(
     "virtiofsd",
     "sudo apt-get install libseccomp-dev libcap-ng-dev && cargo install --locked virtiofsd",

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Arg;
 use cxlpod_bench::demo::Demo;
-use cxlpod_bench::{Bench, Options, Suite, System};
+use cxlpod_bench::{Bench, Options, Results, Suite, System};
 use cxlpod_vmm::Error;
 
 use crate::options::{AccelOption, HardwareOptions};
@@ -22,7 +22,7 @@ pub struct BenchArguments {
     /// Smaller files, fewer systems and one repeat
     #[arg(long)]
     quick: bool,
-    /// Some of strong, relaxed, per-node, off, qemu and nfs
+    /// Some of strong, relaxed, per-node, off and qemu
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = |name: &str| named(name, &System::ALL))]
     systems: Option<Vec<System>>,
     /// How often to measure everything [default: 3]
@@ -82,11 +82,16 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
         command: arguments.command,
     })?;
     arguments.accel.with_kvm(&bench.needs(), |stop| {
-        let results = bench.run(stop)?;
+        let mut results = Results::default();
+        let ran = bench.run(&mut results, stop);
+        if results.is_empty() {
+            return Ok(ran.map(|()| 0)?);
+        }
         let printed = write!(std::io::stdout(), "{results}");
         if let Some(folder) = &arguments.out {
             results.save(folder).with_context(|| cannot_write(folder))?;
         }
+        ran?;
         Ok(printed.map(|()| 0)?)
     })
 }

@@ -62,7 +62,7 @@ fn the_bench_refuses_what_it_cannot_measure_before_anything_boots() {
     let sandbox = Sandbox::new();
     for (arguments, code, hint) in [
         ("mikro", 2, "one of micro, apps"),
-        ("--systems nfs,ceph", 2, "one of strong, relaxed"),
+        ("--systems off,ceph", 2, "one of strong, relaxed"),
         ("--repeats 0", 2, "--repeats"),
         ("micro --nodes 8", 2, "--nodes"),
         ("--nodes 8", 2, "CMD"),

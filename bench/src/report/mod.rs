@@ -85,8 +85,8 @@ struct Section<'a> {
     lines: Vec<Vec<&'a Row>>,
 }
 
-impl Results {
-    pub(crate) fn new() -> Self {
+impl Default for Results {
+    fn default() -> Self {
         let (systems, skipped, rows) = Default::default();
         Self {
             machine: Machine::this(),
@@ -94,6 +94,13 @@ impl Results {
             skipped,
             rows,
         }
+    }
+}
+
+impl Results {
+    /// Whether nothing has been measured or skipped.
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty() && self.skipped.is_empty()
     }
 
     /// Adds one repeat.
@@ -166,7 +173,7 @@ mod tests {
     use super::*;
 
     fn timed(case: &str) -> Results {
-        let mut results = Results::new();
+        let mut results = Results::default();
         for (ours, theirs) in [(9.0, 18.0), (1.0, 18.0), (7.0, 50.0), (5.0, 2.0)] {
             for (system, value) in [(System::STRONG, ours), (System::PER_NODE, theirs)] {
                 let key = Key {

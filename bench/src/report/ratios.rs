@@ -154,12 +154,6 @@ impl Sheet<'_> {
             System::Qemu,
             [0.0, 2.0],
         );
-        self.against(
-            "CM-R random read",
-            &libaio(Latency, "read", "CM-R"),
-            System::Nfs,
-            [0.0; 2],
-        );
 
         let writes = fio::ENGINES
             .into_iter()

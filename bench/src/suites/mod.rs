@@ -87,7 +87,7 @@ impl Suite {
         // How many nodes, whether the store is modelled, and which systems.
         let groups: &[(&[usize], bool, &[System])] = match (self, options.quick) {
             (Self::Micro, false) => &[(&[2], false, ALL), (&[2], true, ALL)],
-            (Self::Micro, true) => &[(&[2], false, ALL)],
+            (Self::Micro, true) => &[(&[2], false, VMMS)],
             (Self::Apps, false) => &[(&[1, 2, 4], false, ALL), (&[1, 2, 4], true, ALL)],
             (Self::Apps, true) => &[(&[1, 4], false, PAIR), (&[4], true, PAIR)],
             (Self::Boot, false) => &[(&[1, 2, 4, 8, 16], false, VMMS)],

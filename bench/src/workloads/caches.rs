@@ -39,7 +39,7 @@ fn drop_pages(file: &File) -> io::Result<()> {
     Ok(fadvise(file, 0, None, Advice::DontNeed)?)
 }
 
-/// Drops the clean pages. A node has no others once it has closed the file, unless it is a server.
+/// Drops the clean pages. A node has no others once it has closed the file.
 pub fn forget(path: &Path) -> io::Result<()> {
     files(path)?
         .iter()
@@ -73,10 +73,11 @@ pub fn read_share(path: &Path, share: u64, shares: u64) -> io::Result<()> {
 pub fn evict(path: &Path) -> io::Result<Option<f64>> {
     let file = File::open(path)?;
     let pages = file.metadata()?.len() as f64 / PAGE as f64;
-    let (cached, free) = (cached_bytes()?, free_pages()?);
+    let in_cache = || sum("/proc/vmstat", &["nr_file_pages "]);
+    let (cached, free) = (in_cache()?, free_pages()?);
     let started = Instant::now();
     drop_pages(&file)?;
-    let dropped = (cached - cached_bytes()?) / PAGE as f64;
+    let dropped = cached - in_cache()?;
     if dropped < pages / 2.0 {
         return Ok(None);
     }
@@ -88,15 +89,15 @@ pub fn evict(path: &Path) -> io::Result<Option<f64>> {
 
 /// File data in this node's own RAM. Peers' pages are on neither of these lists.
 pub fn cached_bytes() -> io::Result<f64> {
-    Ok(sum("/proc/vmstat", ["nr_active_file ", "nr_inactive_file "])? * PAGE as f64)
+    Ok(sum("/proc/vmstat", &["nr_active_file ", "nr_inactive_file "])? * PAGE as f64)
 }
 
 /// With those that the CPUs keep at hand.
 fn free_pages() -> io::Result<f64> {
-    sum("/proc/zoneinfo", ["pages free ", "count: "])
+    sum("/proc/zoneinfo", &["pages free ", "count: "])
 }
 
-fn sum(path: &str, labels: [&str; 2]) -> io::Result<f64> {
+fn sum(path: &str, labels: &[&str]) -> io::Result<f64> {
     let text = fs::read_to_string(path)?;
     let lines = text.lines().map(str::trim_start);
     let values = lines.filter_map(|line| labels.iter().find_map(|label| line.strip_prefix(label)));

@@ -20,8 +20,13 @@ use crate::{devices, network};
 
 const DPC: &str = "/dpc";
 
-/// The readahead of the kernel's own client: as much as the DPC client reads from the store.
-const READAHEAD_KIB: &str = "2048";
+/// The kernel's own client may read as far ahead as the DPC client, and keep as much dirty. FUSE's
+/// default is a hundredth of that, which holds up every writer.
+const PLAIN_CLIENT: [(&str, &str); 3] = [
+    ("read_ahead_kb", "2048"),
+    ("strict_limit", "0"),
+    ("max_ratio", "100"),
+];
 
 const DPC_DEVICE: &str = "0x003f";
 const TAINT_OUT_OF_TREE: &str = "4096";
@@ -53,8 +58,10 @@ pub fn set_up(node: &Node) -> io::Result<()> {
         mount(STORE_TAG, DPC, "virtiofs", c"")?;
         let device = fs::metadata(DPC)?.dev();
         let (major, minor) = (major(device), minor(device));
-        let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
-        fs::write(setting, READAHEAD_KIB).during("set readahead")?;
+        for (name, value) in PLAIN_CLIENT {
+            let setting = format!("/sys/class/bdi/{major}:{minor}/{name}");
+            fs::write(setting, value).during(format_args!("set {name}"))?;
+        }
     }
     if let Some(alias) = &node.store_alias {
         bind(DPC, OsStr::from_bytes(alias))?;

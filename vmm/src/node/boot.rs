@@ -35,6 +35,8 @@ pub(crate) const NODE_ARGUMENTS: &[&str] = &[
     "memhp_default_state=offline memory_hotplug.memmap_on_memory=0",
     // The kernel has KVM for the carrier's sake.
     "initcall_blacklist=vmx_init,svm_init",
+    // In a small node a boost takes the reserve that virtio-fs needs for its large requests.
+    "sysctl.vm.watermark_boost_factor=0",
     // Devices have no option ROMs to look for.
     "pci=norom",
 ];
