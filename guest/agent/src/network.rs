@@ -21,7 +21,7 @@ pub fn hosts(nodes: u32) -> String {
 }
 
 pub fn raise_loopback() -> io::Result<()> {
-    raise("lo")
+    raise("lo", 0)
 }
 
 pub fn join(node: u32) -> io::Result<()> {
@@ -31,11 +31,11 @@ pub fn join(node: u32) -> io::Result<()> {
     let sa_family = libc::AF_INET as libc::sa_family_t;
     let ifru_addr = libc::sockaddr { sa_family, sa_data };
     configure(CARD, libc::SIOCSIFADDR, Setting { ifru_addr })?;
-    raise(CARD)
+    raise(CARD, libc::IFF_MULTICAST)
 }
 
-fn raise(interface: &str) -> io::Result<()> {
-    let ifru_flags = (libc::IFF_UP | libc::IFF_MULTICAST) as libc::c_short;
+fn raise(interface: &str, flags: libc::c_int) -> io::Result<()> {
+    let ifru_flags = (libc::IFF_UP | flags) as libc::c_short;
     configure(interface, libc::SIOCSIFFLAGS, Setting { ifru_flags })
 }
 
