@@ -33,7 +33,7 @@ const KEPT: &[&str] = &[
 ];
 
 /// About how many files the default configuration compiles.
-const OBJECTS: u64 = 1250;
+const OBJECTS: u64 = 1350;
 
 /// Variables that would steer Kbuild behind the back of the cache's hash, by
 /// the start of their names. An outer make sets some, a kernel developer's
