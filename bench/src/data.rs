@@ -41,6 +41,11 @@ impl Data {
         self.root.join("store")
     }
 
+    /// The NFS peer's store.
+    pub fn disk(&self) -> PathBuf {
+        self.root.join("disk")
+    }
+
     pub fn folder(&self) -> PathBuf {
         self.root.join("work")
     }

@@ -5,6 +5,7 @@
 
 mod data;
 pub mod demo;
+mod nfs;
 mod plan;
 mod report;
 mod rig;

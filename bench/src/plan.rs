@@ -10,7 +10,7 @@ use crate::data::Data;
 use crate::report::{Key, Results};
 use crate::rig::Rig;
 use crate::tools::{self, Tool};
-use crate::{Result, Suite, System, system};
+use crate::{Result, Suite, System, nfs, system};
 
 /// What to measure.
 pub struct Options {
@@ -38,9 +38,34 @@ pub(crate) struct Trial {
     pub modelled: bool,
 }
 
+impl Trial {
+    /// The systems take turns within each repeat, so that they all meet the same drift.
+    fn all(options: &Options) -> Vec<Self> {
+        let of_suite = |suite: &Suite| suite.trials(options).repeat(options.repeats);
+        options.suites.iter().flat_map(of_suite).collect()
+    }
+
+    /// What cannot be measured, and why.
+    fn obstacle(&self) -> Option<(String, String)> {
+        let (what, why) = match self.system {
+            System::Qemu if self.modelled => (
+                "qemu on the modelled store",
+                "virtiofsd has no model of a disk",
+            ),
+            System::Nfs if self.suite == Suite::Own => (
+                "nfs for your command",
+                "its server works on a copy, and not on your store",
+            ),
+            system => return Some((system.to_string(), Tool::lack(system.tools())?)),
+        };
+        Some((what.to_owned(), why.to_owned()))
+    }
+}
+
 /// A run that is ready to start.
 pub struct Bench {
     options: Options,
+    trials: Vec<Trial>,
     data: Data,
 }
 
@@ -51,45 +76,39 @@ impl Bench {
             options.pod.check()?;
             Job::new(&options.command).check(&options.pod)?;
         }
+        let trials = Trial::all(&options);
         let fill = |data: &Data| {
-            options
-                .suites
-                .iter()
-                .try_for_each(|suite| suite.fill(data, options.quick))
+            let mut suites = options.suites.iter();
+            suites.try_for_each(|suite| suite.fill(data, options.quick))?;
+            let is_nfs = |trial: &Trial| trial.system == System::Nfs && trial.obstacle().is_none();
+            match trials.iter().any(is_nfs) {
+                true => nfs::make_disk(&data.store(), &data.disk()),
+                false => Ok(()),
+            }
         };
         let data = Data::prepare(fill)?;
-        Ok(Self { options, data })
+        Ok(Self {
+            options,
+            trials,
+            data,
+        })
     }
 
     /// What it needs of the carrier.
     pub fn needs(&self) -> Needs {
-        let trials = self.trials().into_iter();
-        let pods = trials.map(|trial| trial.suite.pod(&self.options, trial.nodes));
+        let nodes = |trial: &Trial| trial.nodes + trial.system.servers();
+        let trials = self.trials.iter();
+        let pods = trials.map(|trial| trial.suite.pod(&self.options, nodes(trial)));
         let largest = pods.max_by_key(|pod| pod.nodes as u64 * pod.memory);
         self.data.needs(largest.unwrap_or_default())
     }
 
-    /// The systems take turns within each repeat, so that they all meet the same drift.
-    fn trials(&self) -> Vec<Trial> {
-        let of_suite = |suite: &Suite| suite.trials(&self.options).repeat(self.options.repeats);
-        self.options.suites.iter().flat_map(of_suite).collect()
-    }
-
     /// Measures, with progress on stderr. If it fails, `results` has what it had measured by then.
     pub fn run(&self, results: &mut Results, stop: &Stop) -> Result<()> {
-        let mut trials = self.trials();
+        let mut trials = self.trials.clone();
         trials.retain(|trial| {
-            let no_model = trial.modelled && trial.system == System::Qemu;
-            let (what, why) = match Tool::lack(trial.system.tools()) {
-                Some(why) => (trial.system.to_string(), why),
-                None if no_model => (
-                    "qemu on the modelled store".into(),
-                    "virtiofsd has no model of a disk".into(),
-                ),
-                None => return true,
-            };
-            results.skip(what, why);
-            false
+            let skipped = trial.obstacle().map(|(what, why)| results.skip(what, why));
+            skipped.is_none()
         });
         let wants_qemu = trials.iter().any(|trial| trial.system == System::Qemu);
         let virtiofsd = tools::VIRTIOFSD.find().filter(|_| wants_qemu);
@@ -140,6 +159,9 @@ impl Stage<'_> {
         let mut config = self.trial.suite.pod(self.options, self.trial.nodes);
         if self.trial.suite != Suite::Own {
             self.data.lend(&mut config);
+        }
+        if self.trial.system == System::Nfs {
+            config.store = Some(self.data.disk());
         }
         if self.trial.modelled && config.store_latency.is_none() && config.store_bandwidth.is_none()
         {

@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use cxlpod_vmm::peer::{Programs, QemuPod};
-use cxlpod_vmm::{Job, Outcome, Pod, PodConfig, Stats, Stop};
+use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Stats, Stop};
 
-use crate::{Error, Result, System};
+use crate::{Error, Result, System, nfs};
 
 const TIMEOUT: Duration = Duration::from_secs(900);
 
@@ -16,6 +16,8 @@ pub(crate) const WORKLOAD: &str = "./cxlpod workload";
 
 pub(crate) struct Rig {
     machines: Machines,
+    system: System,
+    /// The nodes that run workloads. A server comes after them.
     pub nodes: usize,
 }
 
@@ -32,16 +34,29 @@ impl Rig {
         qemu: Option<&Programs>,
         stop: &Stop,
     ) -> Result<Self> {
-        let mut config = config.clone();
-        if let System::Pod(cache) = system {
-            config.cache = cache;
-        }
+        let (nodes, mut config) = (config.nodes, config.clone());
+        config.nodes += system.servers();
+        config.cache = match system {
+            System::Pod(cache) => cache,
+            System::Qemu | System::Nfs => Cache::PerNode,
+        };
         let machines = match qemu.filter(|_| system == System::Qemu) {
             Some(programs) => Machines::Qemu(QemuPod::boot(programs, &config, stop)?),
             None => Machines::Pod(Pod::boot(&config, stop)?.into()),
         };
-        let nodes = config.nodes;
-        Ok(Self { machines, nodes })
+        let rig = Self {
+            machines,
+            system,
+            nodes,
+        };
+        if system == System::Nfs {
+            nfs::set_up(&rig, nodes)?;
+        }
+        Ok(rig)
+    }
+
+    fn servers(&self) -> Range<usize> {
+        self.nodes..self.nodes + self.system.servers()
     }
 
     /// Runs a job that must succeed, and returns its output. Its errors are shown only if it fails.
@@ -99,13 +114,16 @@ impl Rig {
     /// Takes the files under `path` out of every cache but the host's.
     pub fn forget(&self, path: &str) -> Result<()> {
         let script = format!("exec {WORKLOAD} forget {path}");
-        self.sh_on(0..self.nodes, &script).map(drop)
+        self.sh_on(0..self.nodes, &script)?;
+        let script = format!("sync; {script}");
+        self.servers()
+            .try_for_each(|server| self.sh(server, &script).map(drop))
     }
 
     /// The first use of a node's RAM is a fault on the host, which is no part of any cache's cost.
     pub fn touch_memory(&self, bytes: u64) -> Result<()> {
         let script = format!("exec {WORKLOAD} touch-memory {bytes}");
-        self.sh_on(0..self.nodes, &script).map(drop)
+        self.sh_on(0..self.servers().end, &script).map(drop)
     }
 
     /// QEMU has no such counters.
@@ -130,6 +148,9 @@ impl Rig {
 
     /// A kernel that has warned makes the figures worthless.
     pub fn shut_down(self) -> Result<()> {
+        if self.system == System::Nfs {
+            nfs::wind_up(&self, self.nodes)?;
+        }
         let Machines::Pod(pod) = self.machines else {
             return Ok(());
         };

@@ -18,6 +18,8 @@ pub enum System {
     Pod(Cache),
     /// QEMU with virtiofsd.
     Qemu,
+    /// NFS, from one more node of a pod.
+    Nfs,
 }
 
 impl System {
@@ -26,19 +28,26 @@ impl System {
     pub(crate) const PER_NODE: Self = Self::Pod(Cache::PerNode);
 
     /// Every system, in the order of the reports.
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::STRONG,
         Self::RELAXED,
         Self::PER_NODE,
         Self::Pod(Cache::Off),
         Self::Qemu,
+        Self::Nfs,
     ];
 
     pub(crate) fn tools(self) -> &'static [Tool] {
         match self {
             Self::Pod(_) => &[],
             Self::Qemu => &[tools::VIRTIOFSD],
+            Self::Nfs => &[tools::NFSD, tools::MKFS],
         }
+    }
+
+    /// How many nodes it has beside those that run the workloads.
+    pub(crate) fn servers(self) -> usize {
+        usize::from(self == Self::Nfs)
     }
 
     /// How it is set up, for the results.
@@ -51,6 +60,7 @@ impl System {
             ),
             Self::Pod(Cache::Off) => "the kernel's virtio-fs client, with direct I/O".to_owned(),
             Self::Pod(cache) => format!("DPC in {cache} mode; write-back; {READAHEAD}"),
+            Self::Nfs => format!("{}; {READAHEAD}", crate::nfs::settings()),
             Self::Qemu => {
                 format!(
                     "-machine {}; virtiofsd {}; {READAHEAD}",
@@ -67,6 +77,7 @@ impl fmt::Display for System {
         match self {
             Self::Pod(cache) => cache.fmt(f),
             Self::Qemu => f.pad("qemu"),
+            Self::Nfs => f.pad("nfs"),
         }
     }
 }

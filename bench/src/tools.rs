@@ -1,12 +1,15 @@
 //! Other people's programs, and how to get them.
 
-use std::env;
 use std::path::PathBuf;
+use std::process::Command;
+use std::{env, io};
 
 pub(crate) const FIO: Tool = Tool::new("fio", "sudo apt-get install fio");
 pub(crate) const DB_BENCH: Tool = Tool::new("db_bench", "sudo apt-get install rocksdb-tools");
 pub(crate) const NGINX: Tool = Tool::new("nginx", "sudo apt-get install nginx-light");
 pub(crate) const WRK: Tool = Tool::new("wrk", "sudo apt-get install wrk");
+pub(crate) const NFSD: Tool = Tool::new("rpc.nfsd", "sudo apt-get install nfs-kernel-server");
+pub(crate) const MKFS: Tool = Tool::new("mkfs.ext4", "sudo apt-get install e2fsprogs");
 pub(crate) const VIRTIOFSD: Tool = Tool::new(
     "virtiofsd",
     "sudo apt-get install libseccomp-dev libcap-ng-dev && cargo install --locked virtiofsd",
@@ -36,4 +39,15 @@ impl Tool {
         let Self { program, install } = tools.iter().find(|tool| tool.find().is_none())?;
         Some(format!("{program} is not installed; run `{install}`"))
     }
+}
+
+/// Runs a program on the host. What it says is shown only if it fails.
+pub(crate) fn run(command: &mut Command) -> io::Result<()> {
+    let output = command.output()?;
+    if output.status.success() {
+        return Ok(());
+    }
+    let program = command.get_program().display();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    Err(io::Error::other(format!("{program} failed: {errors}")))
 }

@@ -22,7 +22,7 @@ pub struct BenchArguments {
     /// Smaller files, fewer systems and one repeat
     #[arg(long)]
     quick: bool,
-    /// Some of strong, relaxed, per-node, off and qemu
+    /// Some of strong, relaxed, per-node, off, qemu and nfs
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = |name: &str| named(name, &System::ALL))]
     systems: Option<Vec<System>>,
     /// How often to measure everything [default: 3]

@@ -71,11 +71,6 @@ static void dpc_invalidate_folio(struct folio *folio, size_t offset, size_t len)
 		dpc_owner_note_dirty(folio);
 }
 
-static bool is_owned(struct folio *folio)
-{
-	return !folio_is_zone_device(folio) && folio_test_uptodate(folio);
-}
-
 static bool dpc_release_folio(struct folio *folio, gfp_t gfp)
 {
 	if (folio_is_zone_device(folio))
@@ -86,7 +81,7 @@ static bool dpc_release_folio(struct folio *folio, gfp_t gfp)
 
 static void dpc_free_folio(struct folio *folio)
 {
-	if (is_owned(folio))
+	if (dpc_is_owned(folio))
 		dpc_owner_removed(folio);
 }
 

@@ -144,6 +144,12 @@ void dpc_drain_batches(void);
 /* How a frame came by its page. */
 enum dpc_origin { DPC_READ, DPC_CLAIMED, DPC_WRITTEN };
 
+/* Whether a folio of a DPC file holds its page in this node's RAM. */
+static inline bool dpc_is_owned(struct folio *folio)
+{
+	return !folio_is_zone_device(folio) && folio_test_uptodate(folio);
+}
+
 int dpc_owner_init(void);
 int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, enum dpc_origin origin);
 bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame);
@@ -204,10 +210,12 @@ void dpc_report_removed(void);
 int dpc_write_back(struct inode *inode);
 int dpc_sync(struct inode *inode, u32 level);
 
-/* file.c, write.c and locks.c */
+/* file.c, write.c, splice.c and locks.c */
 
 extern const struct file_operations dpc_file_operations;
 ssize_t dpc_write_iter(struct kiocb *iocb, struct iov_iter *from);
+ssize_t dpc_splice_read(struct file *file, loff_t *pos, struct pipe_inode_info *pipe, size_t len,
+			unsigned int flags);
 int dpc_lock(struct file *file, int cmd, struct file_lock *fl);
 void dpc_locks_changed(void);
 

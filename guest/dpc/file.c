@@ -191,8 +191,7 @@ const struct file_operations dpc_file_operations = {
 	.fsync = dpc_fsync,
 	.fallocate = dpc_fallocate,
 	.fadvise = dpc_fadvise,
-	/* A pipe or a socket would pin a peer's frame for as long as it liked. */
-	.splice_read = copy_splice_read,
+	.splice_read = dpc_splice_read,
 	.splice_write = iter_file_splice_write,
 	.lock = dpc_lock,
 	.flock = dpc_lock,

@@ -73,6 +73,12 @@ int dpc_remove_privs(struct file *file)
 	return err ?: file_remove_privs(file);
 }
 
+static bool is_attached(struct dpc_inode *di, bool writer)
+{
+	/* Pairs with dpc_attach(). The server has written the size by then. */
+	return smp_load_acquire(writer ? &di->writer : &di->attached);
+}
+
 /* Enters a regular file in the directory, where it stays until its inode goes. */
 int dpc_attach(struct inode *inode, bool writer)
 {
@@ -80,14 +86,16 @@ int dpc_attach(struct inode *inode, bool writer)
 	struct dpc_inode *di = DPC_I(inode);
 	int err;
 
+	if (is_attached(di, writer))
+		return 0;
 	guard(mutex)(&di->lock);
-	if (di->attached && (di->writer || !writer))
+	if (is_attached(di, writer))
 		return 0;
 	err = dpc_call(inode, DPC_OP_ATTACH, .in = { DPC_ARG(arg) });
 	/* A server that has not answered may yet do so, and write to the inode. */
 	if (!err || dpc_is_cut_off()) {
-		di->attached = true;
-		di->writer = writer;
+		smp_store_release(&di->attached, true); /* Pairs with is_attached(). */
+		smp_store_release(&di->writer, writer); /* Likewise. */
 	}
 	return err;
 }

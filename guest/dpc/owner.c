@@ -12,12 +12,16 @@
 
 #include "dpc.h"
 
-/* A batch leaves when it has this many frames, or after a tick. */
-#define EVICT_BATCH		32
+/*
+ * A batch leaves when it is full, or after a tick. It is small if a program is
+ * waiting for the memory, and else large, since each costs a round trip.
+ */
+#define HURRIED_BATCH		32
+#define CALM_BATCH		256
 #define EVICT_AGAIN_AFTER	HZ
 
-/* Reclaim waits once this many frames are on their way back, but not for ever. */
-#define MAX_EVICTING		256
+/* Reclaim waits once this many batches are on their way back, but not for ever. */
+#define MAX_BATCHES		4
 #define MAX_RECLAIM_WAIT	(HZ / 5)
 
 static struct dpc_frame_set to_evict, dirty, kept;
@@ -45,12 +49,22 @@ static void send_evictions(struct work_struct *work)
 
 static DECLARE_DELAYED_WORK(evict_work, send_evictions);
 
+static int batch_size(void)
+{
+	return current->flags & PF_MEMALLOC && !current_is_kswapd() ? HURRIED_BATCH : CALM_BATCH;
+}
+
+static bool has_room(void)
+{
+	return atomic_read(&nr_evicting) < MAX_BATCHES * batch_size();
+}
+
 /* Takes over a reference to the frame's folio. */
 static void evict(u32 frame)
 {
 	atomic_inc(&nr_evicting);
 	dpc_frame_set_add(&to_evict, frame);
-	if (atomic_inc_return(&nr_unsent) == EVICT_BATCH)
+	if (atomic_inc_return(&nr_unsent) % batch_size() == 0)
 		mod_delayed_work(dpc_workqueue, &evict_work, 0);
 	else
 		queue_delayed_work(dpc_workqueue, &evict_work, 1);
@@ -145,8 +159,7 @@ void dpc_owner_reclaim(struct folio *folio, gfp_t gfp)
 	mm_account_reclaimed_pages(1);
 
 	if (gfpflags_allow_blocking(gfp) && (gfp & __GFP_FS) && !READ_ONCE(stalled) &&
-	    !wait_event_timeout(answers, atomic_read(&nr_evicting) < MAX_EVICTING,
-				MAX_RECLAIM_WAIT))
+	    !wait_event_timeout(answers, has_room(), MAX_RECLAIM_WAIT))
 		WRITE_ONCE(stalled, true);
 }
 

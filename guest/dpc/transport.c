@@ -5,6 +5,7 @@
  */
 #include <linux/cred.h>
 #include <linux/module.h>
+#include <linux/sched/clock.h>
 #include <linux/slab.h>
 #include <linux/virtio.h>
 #include <linux/virtio_config.h>
@@ -42,6 +43,10 @@ static DEFINE_MUTEX(urgent_lock);
 static unsigned int patience = 300;
 module_param(patience, uint, 0644);
 MODULE_PARM_DESC(patience, "Seconds without an answer after which all calls fail");
+
+static unsigned int poll_us;
+module_param(poll_us, uint, 0644);
+MODULE_PARM_DESC(poll_us, "Microseconds for which a caller may spin before it sleeps");
 
 static bool cut_off;
 
@@ -102,6 +107,31 @@ static void replies_arrived(struct virtqueue *vq)
 	wake_up_all(&queue->room);
 }
 
+/* Spins for a quick reply, which spares the caller a halt and an interrupt. */
+static void poll_for_reply(struct queue *queue, struct message *message)
+{
+	u64 deadline = local_clock() + READ_ONCE(poll_us) * NSEC_PER_USEC;
+	unsigned int seen;
+	bool idle;
+
+	guard(preempt)();
+	do {
+		scoped_guard(spinlock_irqsave, &queue->lock) {
+			seen = virtqueue_enable_cb_prepare(queue->vq);
+			virtqueue_disable_cb(queue->vq);
+		}
+		while (!virtqueue_poll(queue->vq, seen) && !completion_done(&message->done) &&
+		       !need_resched() && local_clock() < deadline)
+			barrier();
+		replies_arrived(queue->vq);
+	} while (!completion_done(&message->done) && !need_resched() && local_clock() < deadline);
+
+	scoped_guard(spinlock_irqsave, &queue->lock)
+		idle = virtqueue_enable_cb(queue->vq);
+	if (!idle)
+		replies_arrived(queue->vq);
+}
+
 static void notices_arrived(struct virtqueue *vq)
 {
 	struct dpc_notice_buffer *buffer;
@@ -157,6 +187,8 @@ static int exchange(struct queue *queue, struct message *message,
 	sg_init_one(&in, reply, sizeof(*reply) + request->out.iov_len);
 	wait_event(queue->room,
 		   (err = offer(queue, sgs, 1, message)) != -ENOSPC || dpc_is_cut_off());
+	if (!err && READ_ONCE(poll_us))
+		poll_for_reply(queue, message);
 	if (err || !await_reply(message))
 		return -EIO;
 

@@ -155,6 +155,9 @@ impl Sheet<'_> {
             [0.0, 2.0],
         );
 
+        let first_touch = libaio(Latency, "read", "CM-R");
+        self.against("CM-R random read", &first_touch, System::Nfs, [0.0; 2]);
+
         let writes = fio::ENGINES
             .into_iter()
             .flat_map(|engine| fio::TESTS.map(|test| (engine, test)));

@@ -8,7 +8,7 @@ use super::count_nodes;
 use crate::data::Data;
 use crate::plan::Stage;
 use crate::rig::WORKLOAD;
-use crate::tools::{DB_BENCH, NGINX, Tool, WRK};
+use crate::tools::{self, DB_BENCH, NGINX, Tool, WRK};
 use crate::{MIB, Result};
 
 /// The size of each file that the two servers have.
@@ -96,21 +96,10 @@ pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
     let Some(db_bench) = DB_BENCH.find() else {
         return Ok(());
     };
-    let made = Command::new(db_bench)
-        .current_dir(data.store())
-        .args([
-            "--benchmarks=fillseq,flush",
-            "--db=apps/database",
-            "--disable_wal",
-        ])
-        .args(DATABASE.split(' '))
-        .arg(format!("--num={}", bytes / 1048))
-        .output()?;
-    let errors = String::from_utf8_lossy(&made.stderr);
-    made.status
-        .success()
-        .then_some(())
-        .ok_or_else(|| io::Error::other(format!("db_bench failed: {errors}")))
+    let mut fill = Command::new(db_bench);
+    fill.current_dir(data.store()).args(DATABASE.split(' '));
+    fill.args(["--benchmarks=fillseq,flush", "--db=apps/database"]);
+    tools::run(fill.args(["--disable_wal", &format!("--num={}", bytes / 1048)]))
 }
 
 pub fn measure(stage: &mut Stage<'_>) -> Result<()> {

@@ -106,4 +106,17 @@ pub fn splice(pod: Pod) {
             }
         }
     });
+
+    // What is in a pipe neither holds up a truncation nor is changed by the frames' next use.
+    let mirror = Mirror::create(pod, "piped", 0, 4 * PAGE);
+    let file = files::open_with("piped", 0);
+    let (mut reader, writer) = io::pipe().expect("pipe");
+    let len = sys::splice_from(&file, 7, &writer, 8 * PAGE).expect("splice");
+    same(len, 4 * PAGE - 7, "bytes spliced");
+    pod.barrier();
+    pod.on(1, || file.set_len(0).expect("truncate"));
+    pod.on(0, || files::write(&file, 0, &[0; 64 * PAGE]));
+    let mut piped = vec![0; len];
+    reader.read_exact(&mut piped).expect("read the pipe");
+    same_bytes(&piped, &mirror.expected[7..], 7, "the pipe");
 }
