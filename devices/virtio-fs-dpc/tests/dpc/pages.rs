@@ -89,6 +89,22 @@ fn a_node_whose_ring_is_full_of_parked_requests_can_still_release() {
 }
 
 #[test]
+fn a_file_that_everyone_waits_for_holds_up_no_other() {
+    let (mut pod, busy) = Pod::sharing(b"data");
+    std::fs::write(pod.path("other"), "more").unwrap();
+    let [other, ..] = [A, B, C].map(|node| pod.open(node, "other"));
+    let page = pod.cache(busy, 0, A, &[B]);
+    pod.tell(A, EVICT, 0, &[page]);
+    let reads = [A, C].map(|node| pod.send(node, READ, busy, &[0, 1]));
+
+    let free = frame(C, 9);
+    assert_eq!(pod.call(C, READ, other, &[0, 1, free]), Ok(vec![free]));
+    assert_eq!(pod.call(A, READ, other, &[0, 1]), Ok(vec![free]));
+    assert_eq!(pod.load(free), padded(b"more"));
+    assert_eq!(reads.map(|read| pod.reply(read)), [None, None]);
+}
+
+#[test]
 fn notices_wait_for_a_buffer() {
     let (mut pod, file) = Pod::sharing(&[0; 3 * PAGE]);
     let pages = [0, 1, 2].map(|index| pod.cache(file, index, A, &[]));
