@@ -76,7 +76,7 @@ int dpc_remove_privs(struct file *file)
 static bool is_attached(struct dpc_inode *di, bool writer)
 {
 	/* Pairs with dpc_attach(). The server has written the size by then. */
-	return smp_load_acquire(writer ? &di->writer : &di->attached);
+	return writer ? smp_load_acquire(&di->writer) : smp_load_acquire(&di->attached);
 }
 
 /* Enters a regular file in the directory, where it stays until its inode goes. */

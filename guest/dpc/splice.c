@@ -4,6 +4,7 @@
  * likes, so it is lent only those that no other node can be waiting for: our
  * own, unless they can be recalled. The others are copied.
  */
+#include <linux/fs.h>
 #include <linux/pipe_fs_i.h>
 #include <linux/splice.h>
 
