@@ -29,6 +29,8 @@
 #define DPC_POLICY_RELAXED	1
 /* A node stores only to pages that it has claimed, or made by WRITE or MERGE. */
 #define DPC_POLICY_DIRTY_LOCAL	2
+/* A node may spin for its replies, since the host has a core for each vCPU. */
+#define DPC_POLICY_POLL		4
 
 /* The device's configuration. */
 struct dpc_config {

@@ -14,10 +14,17 @@
 
 enum { REQUESTS, NOTICES, URGENT, NR_QUEUES };
 
+/* How long a caller spins for its reply, and the most that sleep at once after it was in vain. */
+#define POLL_NS		(500 * NSEC_PER_USEC)
+#define MAX_RESPITE	64
+
 struct queue {
 	struct virtqueue *vq;
 	spinlock_t lock;	/* Protects vq. */
 	wait_queue_head_t room;
+	/* How many callers are still to go without polling, and how many that was at first. */
+	atomic_t abstaining;
+	unsigned int respite;
 };
 
 /* A request is copied here, so that its caller may keep arguments anywhere. */
@@ -43,10 +50,6 @@ static DEFINE_MUTEX(urgent_lock);
 static unsigned int patience = 300;
 module_param(patience, uint, 0644);
 MODULE_PARM_DESC(patience, "Seconds without an answer after which all calls fail");
-
-static unsigned int poll_us;
-module_param(poll_us, uint, 0644);
-MODULE_PARM_DESC(poll_us, "Microseconds for which a caller may spin before it sleeps");
 
 static bool cut_off;
 
@@ -107,29 +110,53 @@ static void replies_arrived(struct virtqueue *vq)
 	wake_up_all(&queue->room);
 }
 
-/* Spins for a quick reply, which spares the caller a halt and an interrupt. */
-static void poll_for_reply(struct queue *queue, struct message *message)
+static bool should_spin(struct message *message, u64 deadline)
 {
-	u64 deadline = local_clock() + READ_ONCE(poll_us) * NSEC_PER_USEC;
+	return !completion_done(&message->done) && !need_resched() && local_clock() < deadline;
+}
+
+/* Takes replies with the queue's interrupt off, until this one is among them. */
+static void spin_for_reply(struct queue *queue, struct message *message)
+{
 	unsigned int seen;
+	u64 deadline;
 	bool idle;
 
 	guard(preempt)();
+	deadline = local_clock() + POLL_NS;
 	do {
 		scoped_guard(spinlock_irqsave, &queue->lock) {
 			seen = virtqueue_enable_cb_prepare(queue->vq);
 			virtqueue_disable_cb(queue->vq);
 		}
-		while (!virtqueue_poll(queue->vq, seen) && !completion_done(&message->done) &&
-		       !need_resched() && local_clock() < deadline)
+		/* Not cpu_relax(), which can be a VM exit. */
+		while (!virtqueue_poll(queue->vq, seen) && should_spin(message, deadline))
 			barrier();
 		replies_arrived(queue->vq);
-	} while (!completion_done(&message->done) && !need_resched() && local_clock() < deadline);
+	} while (should_spin(message, deadline));
 
 	scoped_guard(spinlock_irqsave, &queue->lock)
 		idle = virtqueue_enable_cb(queue->vq);
 	if (!idle)
 		replies_arrived(queue->vq);
+}
+
+/*
+ * A halt and an interrupt cost as much as the rest of a round trip, and polling
+ * saves both. It becomes rare while replies are slow, for then the store is
+ * slow too, or the server lacks the very CPU that is spinning.
+ */
+static void poll_for_reply(struct queue *queue, struct message *message)
+{
+	unsigned int respite = 0;
+
+	if (atomic_dec_if_positive(&queue->abstaining) >= 0)
+		return;
+	spin_for_reply(queue, message);
+	if (!completion_done(&message->done))
+		respite = min(2 * READ_ONCE(queue->respite) + 1, MAX_RESPITE);
+	WRITE_ONCE(queue->respite, respite);
+	atomic_set(&queue->abstaining, respite);
 }
 
 static void notices_arrived(struct virtqueue *vq)
@@ -187,7 +214,7 @@ static int exchange(struct queue *queue, struct message *message,
 	sg_init_one(&in, reply, sizeof(*reply) + request->out.iov_len);
 	wait_event(queue->room,
 		   (err = offer(queue, sgs, 1, message)) != -ENOSPC || dpc_is_cut_off());
-	if (!err && READ_ONCE(poll_us))
+	if (!err && dpc_config.policy & DPC_POLICY_POLL)
 		poll_for_reply(queue, message);
 	if (err || !await_reply(message))
 		return -EIO;

@@ -40,6 +40,17 @@ fn the_other_policies() {
     sandbox().run(&format!("{POD} --dirty-local --isolate"), script);
 }
 
+/// Only a pod with no more vCPUs than the host has cores polls for replies.
+#[test]
+fn two_vcpus_polling_one_queue() {
+    let script = "mkdir /dpc/a /dpc/b
+                  for folder in a b; do
+                      (for file in $(seq 500); do echo $file > /dpc/$folder/$file; done) &
+                  done
+                  wait; echo 3 > /proc/sys/vm/drop_caches; cat /dpc/*/* | sort -n | uniq -d | wc -l";
+    assert_eq!(sandbox().run("--nodes 1 --cpus 2", script).text(), "500\n");
+}
+
 #[test]
 fn thirty_minutes_of_random_operations_and_kills() {
     let clock = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();

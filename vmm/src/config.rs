@@ -169,6 +169,7 @@ impl PodConfig {
         matches!(self.cache, Cache::Strong | Cache::Relaxed).then_some(Policy {
             relaxed: self.cache == Cache::Relaxed,
             dirty_local: self.dirty_local,
+            poll: self.nodes * self.cpus <= crate::host::cores(),
         })
     }
 

@@ -59,7 +59,8 @@ impl Dpc {
             nodes: self.memory.nodes() as u32,
             frames_per_node: self.memory.frames_per_node(),
             policy: u64::from(self.policy.relaxed) * wire::POLICY_RELAXED
-                + u64::from(self.policy.dirty_local) * wire::POLICY_DIRTY_LOCAL,
+                + u64::from(self.policy.dirty_local) * wire::POLICY_DIRTY_LOCAL
+                + u64::from(self.policy.poll) * wire::POLICY_POLL,
             low_ram_end: LOW_RAM_END,
             high_ram_start: HIGH_RAM_START,
             ..Default::default()

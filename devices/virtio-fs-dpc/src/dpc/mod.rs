@@ -57,13 +57,15 @@ pub struct Dpc {
     requests: AtomicU64,
 }
 
-/// How the nodes write. The default is strong mode.
+/// How the nodes behave. The default is strong mode.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Policy {
     /// A write that misses stays in its node until that merges it.
     pub relaxed: bool,
     /// A node stores only to its own frames, and only while no peer maps them.
     pub dirty_local: bool,
+    /// A node spins for a reply before it sleeps. That pays only if no other vCPU needs its core.
+    pub poll: bool,
 }
 
 /// What the directory has done, and what it knows.

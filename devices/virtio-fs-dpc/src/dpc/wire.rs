@@ -44,6 +44,7 @@ wire! {
         FRAME_DIRTY: u32 = 1 << 31;
         POLICY_RELAXED: u64 = 1;
         POLICY_DIRTY_LOCAL: u64 = 2;
+        POLICY_POLL: u64 = 4;
         CLOCK_SLOTS: usize = 16382;
         HASH_BASIS: u64 = 0xcbf2_9ce4_8422_2325;
         HASH_PRIME: u64 = 0x100_0000_01b3;

@@ -17,6 +17,7 @@ pub fn check(input: &[u8]) {
         Policy {
             relaxed: true,
             dirty_local,
+            poll: false,
         },
         &[1; 2 * PAGE + 100],
     );

@@ -9,10 +9,12 @@ use crate::proto::{Notice::*, *};
 const RELAXED: Policy = Policy {
     relaxed: true,
     dirty_local: false,
+    poll: false,
 };
 const DIRTY_LOCAL: Policy = Policy {
     relaxed: false,
     dirty_local: true,
+    poll: false,
 };
 
 /// Puts `bytes` in a frame of junk, and describes that as a patch.
