@@ -1,6 +1,7 @@
 //! Nodes that crash or reset their device, and a store that fails.
 
 use std::fs;
+use std::time::SystemTime;
 
 use cxlpod_store::{Errno, InodeId};
 use cxlpod_virtio_fs_dpc::dpc::{Unwritten, Usage};
@@ -72,8 +73,11 @@ fn hide(pod: &Pod, file: u64) {
     pod.store.close(InodeId(file));
 }
 
+/// Brings the file back as an edited one. A rename alone is that only if the host's clock has ticked.
 fn restore(pod: &Pod) {
     fs::rename(pod.path("hidden"), pod.path("file")).unwrap();
+    let file = fs::File::open(pod.path("file")).unwrap();
+    file.set_modified(SystemTime::UNIX_EPOCH).unwrap();
 }
 
 #[test]
@@ -106,7 +110,11 @@ fn a_page_that_cannot_be_written_is_kept_and_its_file_cannot_grow() {
     assert_eq!(pod.call(B, LOCK_SIZE, file, &[]), Err(Errno::STALE));
 
     restore(&pod);
-    pod.tell(B, LOCK_SIZE, file, &[]);
+    let growth = pod.send(B, LOCK_SIZE, file, &[]);
+    for node in [A, B, C] {
+        pod.obey(node);
+    }
+    assert_eq!(pod.reply(growth), Some(DONE));
     assert_eq!(
         (pod.stored("file"), pod.dpc.flush()),
         (b"new".into(), vec![])
