@@ -33,7 +33,8 @@ pub(crate) fn make_disk(files: &Path, folder: &Path) -> io::Result<()> {
 }
 
 pub(crate) fn set_up(rig: &Rig, server: usize) -> Result<()> {
-    // The host's own exports and state stay out of it. No client has locks to reclaim.
+    // The host's own exports and state stay out of it. No client has locks to reclaim, so the
+    // grace period is ended, if the kernel has begun one.
     let serve = format!(
         "disk=$(losetup --find --show --direct-io=on /dpc/image)
          echo 2048 > /sys/block/${{disk#/dev/}}/queue/read_ahead_kb
