@@ -24,14 +24,15 @@ fn fsx() {
     }
 }
 
-/// In strong mode a node has less memory than the files need.
+/// In strong mode a node has less memory than the files need. With less still, Debian's fio cannot
+/// load its libraries.
 #[test]
 fn fio() {
     for (options, share) in POLICIES {
         outside::fio(
             &Sandbox::new(),
-            &format!("--memory 128M {options}"),
-            10 * share,
+            &format!("--memory 160M {options}"),
+            12 * share,
         );
     }
 }
