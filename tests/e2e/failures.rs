@@ -50,8 +50,9 @@ fn a_killed_nodes_writes_survive_and_it_rejoins() {
     pod.exec("--on 1", &check);
     assert!(per_node(&pod.status(), "remote_pages")[1] >= 8 * MIB / 4096);
 
-    // The survivors of a panic go on, and their barrier tells them.
-    let script = "[ $CXLPOD_NODE != 2 ] || echo c > /proc/sysrq-trigger; cxlpod barrier || echo on";
+    // The survivors of a panic go on, and their barrier tells them. What they exit with does not hide it.
+    let script =
+        "[ $CXLPOD_NODE != 2 ] || echo c > /proc/sysrq-trigger; cxlpod barrier || echo on; exit 3";
     let run = pod.start("", script).finish();
     run.assert_fails(125, &["cxlpod: node 2 panicked", "has ended on node 2"]);
     assert_eq!([run.lines_of(0), run.lines_of(1)], [["on"]; 2]);

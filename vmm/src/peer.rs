@@ -11,7 +11,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use cxlpod_images::{Cache, Guest, Qemu};
-use cxlpod_protocol::{Node, Request, Role, STORE_TAG, SYSTEM_TAG, Status};
+use cxlpod_protocol::{Node, Request, Role, STORE_TAG, SYSTEM_TAG};
 
 use crate::error::{Context, Error, Result};
 use crate::job::{self, OnFailure, Running};
@@ -134,9 +134,7 @@ impl QemuPod {
         let mut running = Running::start(job, guests.collect(), folder, OnFailure::End)?;
         for _ in 0..polls {
             if let Some(statuses) = running.wait(POLL)? {
-                return Ok(Outcome::Exited(
-                    statuses.into_iter().map(Status::code).collect(),
-                ));
+                return Ok(running.outcome(statuses));
             }
             if let Some(signal) = self.stop.signal() {
                 return Ok(Outcome::Stopped(signal));

@@ -89,6 +89,8 @@ pub enum Outcome {
     /// By itself, with this status on each of its nodes, in order. A signal gives 128 more than its
     /// number.
     Exited(Vec<u8>),
+    /// Likewise, but a node failed while it ran the job, and has the status 125.
+    NodeFailed(Vec<u8>),
     /// It was killed when its time was up.
     TimedOut,
     /// By a [`Stop`](crate::Stop) with this signal.
@@ -100,6 +102,7 @@ impl Outcome {
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::Exited(statuses) => statuses.iter().copied().find(|&s| s != 0).unwrap_or(0),
+            Self::NodeFailed(_) => 125,
             Self::TimedOut => 124,
             Self::Stopped(signal) => 128 + *signal as u8,
         }

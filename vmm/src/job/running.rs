@@ -15,7 +15,7 @@ use cxlpod_protocol::{
 
 use super::barrier::Barrier;
 use super::output::Merger;
-use super::{Job, Terminal};
+use super::{Job, Outcome, Terminal};
 use crate::error::{Context, Error, Result};
 use crate::link::{Event, Link};
 use crate::stop::POLL;
@@ -159,6 +159,18 @@ impl Running {
         match self.result.recv_timeout(limit) {
             Err(RecvTimeoutError::Timeout) => self.party.failure().map_or(Ok(None), Err),
             result => result.during("collect the command's output")?.map(Some),
+        }
+    }
+
+    /// What the statuses from [`wait`](Self::wait) amount to.
+    pub fn outcome(&self, statuses: Vec<Status>) -> Outcome {
+        let codes: Vec<_> = statuses.into_iter().map(Status::code).collect();
+        let is_lost = |(link, &code): (&Arc<Link>, _)| {
+            link.failure().is_some_and(|it| it.exit_code() == code)
+        };
+        match self.party.links.iter().zip(&codes).any(is_lost) {
+            true => Outcome::NodeFailed(codes),
+            false => Outcome::Exited(codes),
         }
     }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxlpod_memory::{PodMemory, Windows};
-use cxlpod_protocol::{Request, Status};
+use cxlpod_protocol::Request;
 use cxlpod_store::{Claim, Route, Store};
 use cxlpod_virtio::Switch;
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
@@ -160,9 +160,7 @@ impl Pod {
         let mut running = Running::start(job, guests.collect(), folder.into(), on_failure)?;
         let (signal, outcome) = loop {
             if let Some(statuses) = running.wait(POLL)? {
-                return Ok(Outcome::Exited(
-                    statuses.into_iter().map(Status::code).collect(),
-                ));
+                return Ok(running.outcome(statuses));
             }
             self.members.supervise();
             let mut failures = (0..count).filter_map(|node| self.members.link(node).failure());
