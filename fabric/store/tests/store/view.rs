@@ -24,7 +24,7 @@ fn host() -> TempDir {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, file).unwrap();
     }
-    for (link, target) in [("bin", "usr/bin"), ("work", "/home/me"), ("loop", "loop")] {
+    for (link, target) in [("bin", "usr/bin"), ("mine", "/home/me"), ("loop", "loop")] {
         symlink(target, base.path().join(link)).unwrap();
     }
     base
@@ -68,8 +68,8 @@ fn only_the_given_paths_show() {
 #[test]
 fn a_symlink_on_the_way_shows_with_where_it_leads() {
     let base = host();
-    let store = view(base.path(), &["/work/proj", "/loop/x", "/usr/../../proc/1"]);
-    assert_eq!(list(&store, ROOT), ["home", "work"]);
+    let store = view(base.path(), &["/mine/proj", "/loop/x", "/usr/../../proc/1"]);
+    assert_eq!(list(&store, ROOT), ["home", "mine"]);
     assert_eq!(names(&store, "home/me"), ["proj"]);
 }
 
