@@ -36,7 +36,27 @@ struct Backend {
 #[derive(Default)]
 struct Ring {
     layout: Layout,
-    call: Arc<Mutex<Option<File>>>,
+    call: Arc<Call>,
+}
+
+/// The event that interrupts the guest.
+#[derive(Default)]
+struct Call(Mutex<Option<File>>);
+
+impl Call {
+    fn signal(&self) {
+        if let Some(event) = &mut *self.0.lock().unwrap() {
+            // QEMU has gone if this fails, and the connection will say so.
+            let _ = event.write(&1u64.to_ne_bytes());
+        }
+    }
+
+    /// QEMU lets the guest run on before we have heard of the change, so a reply may have gone to
+    /// an event that it no longer watches. An interrupt too many does no harm.
+    fn replace(&self, event: Option<File>) {
+        *self.0.lock().unwrap() = event;
+        self.signal();
+    }
 }
 
 struct Connection {
@@ -202,12 +222,7 @@ impl VhostUserBackendReqHandlerMut for Backend {
     fn set_vring_kick(&mut self, index: u8, kick: Option<File>) -> Result<()> {
         let ring = self.ring(index)?;
         let (layout, call) = (ring.layout, ring.call.clone());
-        let interrupt = move || {
-            if let Some(call) = &mut *call.lock().unwrap() {
-                // QEMU has gone if this fails, and the connection will say so.
-                let _ = call.write(&1u64.to_ne_bytes());
-            }
-        };
+        let interrupt = move || call.signal();
         let queue = &self.port.queues[usize::from(index)];
         queue.start(self.memory.clone(), layout, self.features, interrupt);
         self.new_kicks.extend(kick);
@@ -215,7 +230,7 @@ impl VhostUserBackendReqHandlerMut for Backend {
     }
 
     fn set_vring_call(&mut self, index: u8, call: Option<File>) -> Result<()> {
-        *self.ring(index)?.call.lock().unwrap() = call;
+        self.ring(index)?.call.replace(call);
         Ok(())
     }
 
@@ -242,5 +257,26 @@ impl VhostUserBackendReqHandlerMut for Backend {
         check_device_state() -> ();
         get_shmem_config() -> VhostUserShMemConfig;
         set_log_base(&VhostUserLog, File) -> ();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::os::fd::OwnedFd;
+
+    use super::*;
+
+    #[test]
+    fn an_interrupt_that_went_to_the_old_event_reaches_the_new_one() {
+        let call = Call::default();
+        let [(_old, masked), (mut new, unmasked)] = [(); 2].map(|()| io::pipe().unwrap());
+        call.replace(Some(OwnedFd::from(masked).into()));
+        call.signal();
+        call.replace(Some(OwnedFd::from(unmasked).into()));
+        drop(call);
+        let mut heard = Vec::new();
+        new.read_to_end(&mut heard).unwrap();
+        assert_eq!(heard, 1u64.to_ne_bytes());
     }
 }
