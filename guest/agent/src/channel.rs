@@ -2,9 +2,11 @@
 
 use std::fs::File;
 use std::io;
+use std::path::Path;
 use std::sync::Mutex;
 
 use cxlpod_protocol::{Report, Request};
+use rustix::io::Errno;
 
 use crate::devices;
 
@@ -17,7 +19,7 @@ impl Channel {
     pub fn open() -> io::Result<Self> {
         let ports = devices::wait_for("/dev", "vport", 1)?;
         let channel = Self {
-            port: File::options().read(true).write(true).open(&ports[0])?,
+            port: open_once_listed(&ports[0])?,
             sending: Mutex::new(()),
         };
         // Until the other end is connected, a write waits but a read gives end of file.
@@ -33,5 +35,17 @@ impl Channel {
 
     pub fn receive(&self) -> io::Result<Request> {
         cxlpod_protocol::receive(&self.port)
+    }
+}
+
+/// The driver makes a port's file before it lists the port, and no event marks the second step.
+fn open_once_listed(path: &Path) -> io::Result<File> {
+    loop {
+        match File::options().read(true).write(true).open(path) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::NXIO) => {
+                std::thread::yield_now();
+            }
+            opened => return opened,
+        }
     }
 }
