@@ -21,6 +21,9 @@ use crate::threads::Kind;
 /// others only cost time.
 const CPU: &str = "max,-erms,-fsrm,-la57,-pku,-pks,-mpx";
 
+/// The kernel's ticks a second. Told its loops for each, it does not measure them on every CPU.
+const HZ: u64 = 100;
+
 const ARGUMENTS: &[&str] = &[
     // QEMU emulates only AMD's extensions.
     "initcall_blacklist=vmx_init",
@@ -63,7 +66,8 @@ pub(super) fn start(parts: Parts) -> Result<Machine> {
 
 /// No path is part of an option with commas, where QEMU would take it apart.
 fn describe(command: &mut Command, parts: &Parts) {
-    let clock = format!("tsc_early_khz={}", super::tsc::kilohertz());
+    let kilohertz = super::tsc::kilohertz();
+    let clock = format!("tsc_early_khz={kilohertz} lpj={}", kilohertz * 1000 / HZ);
     let interrupts = format!("irqaffinity=1-{}", parts.cpus);
     let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS, &[&clock, &interrupts]].concat();
     let version = parts.emulator.major_version();
