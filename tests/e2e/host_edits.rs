@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, serve_script};
 
 #[test]
 fn the_next_command_sees_the_hosts_changes_and_hears_of_a_clash() {
@@ -65,4 +65,27 @@ fn the_next_command_sees_the_hosts_changes_and_hears_of_a_clash() {
     assert_eq!(next.text(), "NODEh5000\n");
     writer.finish().assert_clean();
     pod.down();
+}
+
+#[test]
+fn a_running_command_sees_the_changes_of_a_host_that_can_be_watched() {
+    serve_script();
+    let sandbox = Sandbox::new();
+    let watch = r#"cd /dpc; show() { grep -s . added deleted edited replaced | xargs; }
+        show > /dev/null; cxlpod barrier; show
+        until [ "$(show)" = "added:new edited:new replaced:new" ]; do sleep 0.1; done; echo seen"#;
+    fs::write(sandbox.path("work/watch"), watch).unwrap();
+    // The carrier can watch only a file system of its own.
+    let run = sandbox.beside_kvm(
+        r#"[ -z "$CXLPOD_CARRIER_BOOT_MS" ] || mount -t tmpfs store ../store
+           for name in deleted edited replaced; do printf old > ../store/$name; done
+           "$0" run --nodes 2 --store ../store --timeout 120 -- sh watch | {
+               read -r first; read -r second; echo "$first"; echo "$second"
+               cd ../store; rm deleted; printf new | tee added edited > other; mv other replaced
+               cat
+           }"#,
+    );
+    run.assert_clean();
+    let seen = ["deleted:old edited:old replaced:old", "seen"];
+    assert_eq!([run.lines_of(0), run.lines_of(1)], [seen; 2], "{run:?}");
 }

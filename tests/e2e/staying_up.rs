@@ -1,7 +1,9 @@
 //! `up`, `exec`, `shell`, `status` and `down`.
 
 use std::fs;
+use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
 use std::process::Command;
 
 use crate::harness::{MIB, Process, Sandbox, counter, per_node};
@@ -95,4 +97,21 @@ fn a_killed_pod_loses_nothing_synced_and_its_remains_go_at_the_next_start() {
     pod.order("down --name next").assert_clean();
     sandbox.assert_nothing_is_left();
     assert_eq!(fs::read_dir(sandbox.path("run/cxlpod")).unwrap().count(), 0);
+}
+
+#[test]
+fn a_pod_is_out_of_the_reach_of_other_users_and_other_pods() {
+    let sandbox = Sandbox::new().unprivileged();
+    let pod = sandbox.up("--nodes 1");
+    pod.order("up --name other --store ../store")
+        .assert_fails(2, &["in use"]);
+
+    // Only root can be two users, and no folder's mode keeps root out.
+    if rustix::process::geteuid().is_root() {
+        let socket = UnixStream::connect(sandbox.path("run/cxlpod/default/socket")).unwrap();
+        socket.set_read_timeout(Some(crate::DEADLINE)).unwrap();
+        assert_eq!((&socket).read(&mut [0]).unwrap(), 0);
+    }
+    assert_eq!(pod.exec("", "echo mine"), "mine\n");
+    pod.down();
 }

@@ -131,7 +131,7 @@ pub fn sqlite(sandbox: &Sandbox, options: &str, rows: u32) {
 /// Node 0 commits a C program of `files` files, and node 1 clones it. All compile their share in
 /// the clone at once. Node 0 links, and the others run the result.
 pub fn git_and_make(sandbox: &Sandbox, options: &str, files: u32) {
-    let source = sandbox.path("store/origin");
+    let source = sandbox.path("work/origin");
     fs::create_dir(&source).unwrap();
     let mut main = "int printf(const char *, ...);\nint main(void) {\nint sum = 0;\n".to_owned();
     for file in 1..=files {
@@ -151,12 +151,12 @@ pub fn git_and_make(sandbox: &Sandbox, options: &str, files: u32) {
     let script = format!(
         "export GIT_CONFIG_NOSYSTEM=1
          printf '[user]\nname = test\nemail = test\n[safe]\ndirectory = *\n' > ~/.gitconfig
-         cd /dpc/origin
-         [ $CXLPOD_NODE != 0 ] || {{ git init -qb main; git add .; git commit -qm all; }}
+         [ $CXLPOD_NODE != 0 ] ||
+             {{ cp -r origin /dpc; cd /dpc/origin; git init -qb main; git add .; git commit -qm all; }}
          cxlpod barrier
-         [ $CXLPOD_NODE != 1 ] || git clone -q --no-local . ../clone
+         [ $CXLPOD_NODE != 1 ] || git clone -q --no-local /dpc/origin /dpc/clone
          cxlpod barrier
-         cd ../clone
+         cd /dpc/clone
          make -sj2 $(seq -f f%g.o $((CXLPOD_NODE + 1)) $CXLPOD_NODES {files})
          cxlpod barrier
          [ $CXLPOD_NODE != 0 ] || make | grep -c -e ' -c '

@@ -66,6 +66,15 @@ fn thirty_minutes_of_random_operations_and_kills() {
     pod.down();
 }
 
+#[test]
+fn random_operations_and_kills_in_a_pod_that_is_not_roots() {
+    let sandbox = Sandbox::new().unprivileged();
+    let pod = sandbox.up(POD);
+    let steps = survive_a_kill(&pod, 1);
+    sandbox.probe(&format!("random-verify . 1 {steps}"));
+    pod.down();
+}
+
 /// Kills a node in the middle of a run, and goes on from there with it. Returns the steps done.
 fn survive_a_kill(pod: &Up<'_>, seed: u64) -> u64 {
     let random = |steps| format!("exec ./probe random /dpc {seed} {steps} --vm-knobs");

@@ -59,4 +59,5 @@ fn a_pod_that_is_not_roots() {
     outside::fsx(&sandbox, "", 200);
     outside::fio(&sandbox, "", 2);
     outside::sqlite(&sandbox, "", 10);
+    outside::git_and_make(&sandbox, "", 8);
 }

@@ -19,19 +19,23 @@ pub fn print(path: &Path) {
         mapping.touch(page * PAGE);
     }
 
-    let pagemap = File::open("/proc/self/pagemap").expect("open the page map");
-    let entries = files::read(&pagemap, mapping.address() / PAGE * 8, pages * 8);
-    let entries = entries.as_chunks().0.iter().enumerate();
-    let addresses: Vec<u64> = entries
-        .map(|(page, &entry)| address(page, u64::from_le_bytes(entry)))
-        .collect();
-
+    let addresses = addresses(&mapping, pages);
     let mut out = BufWriter::new(io::stdout());
     for run in addresses.chunk_by(|&one, &next| next == one + PAGE as u64) {
         let end = run[0] + (run.len() * PAGE) as u64;
         writeln!(out, "{:x} {end:x}", run[0]).expect("print");
     }
     out.flush().expect("print");
+}
+
+/// The physical addresses of a mapping's first pages, which must be present.
+pub fn addresses(mapping: &Mapping, pages: usize) -> Vec<u64> {
+    let pagemap = File::open("/proc/self/pagemap").expect("open the page map");
+    let entries = files::read(&pagemap, mapping.address() / PAGE * 8, pages * 8);
+    let entries = entries.as_chunks().0.iter().enumerate();
+    entries
+        .map(|(page, &entry)| address(page, u64::from_le_bytes(entry)))
+        .collect()
 }
 
 fn address(page: usize, entry: u64) -> u64 {

@@ -8,6 +8,7 @@ mod cases;
 mod check;
 mod coherence;
 mod files;
+mod flood;
 mod frames;
 mod journal;
 mod knobs;
@@ -38,6 +39,7 @@ On every node at once:
   probe relaxed DIR [CASE...]
 On any node:
   probe pattern write|verify FILE BYTES SEED
+  probe flood SEED
   probe frames FILE
   probe physical HEX-ADDRESS [TEXT]
   probe random-verify DIR SEED STEPS
@@ -89,6 +91,7 @@ fn main() {
         ["pattern", "verify", file, bytes, seed] => {
             pattern::verify(Path::new(file), number(bytes), number(seed));
         }
+        ["flood", seed] => flood::run(number(seed)),
         ["frames", file] => frames::print(Path::new(file)),
         _ => usage("unknown command, or wrong arguments"),
     }

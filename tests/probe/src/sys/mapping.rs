@@ -104,6 +104,14 @@ impl Mapping {
         unsafe { target.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
     }
 
+    /// Stores a number in one access, as a device's register needs.
+    pub fn poke<T: Copy>(&self, offset: usize, value: T) {
+        let target = self.at(offset, size_of::<T>()).cast::<T>();
+        assert!(target.is_aligned(), "a number at offset {offset}");
+        // SAFETY: it is aligned, `at` checks the range, and no slice ever points into a mapping.
+        unsafe { target.write_volatile(value) };
+    }
+
     pub fn word(&self, offset: usize) -> &AtomicU64 {
         let word = self.at(offset, 8).cast::<u64>();
         assert!(word.is_aligned(), "a word at offset {offset}");
@@ -129,6 +137,17 @@ impl Mapping {
     pub fn lock(&self) {
         // SAFETY: the range is this mapping, and the call changes none of it.
         result(unsafe { libc::mlock(self.start.cast(), self.len) }).expect("mlock");
+    }
+
+    /// Asks for a page to be on a NUMA node, and gives the node that it is on then.
+    #[track_caller]
+    pub fn move_page(&self, offset: usize, node: i32) -> i32 {
+        let (page, mut status) = (self.at(offset, 1), -1);
+        // SAFETY: each array has the one element that the call is told of. The page keeps its bytes.
+        let moved =
+            unsafe { libc::syscall(libc::SYS_move_pages, 0, 1, &page, &node, &mut status, 0) };
+        result(moved).expect("move_pages");
+        status
     }
 
     /// Pins pages, up to 16, in a pipe. Reading it gives what they hold by then, and unpins them.
