@@ -43,9 +43,8 @@ pub struct BenchArguments {
 /// The suites choose these for themselves.
 fn only_with_a_command(option: Arg) -> Arg {
     match option.get_id().as_str() {
-        "nodes" | "memory" | "cpus" | "store" | "store_latency" | "store_bandwidth" => {
-            option.requires("command").conflicts_with("suite")
-        }
+        "nodes" | "memory" | "cpus" | "pool" | "pool_file" | "expander" | "store"
+        | "store_latency" | "store_bandwidth" => option.requires("command").conflicts_with("suite"),
         _ => option,
     }
 }

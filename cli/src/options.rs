@@ -70,6 +70,15 @@ pub struct HardwareOptions {
     /// vCPUs per node
     #[arg(long, value_name = "N", default_value_t = 1)]
     cpus: usize,
+    /// One more device that all nodes share, at /dev/cxlpod/pool
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pool: Option<u64>,
+    /// Keep the pool's contents in this file, so that they outlive the pod
+    #[arg(long, value_name = "FILE")]
+    pool_file: Option<PathBuf>,
+    /// A device of each node's own, online as NUMA node 1
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    expander: Option<u64>,
     /// The folder behind /dpc [default: an empty temporary one]
     #[arg(long, value_name = "DIR")]
     store: Option<PathBuf>,
@@ -122,6 +131,9 @@ impl HardwareOptions {
         config.nodes = self.nodes;
         config.memory = self.memory;
         config.cpus = self.cpus;
+        config.pool = self.pool;
+        config.pool_file = self.pool_file.clone();
+        config.expander = self.expander;
         config.store = self.store.clone();
         config.store_latency = self.store_latency;
         config.store_bandwidth = self.store_bandwidth;

@@ -1,4 +1,4 @@
-//! Configuration space and BARs: of a virtio function, and of a CXL link with its mailbox.
+//! Configuration space and BARs: of a virtio function, and of a CXL link with its mailboxes.
 #![no_main]
 
 #[path = "../../devices/virtio/tests/virtio/accesses.rs"]
@@ -8,7 +8,7 @@ mod accesses;
 mod function;
 
 use arbitrary::Unstructured;
-use cxlpod_cxl_type3::Link;
+use cxlpod_cxl_type3::{Link, Performance};
 use cxlpod_pci::Bus;
 
 use accesses::{load, store};
@@ -20,6 +20,10 @@ const LINK: Link = Link {
     bridge_window: 0xc000_0000,
     bridge_registers: 0xd000_0000,
     window: 1 << 32..2 << 32,
+    performance: Some(Performance {
+        latency: 1,
+        bandwidth: 1,
+    }),
 };
 
 const ENDPOINT: u64 = 1 << 20;
@@ -38,6 +42,7 @@ fn check_link(input: &[u8]) {
     let busy = [
         0..0x80,
         ENDPOINT..ENDPOINT + 0x160,
+        ENDPOINT + 0x168..ENDPOINT + 0x178,
         DECODER..DECODER + 0x20,
         CONTROL..STATUS,
         PAYLOAD..PAYLOAD + 0x18,

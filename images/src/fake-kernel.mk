@@ -19,6 +19,8 @@ bzImage:
 	mkdir -p arch/x86/boot arch/x86/include include scripts tools/objtool
 	touch Module.symvers arch/x86/Makefile tools/objtool/objtool bulky.o
 	$(call elf,kernel) vmlinux
+	mkdir -p drivers/dax
+	$(call elf,kmem driver) drivers/dax/kmem.ko
 	cp .config arch/x86/boot/bzImage
 
 modules:

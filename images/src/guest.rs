@@ -20,7 +20,7 @@ pub struct Guest {
     pub vmlinux: PathBuf,
     /// The same kernel for boot loaders.
     pub bzimage: PathBuf,
-    /// An uncompressed cpio archive of `/init`, `/dpc.ko` and `/dev/console`.
+    /// An uncompressed cpio archive of `/init`, `/dpc.ko`, `/kmem.ko` and `/dev/console`.
     pub initramfs: PathBuf,
     /// The tree to build modules against, with `make -C`.
     pub module_tree: PathBuf,
@@ -72,7 +72,12 @@ impl Guest {
         })?;
         Job::ensure(cache, "initramfs", &guest.initramfs, |job| {
             cache::prune(&kernel.folder.join("initramfs"), VERSIONS_KEPT - 1);
-            initramfs::pack(job, inputs.agent, &module)
+            initramfs::pack(
+                job,
+                inputs.agent,
+                &module,
+                &kernel.folder.join(kbuild::KMEM),
+            )
         })?;
         Ok(guest)
     }

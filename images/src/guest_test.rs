@@ -111,6 +111,7 @@ fn a_guest_has_its_options_its_agent_and_a_stripped_module() {
     let files = unpack(&guest.initramfs);
     assert_eq!(files["init"], (0o100_755, (0, 0), "first agent".into()));
     assert_eq!(files["dev/console"], (0o020_600, (5, 1), String::new()));
+    assert!(files["kmem.ko"].2.contains("kmem driver"));
     let (_, _, module) = &files["dpc.ko"];
     assert!(module.contains("first module") && !module.contains(".debug_info"));
 }

@@ -9,14 +9,18 @@ use cpio::newc::{self, Builder, ModeFileType};
 use crate::error::{Context, Error};
 use crate::job::Job;
 
-/// Packs the agent and the module, and returns the archive's path.
-pub(crate) fn pack(job: &Job, agent: &[u8], module: &Path) -> Result<PathBuf, Error> {
-    let module = fs::read(module).cannot("read", module)?;
-    let archive = archive(agent, &module).expect("writing to memory cannot fail");
-    job.file("initramfs.cpio", archive)
+/// Packs the agent and the modules, and returns the archive's path.
+pub(crate) fn pack(job: &Job, agent: &[u8], dpc: &Path, kmem: &Path) -> Result<PathBuf, Error> {
+    let read = |path| fs::read(path).cannot("read", path);
+    let kmem = kmem.exists().then(|| read(kmem)).transpose()?;
+    let archive = archive(agent, &read(dpc)?, kmem.as_deref());
+    job.file(
+        "initramfs.cpio",
+        archive.expect("writing to memory cannot fail"),
+    )
 }
 
-fn archive(agent: &[u8], module: &[u8]) -> io::Result<Vec<u8>> {
+fn archive(agent: &[u8], dpc: &[u8], kmem: Option<&[u8]>) -> io::Result<Vec<u8>> {
     use ModeFileType::{Char, Directory, Regular};
 
     let entry = |name, kind, mode| Builder::new(name).mode(mode).set_mode_file_type(kind);
@@ -28,11 +32,12 @@ fn archive(agent: &[u8], module: &[u8]) -> io::Result<Vec<u8>> {
         (entry("dev", Directory, 0o755), &[][..]),
         (console, &[]),
         (entry("init", Regular, 0o755), agent),
-        (entry("dpc.ko", Regular, 0o644), module),
+        (entry("dpc.ko", Regular, 0o644), dpc),
     ];
+    let kmem = kmem.map(|kmem| (entry("kmem.ko", Regular, 0o644), kmem));
 
     let mut archive = Vec::new();
-    for (inode, (entry, contents)) in (1..).zip(entries) {
+    for (inode, (entry, contents)) in (1..).zip(entries.into_iter().chain(kmem)) {
         let mut writer = entry.ino(inode).write(archive, contents.len() as u32);
         writer.write_all(contents)?;
         archive = writer.finish()?;

@@ -13,11 +13,13 @@ use crate::tools::{self, Purpose};
 
 /// Part of every kernel's hash. Raise it when the same source and options
 /// would now give a different folder.
-pub(crate) const REVISION: u32 = 1;
+pub(crate) const REVISION: u32 = 2;
 
 // What a kernel's folder holds.
 pub(crate) const VMLINUX: &str = "vmlinux";
 pub(crate) const BZIMAGE: &str = "bzImage";
+/// The driver that puts a DAX device's memory online. A user's options may leave it out.
+pub(crate) const KMEM: &str = "kmem.ko";
 pub(crate) const MODULE_TREE: &str = "tree";
 
 /// What building and linting a module needs from a built tree.
@@ -71,6 +73,10 @@ pub(crate) fn kernel(job: &Job, tarball: &Path, options: &Options) -> Result<Pat
     let vmlinux = tree.join("vmlinux");
     strip(job, "--strip-all", &vmlinux, &kept.join(VMLINUX))?;
     relocate(&tree.join("arch/x86/boot/bzImage"), &kept.join(BZIMAGE))?;
+    let kmem = tree.join("drivers/dax").join(KMEM);
+    if kmem.exists() {
+        strip(job, "--strip-debug", &kmem, &kept.join(KMEM))?;
+    }
     for path in KEPT {
         relocate(&tree.join(path), &kept.join(MODULE_TREE).join(path))?;
     }

@@ -5,18 +5,22 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use cxlpod_memory::CAPACITY_UNIT;
 use cxlpod_store::Store;
 use cxlpod_virtio_fs_dpc::dpc::Policy;
 
 use crate::error::{Error, Result};
-use crate::host;
+use crate::{host, pool_file};
 
 pub(crate) const MIB: u64 = 1 << 20;
 
 const NODES: RangeInclusive<usize> = 1..=32;
 const CPUS: RangeInclusive<usize> = 1..=64;
-/// The kernel and the agent need the least. The most keeps a frame's number within 31 bits.
+/// The kernel and the agent need the least. The most of these three together keeps a frame's
+/// number within 31 bits.
 const MEMORY: RangeInclusive<u64> = 96 * MIB..=128 << 30;
+const POOL: RangeInclusive<u64> = MIB..=256 << 30;
+const EXPANDER: RangeInclusive<u64> = MIB..=128 << 30;
 
 /// From a few heartbeats to a day.
 const FENCE_AFTER: RangeInclusive<Duration> = Duration::from_secs(3)..=Duration::from_secs(86_400);
@@ -27,6 +31,8 @@ const MAX_STORE_LATENCY: Duration = Duration::from_secs(5);
 /// Linux describes memory in sections of this size, with 2 MiB of page structures for each.
 const SECTION: u64 = 128 * MIB;
 const SECTION_OVERHEAD: u64 = 2 * MIB;
+/// Device DAX shares most of those among the pages of each 2 MiB.
+const DAX_SECTION_OVERHEAD: u64 = SECTION_OVERHEAD / 4;
 
 /// How the nodes cache the store.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,6 +70,12 @@ pub struct PodConfig {
     pub memory: u64,
     /// vCPUs per node.
     pub cpus: usize,
+    /// Bytes in one more device that all nodes share, rounded up to a multiple of 256 MiB.
+    pub pool: Option<u64>,
+    /// The host file that holds the pool's contents. It is made if it is missing.
+    pub pool_file: Option<PathBuf>,
+    /// Bytes in a device of each node's own, which is a NUMA node there. Rounded as the pool is.
+    pub expander: Option<u64>,
     /// The folder behind `/dpc`, or else an empty temporary one.
     pub store: Option<PathBuf>,
     /// The host folder that the nodes have and start in, or else the current one.
@@ -93,6 +105,9 @@ impl Default for PodConfig {
             nodes: 4,
             memory: 512 * MIB,
             cpus: 1,
+            pool: None,
+            pool_file: None,
+            expander: None,
             store: None,
             folder: None,
             cache: Cache::default(),
@@ -144,24 +159,59 @@ impl PodConfig {
                 "--store-bandwidth {rate} is out of range: give 1M a second or more"
             )));
         }
-        if !MEMORY.contains(&self.memory) {
-            let [memory, least, most] = [self.memory, *MEMORY.start(), *MEMORY.end()].map(Size);
-            return Err(Error::BadOption(format!(
-                "--memory {memory} is out of range: give each node {least} to {most}"
-            )));
-        }
-        if let Some(host) = host::memory().filter(|&host| host < self.total_ram()) {
-            let [memory, total, host] = [self.memory, self.total_ram(), host].map(Size);
-            return Err(Error::BadOption(format!(
-                "{} nodes of {memory} need {total} of memory with their maps of each other, and \
-                 this machine has {host}: lower --memory or --nodes",
-                self.nodes
-            )));
+        self.check_sizes()?;
+        match (&self.pool_file, self.pool_capacity()) {
+            (Some(path), Some(size)) => pool_file::check(path, size)?,
+            (Some(_), None) => {
+                let message = "--pool-file needs the pool's size: add --pool, as in --pool 1G";
+                return Err(Error::BadOption(message.into()));
+            }
+            (None, _) => {}
         }
         if let Some(store) = &self.store {
             Store::open(store)?;
         }
         Ok(())
+    }
+
+    fn check_sizes(&self) -> Result<()> {
+        for (option, size, range, to) in [
+            ("--memory", Some(self.memory), MEMORY, "each node"),
+            ("--pool", self.pool, POOL, "it"),
+            ("--expander", self.expander, EXPANDER, "each node"),
+        ] {
+            if let Some(size) = size.filter(|size| !range.contains(size)) {
+                let [size, least, most] = [size, *range.start(), *range.end()].map(Size);
+                return Err(Error::BadOption(format!(
+                    "{option} {size} is out of range: give {to} {least} to {most}"
+                )));
+            }
+        }
+        let Some(host) = host::memory().filter(|&host| host < self.total_ram()) else {
+            return Ok(());
+        };
+        let [memory, total, host] = [self.memory, self.total_ram(), host].map(Size);
+        let (devices, options) = match self.pool.or(self.expander) {
+            Some(_) => (
+                " and their devices",
+                "--memory, --nodes, --pool or --expander",
+            ),
+            None => ("", "--memory or --nodes"),
+        };
+        Err(Error::BadOption(format!(
+            "{} nodes of {memory} need {total} of memory with their maps of each other{devices}, \
+             and this machine has {host}: lower {options}",
+            self.nodes
+        )))
+    }
+
+    pub(crate) fn pool_capacity(&self) -> Option<u64> {
+        self.pool.map(|size| size.next_multiple_of(CAPACITY_UNIT))
+    }
+
+    pub(crate) fn expander_capacity(&self) -> Option<u64> {
+        self.expander
+            .map(|size| size.next_multiple_of(CAPACITY_UNIT))
     }
 
     /// How DPC works, if the pod has it.
@@ -173,10 +223,13 @@ impl PodConfig {
         })
     }
 
-    /// A node's RAM: what was asked for, and page structures for the peers' RAM, which has those
-    /// too. With at most 31 peers at a 64th each, that converges.
+    /// A node's RAM: what was asked for, and page structures for its devices and for the peers' RAM,
+    /// which has those too. With at most 31 peers at a 64th each, that converges.
     pub(crate) fn node_ram(&self) -> u64 {
-        let asked = self.memory.next_multiple_of(2 * MIB);
+        let sections = |capacity: Option<u64>| capacity.unwrap_or(0) / SECTION;
+        let devices = sections(self.pool_capacity()) * DAX_SECTION_OVERHEAD
+            + sections(self.expander_capacity()) * SECTION_OVERHEAD;
+        let asked = (self.memory + devices).next_multiple_of(2 * MIB);
         let peers = self.nodes as u64 - 1;
         let mut ram = asked;
         loop {
@@ -188,7 +241,8 @@ impl PodConfig {
     }
 
     pub(crate) fn total_ram(&self) -> u64 {
-        self.nodes as u64 * self.node_ram()
+        let each = self.node_ram() + self.expander_capacity().unwrap_or(0);
+        self.nodes as u64 * each + self.pool_capacity().unwrap_or(0)
     }
 }
 
@@ -223,7 +277,18 @@ mod tests {
         assert_eq!(ram(4, 512 * MIB), 512 + 3 * 5 * 2);
         assert_eq!(ram(32, 128 * MIB), 128 + 31 * 2 * 2);
         assert_eq!(ram(1, 100 * MIB + 1), 102);
-        assert!(32 * ram(32, *MEMORY.end()) * MIB / 4096 < 1 << 31);
+    }
+
+    #[test]
+    fn the_largest_pod_has_frames_of_31_bits() {
+        let config = PodConfig {
+            nodes: 32,
+            memory: *MEMORY.end(),
+            pool: Some(*POOL.end()),
+            expander: Some(*EXPANDER.end()),
+            ..Default::default()
+        };
+        assert!(32 * config.node_ram() / 4096 < 1 << 31);
     }
 
     #[test]

@@ -25,6 +25,7 @@ mod node;
 #[doc(hidden)]
 pub mod peer;
 mod pod;
+mod pool_file;
 mod qemu;
 mod scratch;
 mod sentry;

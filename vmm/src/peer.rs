@@ -106,7 +106,7 @@ impl QemuPod {
             link.ask(&Request::SetUp(Role::Node(Node {
                 index: index as u32,
                 count: config.nodes as u32,
-                has_fabric: false,
+                fabric: None,
                 folder: pod.view.folder.clone().into_os_string().into_vec(),
                 store_alias: None,
                 directory_patience: 0,

@@ -35,7 +35,7 @@ impl Link {
         space.registers
     }
 
-    pub(crate) fn endpoint(&self) -> RegisterFile {
+    pub(crate) fn endpoint(&self) -> ConfigSpace {
         let mut space = ConfigSpace::endpoint(Identity {
             vendor: VENDOR,
             device: 3,
@@ -47,7 +47,7 @@ impl Link {
         let device = add_dvsec(&mut space, DVSEC_DEVICE, 1, 0x38);
         let locator = add_dvsec(&mut space, DVSEC_REGISTER_LOCATOR, 0, 0x1c);
 
-        let mut registers = space.registers;
+        let registers = &mut space.registers;
         registers.set_u64(serial + 4, self.serial);
         registers.set_u16(device + 0x0a, DEVICE_CAPABILITIES);
         registers.set_u16(device + 0x0c, DEVICE_ENABLED);
@@ -57,7 +57,7 @@ impl Link {
         registers.set_u64(device + 0x20, self.window.start.rotate_left(32));
         registers.set_u32(locator + 0x0c, BLOCK_COMPONENT);
         registers.set_u32(locator + 0x14, BLOCK | BLOCK_DEVICE);
-        registers
+        space
     }
 }
 

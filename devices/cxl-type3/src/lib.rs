@@ -4,17 +4,21 @@
 //! This crate is the control plane only. The memory itself is a KVM slot at [`Link::window`], and
 //! a load or store there never comes here.
 
+mod cdat;
 mod cedt;
 mod component;
+mod doe;
 mod functions;
 mod mailbox;
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use cxlpod_pci::{Address, Bus, ConfigSpace, Overlap, RegisterFile};
+use cxlpod_pci::{Address, Bus, ConfigSpace, Overlap, RegisterFile, Registers};
 
+pub use cdat::Performance;
 use component::Component;
+use doe::Doe;
 use mailbox::DeviceRegisters;
 
 /// Bytes in a block of component or device registers.
@@ -35,6 +39,8 @@ pub struct Link {
     pub bridge_registers: u32,
     /// Where the host sees the memory. Both ends are multiples of 256 MiB.
     pub window: Range<u64>,
+    /// What the device's CDAT says, if it has one.
+    pub performance: Option<Performance>,
 }
 
 impl Link {
@@ -49,13 +55,13 @@ impl Link {
         let config_space = |bus| ecam + Address { bus, device: 0 }.ecam_offset();
         let (bridge, bar) = (self.bridge_registers.into(), self.bridge_window.into());
         let block = u64::from(BLOCK);
-        let plain: [(u64, u64, RegisterFile); 4] = [
+        let endpoint: Arc<dyn Registers> = match self.performance {
+            Some(it) => Arc::new(Doe::new(self.endpoint(), cdat::table(self.capacity(), it))),
+            None => Arc::new(Mutex::new(self.endpoint().registers)),
+        };
+        bus.insert(config_space(self.bus + 1), ConfigSpace::LEN, endpoint)?;
+        let plain: [(u64, u64, RegisterFile); 3] = [
             (config_space(self.bus), ConfigSpace::LEN, self.root_port()),
-            (
-                config_space(self.bus + 1),
-                ConfigSpace::LEN,
-                self.endpoint(),
-            ),
             (bridge, block, Component::HostBridge.registers(self)),
             (bar, block, Component::Endpoint.registers(self)),
         ];

@@ -1,9 +1,11 @@
-//! The pod's RAM: one memfd per node.
+//! The pod's RAM, which is one memfd per node, and the memory of its other devices.
 //!
 //! The same bytes have three kinds of address. A *device address* is an offset into one node's
 //! RAM, and so into the CXL window through which peers see it. The node's own *guest address*
 //! differs from that above [`LOW_RAM_END`]. A *frame* numbers the pages of the whole pod.
 
+mod backing;
+mod device;
 mod userfault;
 mod windows;
 
@@ -11,12 +13,12 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 use rustix::mm::{Advice, madvise};
 use vm_memory::{
     FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, VolatileSlice,
 };
 
+pub use device::DeviceMemory;
 pub use windows::{Touch, Windows};
 
 /// Bytes in a frame.
@@ -99,8 +101,7 @@ impl PodMemory {
 
     /// Gives a node's RAM back to the host. Every mapping of it reads as zeros afterwards.
     pub fn wipe(&self, node: usize) -> io::Result<()> {
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        Ok(fallocate(self.file(node), punch, 0, self.capacity())?)
+        backing::punch(self.file(node), self.capacity())
     }
 
     /// Gives a node all its RAM now, from one NUMA `domain` of the host if that is named.
@@ -132,22 +133,13 @@ impl PodMemory {
 }
 
 fn map_node(node: usize, capacity: u64) -> io::Result<GuestMemoryMmap> {
-    let name = format!("cxlpod-node{node}");
-    let file = Arc::new(File::from(memfd_create(name, MemfdFlags::CLOEXEC)?));
-    file.set_len(capacity)?;
+    let file = Arc::new(backing::memfd(&format!("node{node}"), capacity)?);
     let ranges = pieces(capacity).map(|(offset, len)| {
         let backing = FileOffset::from_arc(file.clone(), offset);
         (guest_address(offset), len as usize, Some(backing))
     });
     let memory = GuestMemoryMmap::from_ranges_with_files(ranges).map_err(io::Error::other)?;
-    for region in memory.iter() {
-        let (start, len) = (region.as_ptr().cast(), region.len() as usize);
-        for advice in [Advice::LinuxHugepage, Advice::LinuxDontDump] {
-            // SAFETY: the range is one of our mappings, and neither advice changes its contents.
-            // Both are hints, which a host may refuse.
-            let _ = unsafe { madvise(start, len, advice) };
-        }
-    }
+    memory.iter().for_each(|region| backing::advise(region));
     Ok(memory)
 }
 

@@ -7,6 +7,7 @@ mod carrier;
 mod channel;
 mod clock;
 mod context;
+mod cxl;
 mod devices;
 mod job;
 mod jobs;

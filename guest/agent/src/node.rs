@@ -16,7 +16,7 @@ use rustix::process::{WaitId, WaitIdOptions, waitid};
 
 use crate::context::Context;
 use crate::mounts::{self, NEW_ROOT, bind, mount};
-use crate::{devices, network};
+use crate::{cxl, network};
 
 const DPC: &str = "/dpc";
 
@@ -41,12 +41,12 @@ pub fn set_up(node: &Node) -> io::Result<()> {
     rustix::system::sethostname(format!("n{}", node.index).as_bytes())?;
     network::raise_loopback().during("bring up loopback")?;
     let module = File::open("/dpc.ko")?;
+    let kmem = File::open("/kmem.ko");
     enter_root(Path::new(OsStr::from_bytes(&node.folder)), node.count)?;
 
-    if node.has_fabric {
+    if let Some(fabric) = &node.fabric {
         network::join(node.index).during("join the network")?;
-        // A region's DAX device is the last thing that the CXL drivers make for it.
-        devices::wait_for("/sys/bus/dax/devices", "dax", node.count as usize - 1)?;
+        cxl::set_up(fabric, kmem)?;
     }
     if has_dpc_device()? {
         // The module does taint the kernel. Saying so first keeps a warning out of the log.

@@ -75,14 +75,25 @@ pub struct Node {
     pub index: u32,
     /// How many nodes the pod has.
     pub count: u32,
-    /// Whether it has CXL devices and a network. The benchmark's QEMU guests have neither.
-    pub has_fabric: bool,
+    /// Its CXL devices, with which comes a network. The benchmark's QEMU guests have neither.
+    pub fabric: Option<Fabric>,
     /// The host's current folder.
     pub folder: Vec<u8>,
     /// A second place for `/dpc`, which would otherwise show the store behind the cache's back.
     pub store_alias: Option<Vec<u8>>,
     /// For how many seconds the DPC client waits for an answer before it fails all calls.
     pub directory_patience: u32,
+}
+
+/// A node's CXL devices.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Fabric {
+    /// How many there are, with the peers.
+    pub devices: u32,
+    /// The physical address of the pool.
+    pub pool: Option<u64>,
+    /// The physical address of the expander.
+    pub expander: Option<u64>,
 }
 
 /// A program to run.

@@ -11,7 +11,11 @@ use crate::{PAGE, files};
 /// Leaves a page that starts with two little-endian `u64`, both `rounds` times the node count.
 pub fn run(pod: Pod, path: &Path, rounds: u64) {
     pod.on(0, || files::write(&files::create(path), 0, &[0; PAGE]));
-    let mapping = Mapping::shared(&files::open(path), PAGE);
+    race(pod, &Mapping::shared(&files::open(path), PAGE), rounds);
+}
+
+/// As [`run`], in a mapping that starts with zeros.
+pub fn race(pod: Pod, mapping: &Mapping, rounds: u64) {
     let [added, guarded, lock] = [0, 8, 16].map(|offset| mapping.word(offset));
     // Without this, one node could finish while the others still wait for the page.
     pod.all(|| added.fetch_add(0, Relaxed));

@@ -22,6 +22,7 @@ mod posix;
 mod random;
 mod relaxed;
 mod sys;
+mod tiers;
 
 use std::path::Path;
 use std::{env, panic, process};
@@ -33,6 +34,7 @@ const USAGE: &str = "\
 On every node at once:
   probe coherence DIR
   probe atomics FILE ROUNDS
+  probe pool ROUNDS
   probe posix DIR [CASE...]
   probe pins DIR [CASE...] [--vm-knobs]
   probe random DIR SEED STEPS [--from STEP] [--vm-knobs] [--unmapped]
@@ -41,6 +43,7 @@ On any node:
   probe pattern write|verify FILE BYTES SEED
   probe flood SEED
   probe frames FILE
+  probe move-pages
   probe physical HEX-ADDRESS [TEXT]
   probe random-verify DIR SEED STEPS
   probe journal write FILE [--fsync]
@@ -60,6 +63,8 @@ fn main() {
     match arguments[..] {
         ["coherence", dir] => coherence::run(Pod::join(), Path::new(dir)),
         ["atomics", file, rounds] => atomics::run(Pod::join(), Path::new(file), number(rounds)),
+        ["pool", rounds] => tiers::pool(Pod::join(), number(rounds)),
+        ["move-pages"] => tiers::move_pages(),
         ["posix", dir, ref cases @ ..] => posix::run(Pod::join(), Path::new(dir), cases),
         ["pins", dir, ref cases @ ..] => pins::run(Pod::join(), Path::new(dir), cases, knobs),
         ["random", dir, seed, steps, ref rest @ ..] => {

@@ -24,7 +24,7 @@ use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
 use crate::link::Link;
 use crate::stop::POLL;
-use crate::{Job, Machine, PodConfig, Scratch, Stop, host};
+use crate::{Job, Machine, PodConfig, Scratch, Stop, host, pool_file};
 
 pub(crate) use relay::listen;
 
@@ -44,7 +44,7 @@ const OWN_MEMORY: u64 = 768 * MIB;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Needs {
-    /// The largest pod that it will boot. Its store is claimed on the host too.
+    /// The largest pod that it will boot. Its store and pool file are claimed on the host too.
     pub pod: PodConfig,
     /// Whether it reads its standard input.
     pub stdin: bool,
@@ -99,10 +99,18 @@ pub(crate) fn fills_unseen(path: &Path) -> bool {
     started().is_some() && !path.starts_with(CARRIER_SYSTEM)
 }
 
+/// Whether `path` is one of the host's files in the carrier, whose kernel hears of no change there.
+pub(crate) fn changes_unheard(path: &Path) -> bool {
+    let is_served = |it: rustix::fs::StatFs| it.f_type == libc::FUSE_SUPER_MAGIC;
+    started().is_some() && rustix::fs::statfs(path).is_ok_and(is_served)
+}
+
 /// Runs this program in the carrier, and returns its exit code.
 pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     needs.pod.check()?;
     let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
+    let pool = needs.pod.pool_file.as_ref().zip(needs.pod.pool_capacity());
+    let _pool = (pool.map(|(path, size)| pool_file::claim(path, size))).transpose()?;
     let images = cxlpod_images::Guest::prepare()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
     let stop = &Stop::on_signals();

@@ -1,4 +1,4 @@
-//! The ACPI tables of a hardware-reduced machine with a CXL host bridge for each peer.
+//! The ACPI tables of a hardware-reduced machine with a CXL host bridge for each device.
 
 use acpi_tables::aml::{
     AddressSpace, AddressSpaceCacheable, Device, EISAName, IO, Interrupt, Memory32Fixed, Name,
@@ -14,12 +14,15 @@ use cxlpod_cxl_type3::Link;
 
 use super::layout::*;
 use super::legacy::{RESET_REGISTER, SLEEP_TYPE_OFF};
+use super::numa;
+use crate::PodConfig;
 
 const OEM: [u8; 6] = *b"CXLPOD";
 const TABLE: [u8; 8] = *b"NODE    ";
 
 /// The tables, to be put at [`RSDP`].
-pub fn tables(layout: &Layout, cpus: usize) -> Vec<u8> {
+pub fn tables(layout: &Layout, config: &PodConfig) -> Vec<u8> {
+    let cpus = config.cpus;
     let mut image = vec![0; Rsdp::len()];
     let mut place = |table: &dyn Aml| {
         image.resize(image.len().next_multiple_of(16), 0);
@@ -36,6 +39,11 @@ pub fn tables(layout: &Layout, cpus: usize) -> Vec<u8> {
     let mut xsdt = XSDT::new(OEM, TABLE, 1);
     for table in [&fadt(dsdt) as &dyn Aml, &madt(cpus), &mcfg, &cedt] {
         xsdt.add_entry(place(table));
+    }
+    if let Some(expander) = &layout.expander {
+        let srat = numa::srat(cpus, config.node_ram(), &expander.window);
+        xsdt.add_entry(place(&table(*b"SRAT", numa::SRAT_REVISION, &srat)));
+        xsdt.add_entry(place(&table(*b"HMAT", numa::HMAT_REVISION, &numa::hmat())));
     }
     let rsdp = aml(&Rsdp::new(OEM, place(&xsdt)));
     image[..rsdp.len()].copy_from_slice(&rsdp);
@@ -159,13 +167,18 @@ fn host_bridge(
 
 #[cfg(test)]
 mod tests {
-    use cxlpod_memory::PodMemory;
-
     use super::*;
 
     #[test]
     fn the_largest_machine_fits_and_every_table_sums_to_zero() {
-        let image = tables(&Layout::new(&PodMemory::new(32, 2 << 20).unwrap(), 5), 64);
+        let config = PodConfig {
+            nodes: 32,
+            cpus: 64,
+            pool: Some(1 << 30),
+            expander: Some(1 << 30),
+            ..Default::default()
+        };
+        let image = tables(&Layout::new(&config, 5), &config);
         assert!(RSDP + image.len() as u64 <= FIRMWARE.end);
         let (mut at, mut signatures) = (48, Vec::new());
         while at < image.len() {
@@ -176,7 +189,9 @@ mod tests {
             signatures.push((str::from_utf8(&image[at..at + 4]).unwrap(), sum));
             at = (at + len).next_multiple_of(16);
         }
-        let expected = ["DSDT", "FACP", "APIC", "MCFG", "CEDT", "XSDT"];
+        let expected = [
+            "DSDT", "FACP", "APIC", "MCFG", "CEDT", "SRAT", "HMAT", "XSDT",
+        ];
         assert_eq!(signatures, expected.map(|name| (name, 0)));
     }
 }

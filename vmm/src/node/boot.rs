@@ -28,6 +28,8 @@ pub(crate) const COMMON_ARGUMENTS: &[&str] = &[
     "no_timer_check tsc=reliable",
     // Booting has nobody to wait for.
     "rcupdate.rcu_expedited=1 rcupdate.rcu_normal_after_boot=0",
+    // Every device reaches all memory. Bounce buffers would take 64 MiB, and time to clear.
+    "swiotlb=noforce",
 ];
 
 pub(crate) const NODE_ARGUMENTS: &[&str] = &[
@@ -70,7 +72,7 @@ pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<u
         size,
         ..Default::default()
     };
-    let tables = acpi::tables(layout, fabric.config.cpus);
+    let tables = acpi::tables(layout, &fabric.config);
     describe(ram, &memory_map(ram_size, layout), initramfs, &tables)
         .during("write the boot data")?;
     Ok(entry.0)

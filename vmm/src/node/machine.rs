@@ -6,14 +6,16 @@ use cxlpod_memory::{PodMemory, Windows, pieces};
 use cxlpod_pci::MsiSink;
 use kvm_bindings::{kvm_msi, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
-use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use super::layout::{KVM_TSS, Layout};
 use crate::error::{Context, Result};
 
 pub struct Machine {
     pub vm: VmFd,
-    /// The slots point into these, so they are dropped after the VM.
+    /// What the node's virtio devices reach: its RAM, the pool and its expander. The slots point
+    /// into this and the next, so they are dropped after the VM.
+    pub own: Arc<GuestMemoryMmap>,
     _mappings: (Arc<PodMemory>, Option<Arc<Windows>>),
 }
 
@@ -23,13 +25,12 @@ impl Machine {
     pub fn new(
         kvm: &Kvm,
         memory: &Arc<PodMemory>,
-        node: usize,
+        own: Arc<GuestMemoryMmap>,
         layout: &Layout,
         windows: Option<Arc<Windows>>,
     ) -> Result<Self> {
         let vm = kvm.create_vm().during("create a virtual machine")?;
-        let own = memory.node(node).iter();
-        let mut slots: Vec<_> = own
+        let mut slots: Vec<_> = (own.iter())
             .map(|ram| (ram.start_addr().0, ram.as_ptr() as u64, ram.len()))
             .collect();
         for &(peer, ref link) in &layout.peers {
@@ -63,6 +64,7 @@ impl Machine {
             .during("create interrupt controllers")?;
         Ok(Self {
             vm,
+            own,
             _mappings: (memory.clone(), windows),
         })
     }

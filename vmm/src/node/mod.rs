@@ -3,10 +3,12 @@
 mod acpi;
 pub(crate) mod boot;
 mod cpu;
+mod extras;
 mod guard;
 mod layout;
 mod legacy;
 mod machine;
+mod numa;
 mod placement;
 mod vcpu;
 
@@ -33,7 +35,9 @@ use crate::link::Link;
 use crate::sentry::Sentry;
 use crate::threads::Kind;
 use crate::{Cache, PodConfig, host};
-use layout::{Layout, POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
+pub(crate) use extras::Extras;
+pub(crate) use layout::Layout;
+use layout::{POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
 use machine::Machine;
 use vcpu::{Board, Vcpu};
 
@@ -43,6 +47,7 @@ pub(crate) struct Fabric {
     pub kvm: Kvm,
     pub images: cxlpod_images::Guest,
     pub memory: Arc<PodMemory>,
+    pub extras: Extras,
     /// The host's programs.
     pub system: Arc<Store>,
     pub store: Arc<Store>,
@@ -115,7 +120,7 @@ impl Node {
         if fabric.config.pin {
             placement::pin(&fabric.memory, index).during("--pin a node")?;
         }
-        let layout = Layout::new(&fabric.memory, index);
+        let layout = Layout::new(&fabric.config, index);
         let cpuid = fabric.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
         let cpuid = cpuid.during("ask KVM about the CPU")?;
         let bits = cpu::address_bits(&cpuid);
@@ -127,7 +132,11 @@ impl Node {
 
         let entry = boot::load(fabric, fabric.memory.node(index), &layout)?;
         let windows = guard::windows(fabric)?;
-        let machine = Machine::new(&fabric.kvm, &fabric.memory, index, &layout, windows.clone());
+        let mut own = fabric.memory.node(index).clone();
+        for region in fabric.extras.regions(index, &layout) {
+            own = own.insert_region(region).during("place a window")?.into();
+        }
+        let machine = Machine::new(&fabric.kvm, &fabric.memory, own, &layout, windows.clone());
         let machine = Arc::new(machine?);
         let (link, agent) = Link::open(format!("node {index}"), fabric.default_patience())?;
         let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
@@ -147,7 +156,7 @@ impl Node {
                 .during("attach a CXL device")?;
         }
         for device in fabric.devices(index, &layout, agent)? {
-            node.attach(device, fabric, &layout, &mut memory_bus)?;
+            node.attach(device, &layout, &mut memory_bus)?;
         }
         let board = Arc::new(Board {
             memory_bus,
@@ -178,23 +187,16 @@ impl Node {
     }
 
     /// Puts a virtio device in the next slot of the root bus, and starts its thread.
-    fn attach(
-        &mut self,
-        device: NamedDevice,
-        fabric: &Fabric,
-        layout: &Layout,
-        bus: &mut Bus,
-    ) -> Result<()> {
+    fn attach(&mut self, device: NamedDevice, layout: &Layout, bus: &mut Bus) -> Result<()> {
         let (name, kind, device) = device;
         let action = format!("attach the {name} device");
         let slot = self.devices.len() as u8;
         let bar = VIRTIO_BARS.start + u32::from(slot) * PciTransport::BAR_LEN;
         let worker = Worker::new(device).during(&action)?;
         let port = worker.port().clone();
-        let ram = fabric.memory.node(self.index).clone();
         let function = Arc::new(PciTransport::new(
             port.clone(),
-            ram,
+            self.machine.own.clone(),
             bar,
             self.machine.clone(),
         ));

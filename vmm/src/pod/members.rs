@@ -203,7 +203,7 @@ impl Members {
             self.supervise_with(watch);
             std::thread::sleep(POLL / 4);
         }
-        let wiped = self.fabric.memory.wipe(index);
+        let wiped = (self.fabric.memory.wipe(index)).and_then(|()| self.fabric.extras.wipe(index));
         wiped.map_err(|cause| Error::Host(format!("cannot clear node {index}'s RAM: {cause}")))
     }
 

@@ -19,7 +19,7 @@ use cxlpod_virtio_fs_dpc::dpc::Dpc;
 use crate::control::NodeAction;
 use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
-use crate::node::Fabric;
+use crate::node::{Extras, Fabric, Layout};
 use crate::sentry::Sentry;
 use crate::stats::{DirectoryStats, NodeState, NodeStats, StoreStats};
 use crate::stop::POLL;
@@ -87,11 +87,11 @@ impl Pod {
             .policy()
             .map(|policy| Dpc::new(store.clone(), memory.clone(), policy));
         let dpc = dpc.transpose().during("start the directory")?;
-        // The carrier's kernel does not hear of what the host does.
-        let watched = dpc.as_ref().filter(|_| carrier::started().is_none());
+        let watched = dpc.as_ref().filter(|_| !carrier::changes_unheard(&folder));
         let watcher = watched.and_then(host_changes::watch);
         let fabric = Fabric {
             config: config.clone(),
+            extras: Extras::new(config)?,
             kvm,
             images,
             system: view.open(host_root)?,
@@ -102,9 +102,14 @@ impl Pod {
         };
 
         let bytes = |path: PathBuf| path.into_os_string().into_vec();
+        let layout = Layout::new(config, 0);
         let role = cxlpod_protocol::Node {
             index: 0,
-            has_fabric: true,
+            fabric: Some(cxlpod_protocol::Fabric {
+                devices: layout.links().count() as u32,
+                pool: layout.pool.map(|link| link.window.start),
+                expander: layout.expander.map(|link| link.window.start),
+            }),
             count: config.nodes as u32,
             folder: bytes(view.folder.clone()),
             store_alias: view.alias_of(&folder).map(bytes),

@@ -45,7 +45,8 @@ impl Pod {
 
         let unwritten = fabric.dpc.as_deref().map(Dpc::flush).unwrap_or_default();
         warnings.extend(self.take_clashes());
-        check_written(&unwritten).and(answered).map(|()| warnings)
+        let written = check_written(&unwritten).and(fabric.extras.sync());
+        written.and(answered).map(|()| warnings)
     }
 }
 

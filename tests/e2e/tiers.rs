@@ -1,0 +1,105 @@
+//! The pool and the expander, through the kernel's own drivers and the stock tools.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use serde_json::{Value, json};
+
+use crate::harness::{MIB, Sandbox, Up};
+
+#[test]
+fn the_pool_is_shared_and_kept_and_an_expander_is_a_numa_node() {
+    let sandbox = Sandbox::new();
+    let mut options = File::options();
+    let file = options.read(true).write(true).create(true);
+    let file = file.open(sandbox.path("pool")).unwrap();
+    file.set_len(256 * MIB).unwrap();
+    file.write_all_at(b"kept", 2 * MIB).unwrap();
+
+    let pod = sandbox.up("--nodes 2 --memory 192M --pool 200M --pool-file ../pool --expander 256M");
+    pod.order("run --pool 256M --pool-file ../pool true")
+        .assert_fails(2, &["--pool-file", "in use"]);
+    pod.exec("", "./probe pool 1000");
+    the_tools_find_each_device(&pod);
+    programs_run_in_the_expander(&pod);
+    the_kernel_demotes_to_the_expander(&pod);
+    daxctl_turns_the_expander_around(&pod);
+    pod.down();
+
+    let (mut count, mut copy) = ([0; 8], [0; 4]);
+    file.read_exact_at(&mut count, 0).unwrap();
+    file.read_exact_at(&mut copy, 4 * MIB).unwrap();
+    assert_eq!((u64::from_le_bytes(count), &copy), (2000, b"kept"));
+}
+
+/// These fields of each object in a tool's list, in order.
+fn listed(pod: &Up, command: &str, fields: &[&str]) -> Value {
+    let list: Vec<Value> = serde_json::from_str(&pod.exec("--on 1", command)).unwrap();
+    let pick = |it: &Value| fields.iter().map(|field| it[field].clone()).collect();
+    let mut rows: Vec<Value> = list.iter().map(pick).collect();
+    rows.sort_by_key(Value::to_string);
+    rows.into()
+}
+
+fn the_tools_find_each_device(pod: &Up) {
+    let size = 256 * MIB;
+    assert_eq!(
+        listed(pod, "cxl list --memdevs", &["serial", "ram_size"]),
+        json!([[0, size], [0x100, size], [0x201, size]])
+    );
+    assert_eq!(
+        listed(pod, "daxctl list", &["mode", "size"]),
+        json!([["devdax", size], ["system-ram", size]])
+    );
+    let script = "lspci -n -d ::0502 | wc -l
+        cat /sys/bus/cxl/devices/endpoint*/CDAT 2> /dev/null | wc -c
+        numactl --hardware | grep -E '^available|^node 1 (cpus|size)'
+        cd /sys/devices/system/node/node1/access0/initiators; cat read_latency read_bandwidth";
+    assert_eq!(
+        pod.exec("--on 1", script),
+        "3\n88\navailable: 2 nodes (0-1)\nnode 1 cpus:\nnode 1 size: 256 MB\n250\n32000\n"
+    );
+}
+
+/// The copy of the probe has its code there, and reads what is not cached straight into it. Pages
+/// of `/dpc` stay where peers can map them.
+fn programs_run_in_the_expander(pod: &Up) {
+    let pattern = |action| format!("/tmp/probe pattern {action} /dpc/file {} 1", 4 * MIB);
+    let script = format!(
+        "numactl --membind 1 sh -ec 'cp probe /tmp; {}; sort --version > /dev/null'
+         ./probe move-pages; ./probe frames /tmp/probe",
+        pattern("write")
+    );
+    let window = (4096 + 512) * MIB..(4096 + 768) * MIB;
+    let frames = pod.exec("--on 1", &script);
+    let mut starts = frames.lines().map(|run| run.split(' ').next().unwrap());
+    let inside = |start| window.contains(&u64::from_str_radix(start, 16).unwrap());
+    assert!(!frames.is_empty() && starts.all(inside), "{frames}");
+    pod.exec("--on 0", &pattern("verify").replace("/tmp", "."));
+}
+
+fn the_kernel_demotes_to_the_expander(pod: &Up) {
+    let pattern = |action| format!("./probe pattern {action} /tmp/cold {} 2", 16 * MIB);
+    let script = format!(
+        "echo 1 > /sys/kernel/mm/numa/demotion_enabled
+         cd /sys/fs/cgroup; echo +memory > cgroup.subtree_control; mkdir cold; cd - > /dev/null
+         (echo 0 > /sys/fs/cgroup/cold/cgroup.procs; {})
+         echo 8M > /sys/fs/cgroup/cold/memory.reclaim
+         {}; sed -n 's/^pgdemote_direct //p' /proc/vmstat",
+        pattern("write"),
+        pattern("verify")
+    );
+    let demoted: u64 = pod.exec("--on 0", &script).trim().parse().unwrap();
+    assert!(demoted * 4096 >= 4 * MIB, "{demoted} pages");
+}
+
+/// On the way back, kmem is offered the peer's RAM too.
+fn daxctl_turns_the_expander_around(pod: &Up) {
+    let script = "name=$(basename /sys/bus/dax/drivers/kmem/dax*)
+        for mode in devdax system-ram; do
+            daxctl reconfigure-device --force --mode $mode $name > /dev/null 2>&1
+            cat /sys/devices/system/node/has_memory
+        done
+        cmp probe /tmp/probe";
+    assert_eq!(pod.exec("--on 1", script), "0\n0-1\n");
+}
