@@ -1,0 +1,197 @@
+//! The shared memory, and its parts.
+
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
+
+use crate::header::{self, Header};
+use crate::index::{self, Index};
+use crate::layout::{CLIENTS, LINE, Regions};
+use crate::link::End;
+use crate::mapping::Mapping;
+use crate::members::View;
+use crate::words::{WORD, Word, key, place};
+use crate::{Error, Layout, Object, Result, log};
+
+/// Memory that nodes share: the objects, and all that keeps their copies coherent.
+///
+/// Clones are handles to the same mapping. Whoever maps a pool is trusted.
+#[derive(Clone)]
+pub struct Pool(Arc<Parts>);
+
+struct Parts {
+    mapping: Mapping,
+    layout: Layout,
+    regions: Regions,
+}
+
+impl Pool {
+    /// Makes a pool of zeros for the threads of this process.
+    pub fn anonymous(layout: &Layout) -> Result<Self> {
+        Self::lay_out(Mapping::anonymous(layout.pool_bytes()?)?, layout)
+    }
+
+    /// Makes a pool of zeros in a file that does not exist yet.
+    pub fn create(path: impl AsRef<Path>, layout: &Layout) -> Result<Self> {
+        let (path, bytes) = (path.as_ref(), layout.pool_bytes()?);
+        let file = File::create_new(path).map_err(about(path))?;
+        let mapping = reserve(&file, bytes as u64)
+            .map_err(about(path))
+            .and_then(|()| Mapping::of(&file, bytes))
+            .inspect_err(|_| drop(fs::remove_file(path)))?;
+        Self::lay_out(mapping, layout)
+    }
+
+    /// Maps a file that [`create`](Self::create) made.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let file = File::options().read(true).write(true).open(path);
+        let file = file.map_err(about(path))?;
+        match file.metadata().map_err(about(path))?.len() {
+            0 => Err(Error::NotAPool("it is empty")),
+            bytes => Self::over(Mapping::of(&file, bytes as usize)?),
+        }
+    }
+
+    /// Makes a pool of zeros in memory that the caller has mapped, and that no node is using.
+    ///
+    /// # Safety
+    /// The memory must stay readable and writable until the pool and all its nodes and clients
+    /// are dropped. Until then this process may touch it only through them.
+    pub unsafe fn create_at(start: *mut u8, bytes: usize, layout: &Layout) -> Result<Self> {
+        // SAFETY: by the caller's promise; this crate uses only atomic operations on it.
+        let mapping = unsafe { Mapping::borrowed(start, bytes) }?;
+        let words = fitting(&mapping, layout)?;
+        words.iter().for_each(|word| word.set(0));
+        Self::lay_out(mapping, layout)
+    }
+
+    /// Uses a pool in memory that the caller has mapped.
+    ///
+    /// # Safety
+    /// As for [`create_at`](Self::create_at).
+    pub unsafe fn open_at(start: *mut u8, bytes: usize) -> Result<Self> {
+        // SAFETY: by the caller's promise; this crate uses only atomic operations on it.
+        Self::over(unsafe { Mapping::borrowed(start, bytes) }?)
+    }
+
+    /// What it was made with.
+    pub fn layout(&self) -> &Layout {
+        &self.0.layout
+    }
+
+    fn lay_out(mapping: Mapping, layout: &Layout) -> Result<Self> {
+        layout.store(mapping.words());
+        Self::over(mapping)
+    }
+
+    fn over(mapping: Mapping) -> Result<Self> {
+        let layout = Layout::load(mapping.words())?;
+        fitting(&mapping, &layout)?;
+        Ok(Self(Arc::new(Parts {
+            regions: layout.regions()?,
+            mapping,
+            layout,
+        })))
+    }
+
+    fn region(&self, pick: impl Fn(&Regions) -> &Range<usize>) -> &[AtomicU64] {
+        &self.0.mapping.words()[pick(&self.0.regions).clone()]
+    }
+
+    pub(crate) fn member(&self, node: usize) -> &AtomicU64 {
+        &self.region(|all| &all.members)[node]
+    }
+
+    pub(crate) fn recovery_lock(&self, node: usize) -> &AtomicU64 {
+        &self.region(|all| &all.recovery_locks)[node]
+    }
+
+    pub(crate) fn queue(&self, end: End) -> &AtomicU64 {
+        let line = match end {
+            End::Memory => 0,
+            End::Manager => 1,
+            End::Node(node) => 2 + node,
+        };
+        &self.region(|all| &all.queues)[line * LINE]
+    }
+
+    pub(crate) fn mode_locks(&self) -> &[AtomicU64] {
+        self.region(|all| &all.mode_locks)
+    }
+
+    pub(crate) fn mode_lock(&self, address: u64) -> &AtomicU64 {
+        let locks = self.mode_locks();
+        &locks[place(key(address), locks.len())]
+    }
+
+    pub(crate) fn owner_sets(&self) -> &[AtomicU64] {
+        self.region(|all| &all.owner_sets)
+    }
+
+    pub(crate) fn log(&self, node: usize, client: usize) -> &[AtomicU64] {
+        nth(
+            self.region(|all| &all.logs),
+            node * CLIENTS + client,
+            log::WORDS,
+        )
+    }
+
+    pub(crate) fn view(&self, node: usize) -> View<'_> {
+        View::new(nth(self.region(|all| &all.views), node, LINE))
+    }
+
+    /// Those of empty places too, so that a node that joins finds its own up to date.
+    pub(crate) fn views(&self) -> impl Iterator<Item = View<'_>> {
+        (0..self.layout().nodes).map(|node| self.view(node))
+    }
+
+    pub(crate) fn index(&self, node: usize) -> Index<'_, AtomicU64> {
+        let words = index::words_for(self.layout().entries);
+        Index::new(nth(self.region(|all| &all.indexes), node, words))
+    }
+
+    pub(crate) fn header(&self, node: usize, id: u32) -> Header<'_> {
+        let at = node * self.layout().entries + id as usize;
+        Header::new(nth(self.region(|all| &all.headers), at, header::WORDS))
+    }
+
+    /// The object must have been checked.
+    pub(crate) fn data(&self, object: Object) -> &[AtomicU64] {
+        &self.region(|all| &all.data)[object.address as usize / WORD..][..object.size / WORD]
+    }
+}
+
+fn nth(words: &[AtomicU64], index: usize, size: usize) -> &[AtomicU64] {
+    &words[index * size..][..size]
+}
+
+/// The part of `mapping` that `layout` takes.
+fn fitting<'a>(mapping: &'a Mapping, layout: &Layout) -> Result<&'a [AtomicU64]> {
+    let (words, needed) = (mapping.words(), layout.pool_bytes()?);
+    words.get(..needed / WORD).ok_or(Error::PoolTooSmall {
+        needed: needed as u64,
+        size: size_of_val(words) as u64,
+    })
+}
+
+/// A full disk is an error now, and not a signal at some later store.
+fn reserve(file: &File, bytes: u64) -> io::Result<()> {
+    match fallocate(file, FallocateFlags::empty(), 0, bytes) {
+        Err(Errno::OPNOTSUPP) => file.set_len(bytes),
+        result => Ok(result?),
+    }
+}
+
+fn about(path: &Path) -> impl Fn(io::Error) -> Error {
+    |cause| Error::File {
+        path: path.to_owned(),
+        cause,
+    }
+}
