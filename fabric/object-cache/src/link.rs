@@ -29,8 +29,8 @@ impl Link {
     pub const RDMA: Self = Self {
         latency_ns: 2_000,
         gigabytes_per_second: 12.5,
-        operation_ns: 30,
-        manager_ns: 400,
+        operation_ns: 43,
+        manager_ns: 362,
     };
 
     /// An assumed CXL link, with the same manager.
@@ -81,7 +81,7 @@ counts! {
     bytes,
     /// Searches of a peer's index.
     peer_lookups,
-    /// Peers' copies that were invalidated.
+    /// Invalidations sent to peers, whether or not their copies were still valid.
     invalidations,
     /// Reads that a local copy served.
     hits,

@@ -12,6 +12,8 @@ use crate::planted::Bug;
 use crate::words::{WORD, Word};
 use crate::{Client, Error, NodeId, Object, Read, Result, Write};
 
+const NOT_A_RECORD: Error = Error::Invalid("there is no record of that size at that address");
+
 /// A value in the pool that only [`load`](Client::load) and [`update`](Client::update) touch.
 ///
 /// Memory that is all zeros is a record whose value is all zeros.
@@ -56,8 +58,8 @@ impl Client {
             ));
         }
         let mut scratch = std::mem::take(&mut self.scratch);
-        let result = self.snapshot(record, &mut scratch);
-        let result = result.map(|(_, found)| value.copy_from_slice(found));
+        let result = self.await_snapshot(record, &mut scratch);
+        let result = result.map(|()| value.copy_from_slice(&scratch[WORD..][..record.size]));
         self.scratch = scratch;
         result
     }
@@ -87,11 +89,11 @@ impl Client {
 
         let mut scratch = Vec::new();
         let revise = |&record| {
-            let (version, value) = self.snapshot(record, &mut scratch)?;
+            let version = self.snapshot(record, &mut scratch)?.ok_or(NOT_A_RECORD)?;
             Ok(Revision {
                 record,
                 version: version.wrapping_add(1).to_ne_bytes(),
-                value: value.to_vec(),
+                value: scratch[WORD..][..record.size].to_vec(),
             })
         };
         let mut revisions = records.iter().map(revise).collect::<Result<Vec<_>>>()?;
@@ -115,43 +117,46 @@ impl Client {
         self.check_access(record.object(), record.object())
     }
 
-    /// The version and the value, once no writer is at work.
-    fn snapshot<'a>(&self, record: Record, scratch: &'a mut Vec<u8>) -> Result<(u64, &'a [u8])> {
+    /// Reads a record's object. Returns its version, unless a writer is at work.
+    fn snapshot(&self, record: Record, bytes: &mut Vec<u8>) -> Result<Option<u64>> {
         let object = record.object();
-        scratch.resize(object.size, 0);
-        let mut backoff = Backoff::remote(self.node.options.patience);
-        loop {
-            self.read_all(&mut [Read::new(object.address, scratch)])?;
-            let words = scratch.as_chunks::<WORD>().0;
-            let (front, rear) = (words[0], words[words.len() - 1]);
-            if front == rear || Bug::UncheckedVersions.is_planted() {
-                return Ok((u64::from_ne_bytes(front), &scratch[WORD..][..record.size]));
-            }
-            if !backoff.pause() {
-                self.blame(record)?;
-            }
-        }
+        bytes.resize(object.size, 0);
+        self.read_all(&mut [Read::new(object.address, bytes)])?;
+        let words = bytes.as_chunks().0;
+        let is_whole = words.first() == words.last() || Bug::UncheckedVersions.is_planted();
+        Ok(is_whole.then(|| u64::from_ne_bytes(words[0])))
     }
 
-    /// Says why a record's versions still differ, unless its writer has just finished.
-    fn blame(&self, record: Record) -> Result<()> {
+    fn await_snapshot(&self, record: Record, bytes: &mut Vec<u8>) -> Result<()> {
+        let mut backoff = Backoff::remote(self.node.options.patience);
+        while self.snapshot(record, bytes)?.is_none() {
+            let is_patient = backoff.pause();
+            if !is_patient || backoff.is_overdue() {
+                match self.writer(record)? {
+                    Some(node) if !is_patient => return Err(Error::Timeout { node }),
+                    Some(_) => {}
+                    // It has just finished, or raw calls have spoilt the copy.
+                    None => self.invalidate(&[(record.object().address, self.own_bit())]),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Who holds a record's lock. Versions that differ while nobody does are an error.
+    fn writer(&self, record: Record) -> Result<Option<NodeId>> {
         self.port.trip(End::Memory, Verb::Read, 3 * WORD);
-        let (lock, words) = (
+        let words = self.pool().data(record.object());
+        let (lock, front, rear) = (
             self.word(record.address)?,
-            self.pool().data(record.object()),
+            &words[0],
+            &words[words.len() - 1],
         );
-        let (rear, holder, front) = (words[words.len() - 1].get(), lock.get(), words[0].get());
-        if holder != 0 {
-            let node = NodeId(holder);
-            Err(Error::Timeout { node })
-        } else if front != rear && rear == words[words.len() - 1].get() {
-            Err(Error::Invalid(
-                "there is no record of that size at that address",
-            ))
-        } else {
-            // Or the copy is one that raw calls have spoilt.
-            self.invalidate(&[(record.object().address, self.own_bit())]);
-            Ok(())
+        let (version, holder) = (rear.get(), NodeId(lock.get()));
+        match holder.0 {
+            0 if front.get() == version || rear.get() != version => Ok(None),
+            _ if self.pool().could_have(holder) => Ok(Some(holder)),
+            _ => Err(NOT_A_RECORD),
         }
     }
 

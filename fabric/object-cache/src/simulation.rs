@@ -57,7 +57,8 @@ impl Simulation {
         Task(id)
     }
 
-    /// Stops a task where it is, as a crash would. What it owns is dropped with the simulation.
+    /// Stops a task where it is, as a crash would. What it owns is dropped with the simulation,
+    /// so [recover](crate::Client::recover) its node before that if the pool is to be used further.
     pub fn kill(&mut self, task: Task) {
         self.due.retain(|&Reverse((_, id))| id != task.0);
     }

@@ -59,6 +59,9 @@ fn bad_accesses_are_refused_whole() {
     );
     update(&[Record::new(64, 65_504)]).unwrap();
     refused!(client.load(Record::new(64, 8), &mut [0; 16]), Invalid(_));
+    let wrong_size = Record::new(64, 8);
+    refused!(client.load(wrong_size, &mut [0; 8]), Invalid(_));
+    refused!(client.update(&[wrong_size], |_| ()), Invalid(_));
     assert_eq!(read_word(&mut client, 0), 7);
 }
 
