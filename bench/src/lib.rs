@@ -6,6 +6,7 @@
 mod data;
 pub mod demo;
 mod nfs;
+mod object_cache;
 mod plan;
 mod report;
 mod rig;
@@ -14,6 +15,7 @@ mod system;
 mod tools;
 pub mod workloads;
 
+pub use object_cache::{ObjectCacheBench, TraceError};
 pub use plan::{Bench, Options};
 pub use report::Results;
 pub use suites::Suite;
@@ -30,6 +32,17 @@ pub enum Error {
     /// The files to measure with could not be made or read.
     #[error("cannot use the benchmark's files: {0}")]
     Files(#[from] std::io::Error),
+    /// The object cache refused a call.
+    #[error(transparent)]
+    ObjectCache(#[from] cxlpod_object_cache::Error),
+    /// The user's trace is no good.
+    #[error("cannot replay --trace {}: {fault}", path.display())]
+    Trace {
+        /// The file.
+        path: std::path::PathBuf,
+        /// What is wrong with it.
+        fault: TraceError,
+    },
     /// A workload failed in its node, or a kernel warned.
     #[error("{0}")]
     Workload(String),

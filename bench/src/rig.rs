@@ -38,7 +38,7 @@ impl Rig {
         config.nodes += system.servers();
         config.cache = match system {
             System::Pod(cache) => cache,
-            System::Qemu | System::Nfs => Cache::PerNode,
+            System::Qemu | System::Nfs | System::Objects(_) => Cache::PerNode,
         };
         let machines = match qemu.filter(|_| system == System::Qemu) {
             Some(programs) => Machines::Qemu(QemuPod::boot(programs, &config, stop)?),

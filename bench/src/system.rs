@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use cxlpod_object_cache::{Link, Strategy};
 use cxlpod_vmm::{Cache, PodConfig, peer};
 
 use crate::tools::{self, Tool};
@@ -11,7 +12,7 @@ use crate::tools::{self, Tool};
 const DISK_LATENCY: Duration = Duration::from_micros(200);
 const DISK_BANDWIDTH: u64 = 4_000_000_000;
 
-/// A way for several nodes to share a folder.
+/// A way for several nodes to share a folder, or objects in a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum System {
     /// A pod with this cache.
@@ -20,6 +21,8 @@ pub enum System {
     Qemu,
     /// NFS, from one more node of a pod.
     Nfs,
+    /// The object cache, or one of its baselines.
+    Objects(Strategy),
 }
 
 impl System {
@@ -27,7 +30,7 @@ impl System {
     pub(crate) const RELAXED: Self = Self::Pod(Cache::Relaxed);
     pub(crate) const PER_NODE: Self = Self::Pod(Cache::PerNode);
 
-    /// Every system, in the order of the reports.
+    /// Every system that shares a folder, in the order of the reports.
     pub const ALL: [Self; 6] = [
         Self::STRONG,
         Self::RELAXED,
@@ -39,7 +42,7 @@ impl System {
 
     pub(crate) fn tools(self) -> &'static [Tool] {
         match self {
-            Self::Pod(_) => &[],
+            Self::Pod(_) | Self::Objects(_) => &[],
             Self::Qemu => &[tools::VIRTIOFSD],
             Self::Nfs => &[tools::NFSD, tools::MKFS],
         }
@@ -60,6 +63,12 @@ impl System {
             ),
             Self::Pod(Cache::Off) => "the kernel's virtio-fs client, with direct I/O".to_owned(),
             Self::Pod(cache) => format!("DPC in {cache} mode; write-back; {READAHEAD}"),
+            Self::Objects(strategy) => format!(
+                "the object cache with Strategy::{strategy:?}; modelled cases are simulated, on {:?} \
+                 unless they name CXL; synthetic clusters are made from Twitter's published \
+                 cache-trace statistics (Yang, Yue and Vinayak, OSDI 2020; CC BY 4.0)",
+                Link::RDMA
+            ),
             Self::Nfs => format!("{}; {READAHEAD}", crate::nfs::settings()),
             Self::Qemu => {
                 format!(
@@ -78,6 +87,7 @@ impl fmt::Display for System {
             Self::Pod(cache) => cache.fmt(f),
             Self::Qemu => f.pad("qemu"),
             Self::Nfs => f.pad("nfs"),
+            Self::Objects(strategy) => f.pad(&format!("{strategy:?}").to_lowercase()),
         }
     }
 }

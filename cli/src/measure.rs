@@ -3,21 +3,21 @@
 use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Arg;
 use cxlpod_bench::demo::Demo;
-use cxlpod_bench::{Bench, Options, Results, Suite, System};
-use cxlpod_vmm::Error;
+use cxlpod_bench::{Bench, ObjectCacheBench, Options, Results, Suite, System};
+use cxlpod_vmm::{Error, Stop};
 
 use crate::options::{AccelOption, HardwareOptions};
 
 #[derive(clap::Args)]
 #[command(mut_args(only_with_a_command))]
 pub struct BenchArguments {
-    /// micro, apps, boot, memory or directory [default: all of them]
-    #[arg(value_parser = |name: &str| named(name, &Suite::BUILT_IN), conflicts_with = "command")]
+    /// micro, apps, boot, memory, directory or object-cache [default: all but the last]
+    #[arg(value_parser = |name: &str| named(name, &[&Suite::BUILT_IN[..], &[Suite::ObjectCache]].concat()), conflicts_with = "command")]
     suite: Option<Suite>,
     /// Smaller files, fewer systems and one repeat
     #[arg(long)]
@@ -25,12 +25,15 @@ pub struct BenchArguments {
     /// Some of strong, relaxed, per-node, off, qemu and nfs
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = |name: &str| named(name, &System::ALL))]
     systems: Option<Vec<System>>,
-    /// How often to measure everything [default: 3]
+    /// How often to measure everything [default: 3, and 1 for object-cache]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1000))]
     repeats: Option<u16>,
     /// Write report.html and results.json into this folder
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// For object-cache: replay this trace in Twitter's format, plain or zstd
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
     /// Your own command, to time on all nodes under each cache mode
     #[arg(value_name = "CMD", last = true)]
     command: Vec<OsString>,
@@ -60,10 +63,23 @@ fn named<T: Copy + Display>(name: &str, choices: &[T]) -> Result<T, String> {
 }
 
 pub fn bench(arguments: BenchArguments) -> Result<u8> {
-    let cannot_write = |folder: &PathBuf| format!("cannot write to --out {}", folder.display());
+    let is_object_cache = arguments.suite == Some(Suite::ObjectCache);
+    if arguments.trace.is_some() && !is_object_cache {
+        return Err(Error::BadOption("--trace is for the object-cache suite".into()).into());
+    }
+    if arguments.systems.is_some() && is_object_cache {
+        return Err(Error::BadOption("the object-cache suite has no --systems".into()).into());
+    }
     if let Some(folder) = &arguments.out {
         let made = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
         made.map_err(|cause| Error::BadOption(format!("{}: {cause}", cannot_write(folder))))?;
+    }
+    let out = arguments.out.as_deref();
+    if is_object_cache {
+        let repeats = arguments.repeats.unwrap_or(1).into();
+        let bench = ObjectCacheBench::prepare(arguments.trace, arguments.quick, repeats);
+        let bench = bench.map_err(|cause| Error::BadOption(cause.to_string()))?;
+        return report(out, |results| bench.run(results, &Stop::on_signals()));
     }
     let bench = Bench::prepare(Options {
         suites: match arguments.suite {
@@ -81,18 +97,30 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
         command: arguments.command,
     })?;
     arguments.accel.with_kvm(&bench.needs(), |stop| {
-        let mut results = Results::default();
-        let ran = bench.run(&mut results, stop);
-        if results.is_empty() {
-            return Ok(ran.map(|()| 0)?);
-        }
-        let printed = write!(std::io::stdout(), "{results}");
-        if let Some(folder) = &arguments.out {
-            results.save(folder).with_context(|| cannot_write(folder))?;
-        }
-        ran?;
-        Ok(printed.map(|()| 0)?)
+        report(out, |results| bench.run(results, stop))
     })
+}
+
+fn cannot_write(folder: &Path) -> String {
+    format!("cannot write to --out {}", folder.display())
+}
+
+/// Prints and saves what `run` measures, even if it then fails.
+fn report(
+    out: Option<&Path>,
+    run: impl FnOnce(&mut Results) -> Result<(), cxlpod_bench::Error>,
+) -> Result<u8> {
+    let mut results = Results::default();
+    let ran = run(&mut results);
+    if results.is_empty() {
+        return Ok(ran.map(|()| 0)?);
+    }
+    let printed = write!(std::io::stdout(), "{results}");
+    if let Some(folder) = out {
+        results.save(folder).with_context(|| cannot_write(folder))?;
+    }
+    ran?;
+    Ok(printed.map(|()| 0)?)
 }
 
 pub fn demo(accel: AccelOption) -> Result<u8> {

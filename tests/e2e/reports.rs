@@ -66,6 +66,9 @@ fn the_bench_refuses_what_it_cannot_measure_before_anything_boots() {
         ("--repeats 0", 2, "--repeats"),
         ("micro --nodes 8", 2, "--nodes"),
         ("--nodes 8", 2, "CMD"),
+        ("micro --trace t", 2, "object-cache"),
+        ("object-cache --systems off", 2, "--systems"),
+        ("object-cache --trace nonesuch", 2, "--trace nonesuch"),
         ("--nodes 99 -- true", 2, "--nodes 99"),
         ("-- nonesuch", 127, "command not found"),
     ] {

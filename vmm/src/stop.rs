@@ -4,6 +4,8 @@ use std::sync::atomic::{AtomicI32, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use crate::Error;
+
 /// How often a wait looks at its [`Stop`]. A signal handler cannot wake it.
 pub(crate) const POLL: Duration = Duration::from_millis(100);
 
@@ -35,6 +37,11 @@ impl Stop {
     /// Asks for a stop. Running commands are sent `signal`, and killed if they stay.
     pub fn raise(&self, signal: i32) {
         self.0.store(signal, Ordering::SeqCst);
+    }
+
+    /// Fails once it has been raised.
+    pub fn check(&self) -> Result<(), Error> {
+        self.signal().map(Error::Stopped).map_or(Ok(()), Err)
     }
 
     pub(crate) fn signal(&self) -> Option<i32> {

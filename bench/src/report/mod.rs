@@ -13,6 +13,7 @@ use std::{fs, io};
 use cxlpod_vmm::Machine;
 use serde::{Serialize, Serializer};
 
+use crate::object_cache::STRATEGIES;
 use crate::{Suite, System};
 
 /// The figures of one run. It displays as a table.
@@ -103,6 +104,11 @@ impl Results {
         self.rows.is_empty() && self.skipped.is_empty()
     }
 
+    /// For a run that boots nothing.
+    pub(crate) fn without_accelerator(&mut self) {
+        self.machine.accel = "none".to_owned();
+    }
+
     /// Adds one repeat.
     pub(crate) fn record(&mut self, key: Key, unit: &'static str, value: f64) {
         self.systems
@@ -125,15 +131,18 @@ impl Results {
         let sections = grouped(&self.rows, |row| (row.key.suite, row.key.modelled));
         let section = |rows: Vec<_>| {
             let first: &Row = rows[0];
-            let store = if first.key.modelled {
-                ", modelled store"
-            } else {
-                ""
+            let model = match (first.key.suite, first.key.modelled) {
+                (_, false) => "",
+                (Suite::ObjectCache, true) => ", modelled",
+                (_, true) => ", modelled store",
             };
+            let systems = System::ALL
+                .into_iter()
+                .chain(STRATEGIES.map(System::Objects));
             let is_there = |system: &System| rows.iter().any(|row| row.key.system == *system);
             Section {
-                title: format!("{}{store}", first.key.suite),
-                systems: System::ALL.into_iter().filter(is_there).collect(),
+                title: format!("{}{model}", first.key.suite),
+                systems: systems.filter(is_there).collect(),
                 lines: grouped(rows, |row| (&row.key.case, row.key.metric)),
             }
         };

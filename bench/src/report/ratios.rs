@@ -1,6 +1,9 @@
 //! The headlines: our ratios of medians, beside the paper's and our targets.
 
+use cxlpod_object_cache::Strategy;
+
 use super::{Key, Results, Row, figure};
+use crate::object_cache::{TRACE, TWITTER, WRITE_HEAVY};
 use crate::suites::fio::{self, Test};
 use crate::suites::{apps, directory, memory, micro};
 use crate::{Suite, System};
@@ -252,6 +255,40 @@ impl Sheet<'_> {
         );
     }
 
+    /// The object cache's speed-ups in the cases whose names have `part` in them.
+    fn object_speed_ups(&self, part: &str, peer: Strategy) -> Vec<f64> {
+        let keys = self.0.rows.iter().map(|row| &row.key);
+        keys.filter(|key| key.system == System::Objects(Strategy::Adaptive))
+            .filter(|key| key.metric == "rate" && key.case.contains(part))
+            .filter_map(|key| self.speed_up(key, System::Objects(peer)))
+            .collect()
+    }
+
+    fn object_cache(&mut self) {
+        for (peer, beside_mean, beside_best) in [
+            (Strategy::Manager, [5.53, 6.0], [10.83, 11.0]),
+            (Strategy::Uncached, [1.85, 2.0], [8.16, 8.5]),
+        ] {
+            let mut all = self.object_speed_ups(TWITTER, peer);
+            all.sort_by(f64::total_cmp);
+            let mean = (!all.is_empty()).then(|| all.iter().sum::<f64>() / all.len() as f64);
+            for (what, ours, beside) in [
+                ("Mean cluster", mean, beside_mean),
+                ("Median cluster", all.get(all.len() / 2).copied(), [0.0; 2]),
+                ("Best cluster", all.last().copied(), beside_best),
+                ("Worst cluster", all.first().copied(), [0.0; 2]),
+                ("Trace", self.object_speed_ups(TRACE, peer).pop(), [0.0; 2]),
+            ] {
+                let label = format!("{what}, modelled, against {}", System::Objects(peer));
+                self.add(&label, SPEED, ours, beside);
+            }
+        }
+        let write_heavy = self.object_speed_ups(WRITE_HEAVY, Strategy::Uncached);
+        let worst = write_heavy.into_iter().reduce(f64::min);
+        let label = "Worst write-heavy, modelled, against uncached";
+        self.add(label, SPEED, worst, [0.0, 0.97]);
+    }
+
     fn own(&mut self) {
         let keys = self.0.rows.iter().map(|row| &row.key);
         for key in keys
@@ -269,6 +306,7 @@ impl Results {
         sheet.micro();
         sheet.apps();
         sheet.footprint();
+        sheet.object_cache();
         sheet.own();
         sheet.1
     }

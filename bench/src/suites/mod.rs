@@ -29,12 +29,14 @@ pub enum Suite {
     Memory,
     /// The directory by itself, as it grows.
     Directory,
+    /// The object cache, which has no trials in pods: see [`ObjectCacheBench`](crate::ObjectCacheBench).
+    ObjectCache,
     /// The user's command.
     Own,
 }
 
 impl Suite {
-    /// All but the user's own.
+    /// Those that run when none is named.
     pub const BUILT_IN: [Self; 5] = [
         Self::Micro,
         Self::Apps,
@@ -48,7 +50,7 @@ impl Suite {
             Self::Micro => micro::fill(data, quick),
             Self::Apps => apps::fill(data, quick),
             Self::Memory => memory::fill(data),
-            Self::Boot | Self::Directory | Self::Own => Ok(()),
+            Self::Boot | Self::Directory | Self::ObjectCache | Self::Own => Ok(()),
         }
     }
 
@@ -59,6 +61,7 @@ impl Suite {
             Self::Boot => boot::measure(stage),
             Self::Memory => memory::measure(stage),
             Self::Directory => directory::measure(stage),
+            Self::ObjectCache => Ok(()),
             Self::Own => own::measure(stage),
         }
     }
@@ -70,7 +73,7 @@ impl Suite {
             Self::Micro => pod.cpus = fio::jobs(),
             Self::Apps => pod.memory = apps::node_memory(options.quick),
             Self::Boot => pod.memory = 256 * MIB,
-            Self::Memory | Self::Directory | Self::Own => {}
+            Self::Memory | Self::Directory | Self::ObjectCache | Self::Own => {}
         }
         // It would take all the RAM that these two are about.
         pod.pin &= !matches!(self, Self::Boot | Self::Memory);
@@ -94,6 +97,7 @@ impl Suite {
             (Self::Boot, true) => &[(&[4], false, &[System::STRONG, System::Qemu])],
             (Self::Memory, _) => &[(&[4], false, PAIR)],
             (Self::Directory, _) => &[(&[1], false, &[System::STRONG])],
+            (Self::ObjectCache, _) => &[],
             (Self::Own, _) if is_slowed => &[(&[pod.nodes], true, &ALL[..4])],
             (Self::Own, _) => &[
                 (&[pod.nodes], false, &ALL[..4]),
@@ -122,7 +126,10 @@ impl Suite {
 
 impl fmt::Display for Suite {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
+        match self {
+            Self::ObjectCache => f.pad("object-cache"),
+            _ => f.pad(&format!("{self:?}").to_lowercase()),
+        }
     }
 }
 

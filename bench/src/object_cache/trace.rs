@@ -1,0 +1,242 @@
+//! Traces in Twitter's format: `timestamp,key,key size,value size,client,operation,TTL`.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::Path;
+
+use cxlpod_object_cache::MAX_OBJECT_SIZE;
+use ruzstd::decoding::FrameDecoder;
+use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
+
+use super::workload::{Request, padded};
+
+const LONGEST_LINE: u64 = 4096;
+const MOST_BYTES: usize = 4 << 30;
+const READS: [&str; 2] = ["get", "gets"];
+const WRITES: [&str; 9] = [
+    "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr",
+];
+
+/// Why a trace cannot be replayed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TraceError {
+    /// It cannot be read or decompressed.
+    #[error(transparent)]
+    Unreadable(#[from] io::Error),
+    /// A line is not a request.
+    #[error("line {number}: {fault}")]
+    BadLine {
+        /// Counted from 1.
+        number: u64,
+        /// What is wrong with it.
+        fault: String,
+    },
+    /// It has nothing to replay.
+    #[error("it has no requests")]
+    Empty,
+}
+
+/// The start of a trace. Each key is an object of the largest size that the key has in it.
+#[derive(Debug, Default, PartialEq)]
+pub struct Trace {
+    pub sizes: Vec<usize>,
+    pub requests: Vec<Request>,
+    /// Whether the file goes on.
+    pub is_cut: bool,
+}
+
+impl Trace {
+    /// Reads as far as `most` requests or 4 GiB of objects, and no further.
+    pub fn open(path: &Path, most: usize) -> Result<Self, TraceError> {
+        Self::read(BufReader::new(File::open(path)?), most)
+    }
+
+    fn read(mut source: impl BufRead, most: usize) -> Result<Self, TraceError> {
+        match source.fill_buf()? {
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                Self::parse(BufReader::new(Zstd(source, FrameDecoder::new())), most)
+            }
+            _ => Self::parse(source, most),
+        }
+    }
+
+    fn parse(mut source: impl BufRead, most: usize) -> Result<Self, TraceError> {
+        let (mut trace, mut objects) = (Self::default(), HashMap::new());
+        let (mut line, mut bytes) = (Vec::new(), 0);
+        for number in 1.. {
+            line.clear();
+            if (&mut source)
+                .take(LONGEST_LINE)
+                .read_until(b'\n', &mut line)?
+                == 0
+            {
+                break;
+            }
+            let bad = |fault| TraceError::BadLine { number, fault };
+            if line.len() as u64 == LONGEST_LINE {
+                return Err(bad(format!("it has {LONGEST_LINE} bytes or more")));
+            }
+            let text = line
+                .strip_prefix("\u{feff}".as_bytes())
+                .unwrap_or(&line)
+                .trim_ascii();
+            let is_heading =
+                objects.is_empty() && text.to_ascii_lowercase().starts_with(b"timestamp,");
+            if text.is_empty() || is_heading {
+                continue;
+            }
+            if trace.requests.len() == most || bytes >= MOST_BYTES {
+                trace.is_cut = true;
+                break;
+            }
+            let (key, size, is_write) = fields(text).map_err(bad)?;
+            let object = *objects.entry(key.to_vec()).or_insert_with(|| {
+                trace.sizes.push(0);
+                trace.sizes.len() as u32 - 1
+            });
+            let known = &mut trace.sizes[object as usize];
+            bytes += size.saturating_sub(*known);
+            *known = size.max(*known);
+            trace.requests.push(Request { object, is_write });
+        }
+        (!objects.is_empty())
+            .then_some(trace)
+            .ok_or(TraceError::Empty)
+    }
+}
+
+/// The key, the object's size, and whether it is written. Keys may have commas in them.
+fn fields(line: &[u8]) -> Result<(&[u8], usize, bool), String> {
+    if line.contains(&b'\r') || line.contains(&0) {
+        return Err("save the trace as UTF-8, with LF or CRLF at the ends of lines".into());
+    }
+    let is_comma = |byte: &u8| *byte == b',';
+    let from_the_end = line.rsplitn(6, is_comma);
+    let fields = from_the_end
+        .collect::<Vec<_>>()
+        .split_last()
+        .map(|(head, tail)| {
+            let fields = head.splitn(2, is_comma).chain(tail.iter().rev().copied());
+            fields.map(<[u8]>::trim_ascii).collect::<Vec<_>>()
+        });
+    let Some(&[time, key, key_size, value_size, _client, operation, ttl]) = fields.as_deref()
+    else {
+        return Err("expected timestamp,key,key size,value size,client,operation,TTL".into());
+    };
+    let number = |name, field| {
+        let text = String::from_utf8_lossy(field);
+        let parsed = text.parse::<u64>();
+        parsed.map_err(|_| format!("the {name} {text:?} is not a whole number"))
+    };
+    number("timestamp", time)?;
+    number("TTL", ttl)?;
+    let size = number("key size", key_size)?.saturating_add(number("value size", value_size)?);
+    if size > MAX_OBJECT_SIZE as u64 {
+        return Err(format!(
+            "an object of {size} bytes is above the limit of {MAX_OBJECT_SIZE}"
+        ));
+    }
+    let operation = String::from_utf8_lossy(operation).to_lowercase();
+    let is_write = WRITES.contains(&&*operation);
+    if !is_write && !READS.contains(&&*operation) {
+        return Err(format!("{operation:?} is not an operation"));
+    }
+    Ok((key, padded(size as usize), is_write))
+}
+
+/// Decompresses any number of frames.
+struct Zstd<R>(R, FrameDecoder);
+
+impl<R: BufRead> Read for Zstd<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        use ruzstd::decoding::BlockDecodingStrategy::UptoBlocks;
+        let Self(source, frame) = self;
+        let damaged = |cause| io::Error::other(format!("its zstd data is damaged: {cause}"));
+        while frame.can_collect() == 0 {
+            if !frame.is_finished() {
+                frame
+                    .decode_blocks(&mut *source, UptoBlocks(1))
+                    .map_err(damaged)?;
+            } else if source.fill_buf()?.is_empty() {
+                return Ok(0);
+            } else {
+                match frame.reset(&mut *source) {
+                    Err(FrameDecoderError::ReadFrameHeaderError(
+                        ReadFrameHeaderError::SkipFrame { length, .. },
+                    )) => _ = io::copy(&mut source.take(length.into()), &mut io::sink())?,
+                    result => result.map_err(damaged)?,
+                }
+            }
+        }
+        frame.read(buffer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ruzstd::encoding::{CompressionLevel, compress_to_vec};
+
+    use super::*;
+
+    const CLEAN: &str = "0,a,1,0,7,get,0\n0,b,c,3,90,7,add,60\n1,a,1,30,8,set,60\n";
+
+    fn read(bytes: impl AsRef<[u8]>) -> Result<Trace, TraceError> {
+        Trace::read(bytes.as_ref(), 10)
+    }
+
+    fn compressed(text: &str) -> Vec<u8> {
+        compress_to_vec(text.as_bytes(), CompressionLevel::Fastest)
+    }
+
+    #[test]
+    fn a_trace_reads_the_same_however_it_was_saved() {
+        let clean = read(CLEAN).unwrap();
+        let requests = [(0, false), (1, true), (0, true)];
+        assert_eq!(clean.sizes, [32, 96]);
+        assert_eq!(
+            clean.requests,
+            requests.map(|(object, is_write)| Request { object, is_write })
+        );
+        let skipped_frame = b"\x50\x2a\x4d\x18\x02\0\0\0hi".to_vec();
+        for saved in [
+            format!("\u{feff}{}", CLEAN.replace('\n', "\r\n \r\n")).into_bytes(),
+            format!("Timestamp,key,ks,vs,client,op,ttl\n{}", CLEAN.trim_end()).into_bytes(),
+            compressed(CLEAN),
+            [
+                skipped_frame,
+                compressed(&CLEAN[..20]),
+                compressed(&CLEAN[20..]),
+            ]
+            .concat(),
+        ] {
+            assert_eq!(read(saved).unwrap(), clean);
+        }
+        let long = read(CLEAN.repeat(4)).unwrap();
+        assert_eq!((long.requests.len(), long.is_cut), (10, true));
+    }
+
+    #[test]
+    fn a_bad_line_is_named() {
+        for (line, fault) in [
+            ("0,a,1,1,7,get", "expected timestamp"),
+            ("0,a,1,-1,7,get,0", "value size \"-1\""),
+            ("0,a,1,2000000,7,get,0", "above the limit"),
+            ("0,a,1,1,7,fetch,0", "\"fetch\""),
+            (&CLEAN.replace('\n', "\r"), "LF or CRLF"),
+            (&"x".repeat(5000), "4096 bytes"),
+        ] {
+            let message = read(format!("{CLEAN}\n{line}\n")).unwrap_err().to_string();
+            assert!(
+                message.starts_with("line 5: ") && message.contains(fault),
+                "{message}"
+            );
+        }
+        assert!(matches!(read("\n"), Err(TraceError::Empty)));
+        assert!(matches!(
+            read(&compressed(CLEAN)[..20]),
+            Err(TraceError::Unreadable(_))
+        ));
+    }
+}
