@@ -225,3 +225,33 @@ impl ObjectCacheBench {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trace_is_replayed_on_each_system_and_marked_as_modelled() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let lines = (0..8000).map(|n| format!("0,key{},4,996,1,get,0\n", n % 10));
+        std::fs::write(&file, lines.collect::<String>()).unwrap();
+        let bench = ObjectCacheBench::prepare(Some(file.path().into()), true, 1).unwrap();
+        let mut results = Results::default();
+        bench.run(&mut results, &Stop::default()).unwrap();
+
+        let json = serde_json::to_value(&results).unwrap();
+        let rows = json["rows"].as_array().unwrap();
+        assert!(rows.iter().all(|row| row["modelled"] == true));
+        let bytes = |system: &str| {
+            let mut rows = rows.iter().filter(|row| row["metric"] == "bytes");
+            rows.find(|row| row["system"] == system).unwrap()["values"][0].as_f64()
+        };
+        assert_eq!(bytes("uncached"), Some(1000.0));
+        assert!(bytes("adaptive") < Some(100.0));
+        assert!(
+            results
+                .to_string()
+                .contains("Trace, modelled, against manager")
+        );
+    }
+}

@@ -238,11 +238,8 @@ unsafe extern "C" fn oc_read(
     size: usize,
 ) -> c_int {
     // SAFETY: by the header's rule.
-    status(|| {
-        client
-            .ok_or(NULL)?
-            .read(address, unsafe { buffer(bytes, size) }?)
-    })
+    let bytes = unsafe { buffer(bytes, size) };
+    status(|| client.ok_or(NULL)?.read(address, bytes?))
 }
 
 #[unsafe(no_mangle)]
@@ -253,11 +250,8 @@ unsafe extern "C" fn oc_write(
     size: usize,
 ) -> c_int {
     // SAFETY: by the header's rule.
-    status(|| {
-        client
-            .ok_or(NULL)?
-            .write(address, unsafe { items(bytes, size) }?)
-    })
+    let bytes = unsafe { items(bytes, size) };
+    status(|| client.ok_or(NULL)?.write(address, bytes?))
 }
 
 #[unsafe(no_mangle)]
@@ -341,11 +335,8 @@ extern "C" fn oc_unlock(client: Option<&mut Client>, address: u64) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn oc_load(client: Option<&mut Client>, record: Record, value: *mut u8) -> c_int {
     // SAFETY: by the header's rule.
-    status(|| {
-        client
-            .ok_or(NULL)?
-            .load(record, unsafe { buffer(value, record.size) }?)
-    })
+    let bytes = unsafe { buffer(value, record.size) };
+    status(|| client.ok_or(NULL)?.load(record, bytes?))
 }
 
 #[unsafe(no_mangle)]

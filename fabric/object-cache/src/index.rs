@@ -143,6 +143,12 @@ impl<'a, W: Word, const REACH: usize> Index<'a, W, REACH> {
         }
     }
 
+    /// Leaves the table as a node does that stops in the middle of a change.
+    #[cfg(test)]
+    pub fn jam(&self, key: u64) {
+        std::mem::forget(self.lock_neighbourhood(self.home(key)));
+    }
+
     /// Moves an earlier key into `hole` without leaving its neighbourhood, and returns the new hole.
     fn pull_back(&self, hole: usize) -> Option<usize> {
         let (home, bucket) = (hole + 1 - REACH..hole).find_map(|home| {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 
 use loom::sync::atomic::AtomicU64;
 use loom::thread;
@@ -12,24 +12,6 @@ use crate::layout::LINE;
 use crate::planted::{Bug, PLANTED};
 use crate::words::Word;
 use crate::{NodeId, lock};
-
-impl Word for AtomicU64 {
-    fn get(&self) -> u64 {
-        self.load(Acquire)
-    }
-
-    fn set(&self, value: u64) {
-        self.store(value, Release);
-    }
-
-    fn replace(&self, old: u64, new: u64) -> Result<u64, u64> {
-        self.compare_exchange(old, new, AcqRel, Acquire)
-    }
-
-    fn relax() {
-        thread::yield_now();
-    }
-}
 
 /// `holds` must be true in every interleaving with up to three preemptions, and not with `bug`.
 fn check(bug: Bug, holds: fn() -> bool) {

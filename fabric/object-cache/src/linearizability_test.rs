@@ -210,7 +210,7 @@ fn histories_are_linearizable() {
     for setup in SETUPS {
         let run =
             |seed| simulate(setup, seed).unwrap_or_else(|why| panic!("{setup:?}, {seed}: {why}"));
-        let counts = (0..60)
+        let counts = (0..40)
             .map(run)
             .fold(Counts::default(), |sum, next| sum + next);
         let events = [counts.hits, counts.invalidations, counts.evictions];

@@ -41,3 +41,40 @@ impl Client {
         locks.into_iter().map(take).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{Layout, Options, Pool, Record};
+
+    #[test]
+    fn a_node_that_cannot_finish_an_update_leaves_it_to_recovery() {
+        let layout = Layout {
+            strategy: Strategy::Manager,
+            ..Layout::new(64)
+        };
+        let options = Options {
+            patience: Duration::ZERO,
+            ..Options::default()
+        };
+        let pool = Pool::anonymous(&layout).unwrap();
+        let [dead, mut writer, mut survivor] =
+            [(); 3].map(|()| pool.join(&options).unwrap().client().unwrap());
+        let (record, mut value) = (Record::new(0, 8), [0; 8]);
+        writer.load(record, &mut value).unwrap();
+        std::mem::forget(dead.ask_manager([Object::new(8, 24)].into_iter()));
+
+        let failed = writer.update(&[record], |values| values[0].fill(1));
+        assert!(matches!(failed, Err(Error::Timeout { node }) if node == dead.node.id));
+        assert!(matches!(
+            writer.load(record, &mut value),
+            Err(Error::Expelled)
+        ));
+        survivor.recover(dead.node.id).unwrap();
+        survivor.recover(writer.node.id).unwrap();
+        survivor.load(record, &mut value).unwrap();
+        assert_eq!(value, [1; 8]);
+    }
+}

@@ -130,3 +130,26 @@ impl Client {
         self.port.counts().switches += u64::from(now.mode != policy.mode);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Layout, Options, Pool};
+
+    #[test]
+    fn a_node_that_stalls_with_its_index_locked_holds_up_no_writer_and_keeps_no_copy() {
+        let pool = Pool::anonymous(&Layout::new(64)).unwrap();
+        let join = || pool.join(&Options::default()).unwrap().client().unwrap();
+        let (mut stalled, mut writer, mut word) = (join(), join(), [0; 8]);
+        (0..20).for_each(|_| stalled.read(0, &mut word).unwrap());
+        assert!(stalled.counts().hits > 0);
+        pool.index(0).jam(key(0));
+        writer.write(0, &[1; 8]).unwrap();
+        stalled.read(0, &mut word).unwrap();
+        assert_eq!(word, [1; 8]);
+
+        drop(stalled);
+        let _heir = join();
+        assert_eq!(pool.index(0).probe(key(0)), Ok(None));
+    }
+}

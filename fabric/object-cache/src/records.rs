@@ -68,6 +68,9 @@ impl Client {
     /// it alters takes effect at one instant, or none of it if this node dies too early.
     ///
     /// The values may add up to 64 KiB, less 8 bytes, and less [`Record::OVERHEAD`] for each.
+    ///
+    /// An error means that nothing has changed, unless the node's later calls fail with
+    /// [`Error::Expelled`]. Then its recovery may yet complete the update.
     pub fn update<T>(
         &mut self,
         records: &[Record],

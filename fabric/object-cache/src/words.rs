@@ -18,23 +18,32 @@ pub trait Word {
     fn relax();
 }
 
-impl Word for AtomicU64 {
-    fn get(&self) -> u64 {
-        self.load(Acquire)
-    }
+/// So that loom checks the orderings that ship.
+macro_rules! word {
+    ($atomic:ty, $yield_now:path) => {
+        impl Word for $atomic {
+            fn get(&self) -> u64 {
+                self.load(Acquire)
+            }
 
-    fn set(&self, value: u64) {
-        self.store(value, Release);
-    }
+            fn set(&self, value: u64) {
+                self.store(value, Release);
+            }
 
-    fn replace(&self, old: u64, new: u64) -> Result<u64, u64> {
-        self.compare_exchange(old, new, AcqRel, Acquire)
-    }
+            fn replace(&self, old: u64, new: u64) -> Result<u64, u64> {
+                self.compare_exchange(old, new, AcqRel, Acquire)
+            }
 
-    fn relax() {
-        std::thread::yield_now();
-    }
+            fn relax() {
+                $yield_now();
+            }
+        }
+    };
 }
+
+word!(AtomicU64, std::thread::yield_now);
+#[cfg(test)]
+word!(loom::sync::atomic::AtomicU64, loom::thread::yield_now);
 
 /// Reads in ascending order, on which a record's versions rely.
 pub fn copy_out(words: &[AtomicU64], bytes: &mut [u8]) {
