@@ -33,7 +33,7 @@ impl Link {
         manager_ns: 362,
     };
 
-    /// An assumed CXL link, with the same manager.
+    /// An assumed CXL link, with no limit on the rate of operations, and the same manager.
     pub const CXL: Self = Self {
         latency_ns: 300,
         gigabytes_per_second: 32.0,
