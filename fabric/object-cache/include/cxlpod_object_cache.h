@@ -64,9 +64,11 @@ struct oc_options {
 };
 
 int oc_pool_bytes(const struct oc_layout *layout, size_t *size);
-/* The file must not exist yet. */
+/* In a file that does not exist yet, or on a DAX device that starts with 8 zeros. */
 int oc_pool_create(const char *path, const struct oc_layout *layout, oc_pool **pool);
 int oc_pool_open(const char *path, oc_pool **pool);
+/* Deletes the file, or frees the device, whatever it holds. No node may be using it. */
+int oc_pool_remove(const char *path);
 /* The memory stays mapped, and is left alone, until all handles are closed. */
 int oc_pool_create_at(void *start, size_t size, const struct oc_layout *layout, oc_pool **pool);
 int oc_pool_open_at(void *start, size_t size, oc_pool **pool);

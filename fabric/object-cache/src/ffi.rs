@@ -170,6 +170,12 @@ unsafe extern "C" fn oc_pool_open(file: *const c_char, out: Out<'_, Box<Pool>>) 
 }
 
 #[unsafe(no_mangle)]
+unsafe extern "C" fn oc_pool_remove(file: *const c_char) -> c_int {
+    // SAFETY: by the header's rule.
+    status(|| Pool::remove(unsafe { path(file) }?))
+}
+
+#[unsafe(no_mangle)]
 unsafe extern "C" fn oc_pool_create_at(
     start: *mut u8,
     size: usize,

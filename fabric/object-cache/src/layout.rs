@@ -9,6 +9,8 @@ use crate::{Error, Result, header, index, log, owners};
 /// Goes up with every change to the meaning of a pool's bytes.
 pub const VERSION: u64 = 1;
 const MAGIC: u64 = u64::from_le_bytes(*b"cxlpodOC");
+/// In place of the magic number while a pool is being made on a device.
+pub const UNFINISHED: u64 = u64::from_le_bytes(*b"cxlpod..");
 
 /// The words in a cache line.
 pub const LINE: usize = 8;
@@ -141,6 +143,7 @@ impl Layout {
                 .ok_or(Error::NotAPool("its header is damaged")),
             [MAGIC, VERSION, ..] => Err(Error::NotAPool("its header is damaged")),
             [MAGIC, found, ..] => Err(Error::Version { found }),
+            [UNFINISHED, ..] => Err(Error::NotAPool("its maker has not finished")),
             _ => Err(Error::NotAPool("it lacks the magic number")),
         }
     }

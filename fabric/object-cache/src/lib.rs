@@ -32,6 +32,7 @@ mod adaptive;
 mod client;
 mod clock;
 mod copies;
+mod device;
 mod error;
 mod ffi;
 mod header;

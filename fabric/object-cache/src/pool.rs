@@ -12,12 +12,12 @@ use rustix::io::Errno;
 
 use crate::header::{self, Header};
 use crate::index::{self, Index};
-use crate::layout::{CLIENTS, LINE, Regions};
+use crate::layout::{CLIENTS, LINE, Regions, UNFINISHED};
 use crate::link::End;
 use crate::mapping::Mapping;
 use crate::members::View;
 use crate::words::{WORD, Word, key, place};
-use crate::{Error, Layout, Object, Result, log};
+use crate::{Error, Layout, Object, Result, device, log};
 
 /// Memory that nodes share: the objects, and all that keeps their copies coherent.
 ///
@@ -37,9 +37,15 @@ impl Pool {
         Self::lay_out(Mapping::anonymous(layout.pool_bytes()?)?, layout)
     }
 
-    /// Makes a pool of zeros in a file that does not exist yet.
+    /// Makes a pool of zeros in a file that does not exist yet, or on a free DAX device, such as
+    /// `/dev/cxlpod/pool`. A device is free while its first 8 bytes are zeros.
+    ///
+    /// Of several callers one succeeds, and the others get [`io::ErrorKind::AlreadyExists`].
     pub fn create(path: impl AsRef<Path>, layout: &Layout) -> Result<Self> {
         let (path, bytes) = (path.as_ref(), layout.pool_bytes()?);
+        if device::is_at(path) {
+            return Self::claim(path, layout);
+        }
         let file = File::create_new(path).map_err(about(path))?;
         let mapping = reserve(&file, bytes as u64)
             .map_err(about(path))
@@ -48,15 +54,19 @@ impl Pool {
         Self::lay_out(mapping, layout)
     }
 
-    /// Maps a file that [`create`](Self::create) made.
+    /// Maps a pool that [`create`](Self::create) has finished making.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::over(map_whole(path.as_ref())?)
+    }
+
+    /// Deletes a pool's file, or frees its device, whatever that holds. No node may be using it.
+    pub fn remove(path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
-        let file = File::options().read(true).write(true).open(path);
-        let file = file.map_err(about(path))?;
-        match file.metadata().map_err(about(path))?.len() {
-            0 => Err(Error::NotAPool("it is empty")),
-            bytes => Self::over(Mapping::of(&file, bytes as usize)?),
+        if !device::is_at(path) {
+            return fs::remove_file(path).map_err(about(path));
         }
+        map_whole(path)?.words()[0].set(0);
+        Ok(())
     }
 
     /// Makes a pool of zeros in memory that the caller has mapped, and that no node is using.
@@ -84,6 +94,19 @@ impl Pool {
     /// What it was made with.
     pub fn layout(&self) -> &Layout {
         &self.0.layout
+    }
+
+    /// Makes a pool in memory that is there already, unless that is in use.
+    fn claim(path: &Path, layout: &Layout) -> Result<Self> {
+        let mapping = map_whole(path)?;
+        let words = fitting(&mapping, layout)?;
+        if words[0].replace(0, UNFINISHED).is_err() {
+            let why = "it is in use; open it, or remove it first";
+            let cause = io::Error::new(io::ErrorKind::AlreadyExists, why);
+            return Err(about(path)(cause));
+        }
+        words[1..].iter().for_each(|word| word.set(0));
+        Self::lay_out(mapping, layout)
     }
 
     fn lay_out(mapping: Mapping, layout: &Layout) -> Result<Self> {
@@ -172,6 +195,19 @@ fn nth(words: &[AtomicU64], index: usize, size: usize) -> &[AtomicU64] {
     &words[index * size..][..size]
 }
 
+fn map_whole(path: &Path) -> Result<Mapping> {
+    let file = File::options().read(true).write(true).open(path);
+    let file = file.map_err(about(path))?;
+    let bytes = match device::is_at(path) {
+        true => device::size(path, device::SYSFS.as_ref()),
+        false => file.metadata().map(|it| it.len()),
+    };
+    match bytes.map_err(about(path))? as usize {
+        ..WORD => Err(Error::NotAPool("it is too short")),
+        bytes => Mapping::of(&file, bytes),
+    }
+}
+
 /// The part of `mapping` that `layout` takes.
 fn fitting<'a>(mapping: &'a Mapping, layout: &Layout) -> Result<&'a [AtomicU64]> {
     let (words, needed) = (mapping.words(), layout.pool_bytes()?);
@@ -193,5 +229,34 @@ fn about(path: &Path) -> impl Fn(io::Error) -> Error {
     |cause| Error::File {
         path: path.to_owned(),
         cause,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A file that is there already stands for a device.
+    #[test]
+    fn memory_is_claimed_only_if_it_is_free_and_large_enough_and_is_then_zeros() {
+        let mut layout = Layout::new(64);
+        (layout.nodes, layout.entries) = (1, 16);
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut bytes = vec![0xff; 6 << 20];
+        bytes[..WORD].fill(0);
+        fs::write(&file, &bytes).unwrap();
+        let too_large = Pool::claim(file.path(), &Layout::new(6 << 20));
+        assert!(matches!(too_large, Err(Error::PoolTooSmall { .. })));
+        assert!(fs::read(&file).unwrap() == bytes);
+
+        let pool = Pool::claim(file.path(), &layout).unwrap();
+        let word = &pool.data(Object::new(56, WORD))[0];
+        assert_eq!(word.replace(0, 7), Ok(0));
+        let Err(Error::File { cause, .. }) = Pool::claim(file.path(), &layout) else {
+            panic!("it was claimed twice");
+        };
+        assert_eq!(cause.kind(), io::ErrorKind::AlreadyExists);
+        assert_eq!(Pool::open(&file).unwrap().layout(), &layout);
+        assert_eq!(word.get(), 7);
     }
 }

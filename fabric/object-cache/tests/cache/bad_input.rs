@@ -105,4 +105,5 @@ fn a_file_that_is_not_this_versions_pool_is_left_alone() {
     refused!(open(&good[..4096]), PoolTooSmall { size: 4096, .. });
     refused!(open(&good[..5]), NotAPool(_));
     refused!(open(&[]), NotAPool(_));
+    refused!(Pool::open("/dev/zero"), File { .. });
 }

@@ -16,6 +16,7 @@ fn a_c_program_shares_a_pool_with_a_process_that_is_killed() {
         .args([
             "-Wall",
             "-Wextra",
+            "-Wpedantic",
             "-Werror",
             "-Iinclude",
             "tests/cache/program.c",

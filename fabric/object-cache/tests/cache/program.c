@@ -143,6 +143,8 @@ int main(int argc, char **argv)
 	oc_pool_close(pool);
 	oc_leave(node);
 	oc_client_close(client);
+	OK(oc_pool_remove(argv[1]));
+	EXPECT(OC_SYSTEM, oc_pool_remove(argv[1]));
 	printf("%zu\n", sizeof(struct oc_counts));
 	return 0;
 }
