@@ -2,15 +2,15 @@
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::ops::{Add, Sub};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
+use crate::words::Word;
 use crate::{Pool, clock};
 
 /// A model of the fabric, for memory that is really as fast as local RAM.
 ///
-/// An operation queues at the ports of both its ends, and then takes the latency. The nodes that
-/// use a model must share a clock.
+/// An operation queues at the ports of both its ends, and then takes the latency.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Link {
@@ -120,6 +120,8 @@ pub(crate) struct Port {
     pool: Pool,
     here: End,
     link: Option<Link>,
+    /// How far the link's time is ahead of this client's clock.
+    lead: Cell<u64>,
     /// When all that has been posted completes.
     done: Cell<Option<u64>>,
     counts: RefCell<Counts>,
@@ -131,6 +133,7 @@ impl Port {
             pool,
             here: End::Node(node),
             link,
+            lead: Cell::default(),
             done: Cell::default(),
             counts: RefCell::default(),
         }
@@ -153,7 +156,7 @@ impl Port {
             Verb::Request => &mut counts.requests,
         } += 1;
         let Some(link) = self.link else { return };
-        let now = clock::now();
+        let now = self.link_time();
         let transfer = (bytes as f64 / link.gigabytes_per_second).round() as u64;
         let pass = |end, least: u32| queue(self.pool.queue(end), now, transfer.max(least.into()));
         let sent = match to {
@@ -161,8 +164,19 @@ impl Port {
             End::Manager => pass(to, link.manager_ns),
             _ => pass(to, link.operation_ns).max(pass(self.here, link.operation_ns)),
         };
-        let done = sent + u64::from(link.latency_ns);
+        let done = sent + u64::from(link.latency_ns) - self.lead.get();
         self.done.set(self.done.get().max(Some(done)));
+    }
+
+    /// Each machine counts time from its own boot, so the queues go by the clock that is furthest
+    /// ahead. The others would wait out the difference at every operation.
+    fn link_time(&self) -> u64 {
+        // In this order, or a delay between the two would pass for a clock that is behind.
+        let (latest, own) = (self.pool.link_time().get(), clock::now());
+        self.lead.update(|it| it.max(latest.saturating_sub(own)));
+        let now = own + self.lead.get();
+        self.pool.link_time().fetch_max(now, Release);
+        now
     }
 
     /// Also orders all that came before ahead of all that follows.
@@ -183,11 +197,6 @@ impl Port {
 
 /// Occupies a port for `time` once it is free, and returns when that ends.
 fn queue(busy_until: &AtomicU64, now: u64, time: u64) -> u64 {
-    /// A queue that seems longer was left by another clock, such as that before a reboot.
-    const LONGEST: u64 = 1_000_000_000;
-    let end = |busy: u64| match busy.checked_sub(now) {
-        Some(..LONGEST) => busy + time,
-        _ => now + time,
-    };
+    let end = |busy: u64| busy.max(now) + time;
     end(busy_until.update(Relaxed, Relaxed, end))
 }

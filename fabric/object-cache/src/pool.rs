@@ -145,6 +145,11 @@ impl Pool {
         &self.region(|all| &all.queues)[line * LINE]
     }
 
+    /// The latest time at which a node has used the link model. It shares the first queue's line.
+    pub(crate) fn link_time(&self) -> &AtomicU64 {
+        &self.region(|all| &all.queues)[1]
+    }
+
     pub(crate) fn mode_locks(&self) -> &[AtomicU64] {
         self.region(|all| &all.mode_locks)
     }

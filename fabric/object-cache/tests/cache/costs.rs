@@ -88,3 +88,19 @@ fn a_batch_pays_the_latency_once_and_queues_for_bandwidth() {
     });
     simulation.run();
 }
+
+#[test]
+fn a_node_whose_clock_is_behind_waits_only_for_what_is_queued() {
+    let mut options = Options::default();
+    options.link = Some(Link::RDMA);
+    let [ahead, behind] = clients(&pool(Strategy::Uncached), &options);
+    // Each simulation has a clock of its own.
+    for (mut client, reads, nanos) in [(ahead, 1000, 2_400_000), (behind, 2, 400 + 4800)] {
+        let mut simulation = Simulation::default();
+        simulation.spawn(move || {
+            (0..reads).for_each(|_| client.read(0, &mut [0; 5000]).unwrap());
+            assert_eq!(Simulation::now().unwrap().as_nanos(), nanos);
+        });
+        simulation.run();
+    }
+}
