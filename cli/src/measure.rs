@@ -76,10 +76,16 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
     }
     let out = arguments.out.as_deref();
     if is_object_cache {
-        let repeats = arguments.repeats.unwrap_or(1).into();
-        let bench = ObjectCacheBench::prepare(arguments.trace, arguments.quick, repeats);
-        let bench = bench.map_err(|cause| Error::BadOption(cause.to_string()))?;
-        return report(out, |results| bench.run(results, &Stop::on_signals()));
+        let bench = ObjectCacheBench {
+            trace: arguments.trace,
+            quick: arguments.quick,
+            repeats: arguments.repeats.unwrap_or(1).into(),
+        };
+        let blame = |error| match error {
+            cxlpod_bench::Error::Trace { .. } => Error::BadOption(error.to_string()).into(),
+            _ => error,
+        };
+        return report(out, |it| bench.run(it, &Stop::on_signals()).map_err(blame));
     }
     let bench = Bench::prepare(Options {
         suites: match arguments.suite {

@@ -12,7 +12,7 @@ use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use super::workload::{Request, padded};
 
 const LONGEST_LINE: u64 = 4096;
-const MOST_BYTES: usize = 4 << 30;
+const MOST_BYTES: usize = 1 << 30;
 const READS: [&str; 2] = ["get", "gets"];
 const WRITES: [&str; 9] = [
     "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr",
@@ -38,72 +38,81 @@ pub enum TraceError {
     Empty,
 }
 
-/// The start of a trace. Each key is an object of the largest size that the key has in it.
+/// Consecutive requests. Each key is an object of the largest size that the key has in them.
 #[derive(Debug, Default, PartialEq)]
-pub struct Trace {
+pub struct Part {
     pub sizes: Vec<usize>,
     pub requests: Vec<Request>,
-    /// Whether the file goes on.
-    pub is_cut: bool,
+}
+
+/// A trace that is read once, from front to back.
+pub struct Trace {
+    source: Box<dyn BufRead>,
+    lines: u64,
+    has_requests: bool,
 }
 
 impl Trace {
-    /// Reads as far as `most` requests or 4 GiB of objects, and no further.
-    pub fn open(path: &Path, most: usize) -> Result<Self, TraceError> {
-        Self::read(BufReader::new(File::open(path)?), most)
+    pub fn open(path: &Path) -> Result<Self, TraceError> {
+        Self::new(BufReader::new(File::open(path)?))
     }
 
-    fn read(mut source: impl BufRead, most: usize) -> Result<Self, TraceError> {
-        match source.fill_buf()? {
+    fn new(mut source: impl BufRead + 'static) -> Result<Self, TraceError> {
+        let source: Box<dyn BufRead> = match source.fill_buf()? {
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                Self::parse(BufReader::new(Zstd(source, FrameDecoder::new())), most)
+                Box::new(BufReader::new(Zstd(source, FrameDecoder::new())))
             }
-            _ => Self::parse(source, most),
-        }
+            _ => Box::new(source),
+        };
+        Ok(Self {
+            source,
+            lines: 0,
+            has_requests: false,
+        })
     }
 
-    fn parse(mut source: impl BufRead, most: usize) -> Result<Self, TraceError> {
-        let (mut trace, mut objects) = (Self::default(), HashMap::new());
+    /// Reads on for `most` requests or 1 GiB of objects. Returns nothing at the end.
+    pub fn next_part(&mut self, most: usize) -> Result<Option<Part>, TraceError> {
+        let (mut part, mut objects) = (Part::default(), HashMap::new());
         let (mut line, mut bytes) = (Vec::new(), 0);
-        for number in 1.. {
-            line.clear();
-            if (&mut source)
-                .take(LONGEST_LINE)
-                .read_until(b'\n', &mut line)?
-                == 0
-            {
-                break;
-            }
-            let bad = |fault| TraceError::BadLine { number, fault };
-            if line.len() as u64 == LONGEST_LINE {
-                return Err(bad(format!("it has {LONGEST_LINE} bytes or more")));
-            }
-            let text = line
-                .strip_prefix("\u{feff}".as_bytes())
-                .unwrap_or(&line)
-                .trim_ascii();
+        while part.requests.len() < most && bytes < MOST_BYTES && self.next_line(&mut line)? {
+            let text = line.strip_prefix("\u{feff}".as_bytes());
+            let text = text.unwrap_or(&line).trim_ascii();
             let is_heading =
-                objects.is_empty() && text.to_ascii_lowercase().starts_with(b"timestamp,");
+                !self.has_requests && text.to_ascii_lowercase().starts_with(b"timestamp,");
             if text.is_empty() || is_heading {
                 continue;
             }
-            if trace.requests.len() == most || bytes >= MOST_BYTES {
-                trace.is_cut = true;
-                break;
-            }
-            let (key, size, is_write) = fields(text).map_err(bad)?;
+            let (key, size, is_write) = fields(text).map_err(|fault| self.bad_line(fault))?;
             let object = *objects.entry(key.to_vec()).or_insert_with(|| {
-                trace.sizes.push(0);
-                trace.sizes.len() as u32 - 1
+                part.sizes.push(0);
+                part.sizes.len() as u32 - 1
             });
-            let known = &mut trace.sizes[object as usize];
+            let known = &mut part.sizes[object as usize];
             bytes += size.saturating_sub(*known);
             *known = size.max(*known);
-            trace.requests.push(Request { object, is_write });
+            part.requests.push(Request { object, is_write });
+            self.has_requests = true;
         }
-        (!objects.is_empty())
-            .then_some(trace)
-            .ok_or(TraceError::Empty)
+        match self.has_requests {
+            true => Ok((!objects.is_empty()).then_some(part)),
+            false => Err(TraceError::Empty),
+        }
+    }
+
+    fn next_line(&mut self, line: &mut Vec<u8>) -> Result<bool, TraceError> {
+        line.clear();
+        self.lines += 1;
+        let mut source = self.source.by_ref().take(LONGEST_LINE);
+        match source.read_until(b'\n', line)? as u64 {
+            LONGEST_LINE => Err(self.bad_line(format!("it has {LONGEST_LINE} bytes or more"))),
+            length => Ok(length > 0),
+        }
+    }
+
+    fn bad_line(&self, fault: String) -> TraceError {
+        let number = self.lines;
+        TraceError::BadLine { number, fault }
     }
 }
 
@@ -182,8 +191,12 @@ mod tests {
 
     const CLEAN: &str = "0,a,1,0,7,get,0\n0,b,c,3,90,7,add,60\n1,a,1,30,8,set,60\n";
 
-    fn read(bytes: impl AsRef<[u8]>) -> Result<Trace, TraceError> {
-        Trace::read(bytes.as_ref(), 10)
+    fn open(bytes: impl AsRef<[u8]>) -> Trace {
+        Trace::new(io::Cursor::new(bytes.as_ref().to_vec())).unwrap()
+    }
+
+    fn read(bytes: impl AsRef<[u8]>) -> Result<Part, TraceError> {
+        open(bytes).next_part(10).map(Option::unwrap)
     }
 
     fn compressed(text: &str) -> Vec<u8> {
@@ -213,8 +226,17 @@ mod tests {
         ] {
             assert_eq!(read(saved).unwrap(), clean);
         }
-        let long = read(CLEAN.repeat(4)).unwrap();
-        assert_eq!((long.requests.len(), long.is_cut), (10, true));
+    }
+
+    #[test]
+    fn a_long_trace_comes_in_parts_and_its_lines_count_on() {
+        let mut trace = open(compressed(&CLEAN.repeat(4)));
+        let lengths = [(); 3].map(|()| trace.next_part(10).unwrap().map(|it| it.requests.len()));
+        assert_eq!(lengths, [Some(10), Some(2), None]);
+        let mut trace = open(CLEAN.repeat(4) + "bad");
+        trace.next_part(10).unwrap();
+        let fault = trace.next_part(10);
+        assert!(matches!(fault, Err(TraceError::BadLine { number: 13, .. })));
     }
 
     #[test]
