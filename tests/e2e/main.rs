@@ -15,6 +15,7 @@ mod host_edits;
 mod host_resources;
 mod isolation;
 mod network;
+mod object_cache;
 mod policies;
 mod posix;
 mod programs;

@@ -14,6 +14,7 @@ mod journal;
 mod knobs;
 mod mirror;
 mod noise;
+mod object_cache;
 mod pattern;
 mod physical;
 mod pins;
@@ -39,6 +40,7 @@ On every node at once:
   probe pins DIR [CASE...] [--vm-knobs]
   probe random DIR SEED STEPS [--from STEP] [--vm-knobs] [--unmapped]
   probe relaxed DIR [CASE...]
+  probe bank turns|rush POOL
 On any node:
   probe pattern write|verify FILE BYTES SEED
   probe flood SEED
@@ -48,6 +50,9 @@ On any node:
   probe random-verify DIR SEED STEPS
   probe journal write FILE [--fsync]
   probe journal verify FILE COUNT
+  probe bank simulate NODES
+  probe bank linger POOL
+  probe bank outlive|recover POOL NODE-ID
 --vm-knobs allows writing to drop_caches and compact_memory in /proc/sys/vm.
 --unmapped maps no file, which is when relaxed mode keeps writes private.";
 
@@ -97,6 +102,7 @@ fn main() {
             pattern::verify(Path::new(file), number(bytes), number(seed));
         }
         ["flood", seed] => flood::run(number(seed)),
+        ["bank", ref rest @ ..] => object_cache::run(rest),
         ["frames", file] => frames::print(Path::new(file)),
         _ => usage("unknown command, or wrong arguments"),
     }

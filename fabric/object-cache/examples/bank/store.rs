@@ -1,8 +1,8 @@
 //! A transactional key-value store: a hash table of records, whose keys never move or leave.
 
-use cxlpod_object_cache::{Client, Record};
+use cxlpod_object_cache::{Client, Error, Record};
 
-use crate::common::Result;
+type Result<T> = std::result::Result<T, Error>;
 
 pub const VALUE_BYTES: usize = 224;
 pub type Value = [u8; VALUE_BYTES];
