@@ -105,7 +105,9 @@ impl Trace {
         self.lines += 1;
         let mut source = self.source.by_ref().take(LONGEST_LINE);
         match source.read_until(b'\n', line)? as u64 {
-            LONGEST_LINE => Err(self.bad_line(format!("it has {LONGEST_LINE} bytes or more"))),
+            LONGEST_LINE => Err(self.bad_line(format!(
+                "it has {LONGEST_LINE} bytes or more before an LF or CRLF"
+            ))),
             length => Ok(length > 0),
         }
     }
