@@ -29,7 +29,7 @@ pub(crate) const COMMON_ARGUMENTS: &[&str] = &[
     // Booting has nobody to wait for.
     "rcupdate.rcu_expedited=1 rcupdate.rcu_normal_after_boot=0",
     // Every device reaches all memory. Bounce buffers would take 64 MiB, and time to clear.
-    "swiotlb=noforce",
+    "iommu=off",
 ];
 
 pub(crate) const NODE_ARGUMENTS: &[&str] = &[
