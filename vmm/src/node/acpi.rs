@@ -152,13 +152,14 @@ fn host_bridge(
     let uncached = AddressSpaceCacheable::NotCacheable;
     let window = AddressSpace::new_memory(uncached, true, window.start, window.end - 1, None);
     let bus_range = AddressSpace::new_bus_number(u16::from(buses.0), u16::from(buses.1));
-    let rest: [&dyn Aml; 5] = [
+    let rest: [&dyn Aml; 6] = [
         &Name::new(
             "_CID".into(),
             &Package::new(vec![&compatible[0], &compatible[1]]),
         ),
         &Name::new("_UID".into(), &uid),
         &Name::new("_SEG".into(), &ZERO),
+        &Name::new("_PXM".into(), &ZERO),
         &Name::new("_BBN".into(), &buses.0),
         &resources(vec![&bus_range, &window]),
     ];
