@@ -1,0 +1,169 @@
+//! Runs the protocol: delivers each message at once, and works out when it would arrive.
+
+use super::{Machine, Source, page_of};
+use crate::hardware::{Cycles, DIRECTORY_LATENCY, Dram, LLC_LATENCY, Line};
+use crate::protocol::{Permission, Step, ToDevice, ToHost, members};
+
+/// One request, and all the messages that follow from it.
+struct Transaction {
+    line: Line,
+    /// When the device had the latest of them.
+    at_device: Cycles,
+    /// When the requester may use the line.
+    end: Cycles,
+    source: Source,
+}
+
+impl Machine {
+    /// Gets `host` the line. Returns when, and from where.
+    pub(super) fn miss(
+        &mut self,
+        host: u8,
+        line: Line,
+        write: bool,
+        at: Cycles,
+    ) -> (Cycles, Source) {
+        let at = self.look_up_local(host, page_of(line), at);
+        let step = self.state(host, line).miss(write);
+        let transaction = self.transact(host, line, step, at);
+        (transaction.end, transaction.source)
+    }
+
+    /// Has `host` give up a line that has left its caches.
+    pub(super) fn evict(&mut self, host: u8, line: Line, at: Cycles) {
+        let has_frame = self.pages[page_of(line) as usize].home == Some(host);
+        let step = self.state(host, line).evict(has_frame);
+        self.transact(host, line, step, at);
+    }
+
+    /// Has `host` return a migrated line to CXL memory.
+    pub(super) fn give_back(&mut self, host: u8, line: Line, at: Cycles) {
+        let step = self.state(host, line).give_back();
+        self.transact(host, line, step, at);
+    }
+
+    /// Has each host that the directory lists evict the line, as it would of its own accord.
+    pub(super) fn recall(&mut self, line: Line, at: Cycles) {
+        for host in members(self.device_lines[line as usize].holders()) {
+            let at = self.interconnect.down(host, false, at);
+            self.caches(host).invalidate(line);
+            self.evict(host, line, at);
+        }
+    }
+
+    fn transact(
+        &mut self,
+        host: u8,
+        line: Line,
+        step: Step<ToDevice<()>>,
+        at: Cycles,
+    ) -> Transaction {
+        let at = self.use_dram(Dram::Host(host), line, &step, at);
+        let mut transaction = Transaction {
+            line,
+            at_device: at,
+            end: at,
+            source: Source::Local,
+        };
+        let Some(request) = step.sends else {
+            return transaction;
+        };
+        let has_entry = |machine: &Self| machine.device_lines[line as usize].holders() != 0;
+        let had_entry = has_entry(self);
+        transaction.source = Source::Cxl;
+        self.send_to_device(&mut transaction, host, request, at);
+        if !has_entry(self) {
+            self.directory.remove(line);
+        } else if had_entry {
+            self.directory.get(line);
+        } else if let Some((victim, ())) = self.directory.insert(line, ()) {
+            self.recall(victim, transaction.at_device);
+        }
+        transaction
+    }
+
+    fn send_to_device(
+        &mut self,
+        transaction: &mut Transaction,
+        host: u8,
+        message: ToDevice<()>,
+        at: Cycles,
+    ) {
+        let line = transaction.line;
+        let mut at = self.interconnect.up(host, message.has_data(), at);
+        if message.is_request() {
+            at += DIRECTORY_LATENCY;
+        }
+        let home = self.pages[page_of(line) as usize].home;
+        let device = &mut self.device_lines[line as usize];
+        let step = device.receive(host, message, home, self.config.msi);
+        let is_migrated = device.is_migrated();
+        if message == ToDevice::Done {
+            return;
+        }
+        transaction.at_device = transaction.at_device.max(at);
+        let mut at = self.use_dram(Dram::Pool, line, &step, transaction.at_device);
+        let Some((hosts, answer)) = step.sends else {
+            return;
+        };
+        match answer {
+            ToHost::Forward { .. } if is_migrated => {
+                at = self.look_up_global(page_of(line), at);
+                self.count_detour(line);
+            }
+            ToHost::Migrated => self.count_move(page_of(line), 1),
+            _ => {}
+        }
+        for host in members(hosts) {
+            self.send_to_host(transaction, host, answer, at);
+        }
+    }
+
+    #[inline(always)]
+    fn send_to_host(
+        &mut self,
+        transaction: &mut Transaction,
+        host: u8,
+        message: ToHost<()>,
+        at: Cycles,
+    ) {
+        let line = transaction.line;
+        let mut at = self.interconnect.down(host, message.has_data(), at);
+        let state = self.state(host, line);
+        let was_migrated = state.is_migrated();
+        let step = state.receive(message);
+        let permission = state.permission();
+        match message {
+            ToHost::Grant { .. } => transaction.end = at,
+            ToHost::Forward { .. } | ToHost::Invalidate => {
+                at += LLC_LATENCY;
+                if was_migrated {
+                    at = self.look_up_local(host, page_of(line), at);
+                }
+                if message != ToHost::Invalidate {
+                    transaction.source = Source::OtherHost;
+                }
+                match permission {
+                    Permission::None => self.caches(host).invalidate(line),
+                    _ => self.caches(host).write_protect(line),
+                }
+            }
+            ToHost::Migrated | ToHost::Released => {}
+        }
+        let at = self.use_dram(Dram::Host(host), line, &step, at);
+        if let Some(answer) = step.sends {
+            self.send_to_device(transaction, host, answer, at);
+        }
+    }
+
+    /// Returns when `step` can send its message.
+    fn use_dram<M>(&mut self, dram: Dram, line: Line, step: &Step<M>, mut at: Cycles) -> Cycles {
+        if step.reads {
+            at = self.interconnect.dram(dram, line, at);
+        }
+        if step.writes {
+            self.interconnect.dram(dram, line, at);
+        }
+        at
+    }
+}

@@ -1,0 +1,217 @@
+//! The simulated machine under one scheme.
+//!
+//! Accesses take effect in the order of the trace, each with all its messages before the next.
+//! Time is kept apart from that: each core has its own clock, and cores meet in the queues of the
+//! links and the DRAM.
+
+mod coherence;
+mod heat;
+mod ledger;
+mod partial;
+mod whole;
+
+use cxlpod_migration::Vote;
+
+use crate::hardware::{
+    Cache, Cycles, DIRECTORY_WAYS, Hierarchy, Interconnect, L1_LATENCY, LLC_LATENCY, Line,
+    PAGE_BYTES, PAGE_LINES, Pipeline, cycles,
+};
+use crate::protocol::{DeviceLine, HostLine};
+use crate::{Config, Outcome, Scheme};
+use heat::Heat;
+use partial::TableCaches;
+
+/// No core's clock falls further behind the foremost: 65 µs. This bounds the channels' calendars.
+const MAX_SKEW: Cycles = 1 << 18;
+
+/// An access, checked and with its line numbered.
+#[derive(Clone, Copy)]
+pub struct Touch {
+    pub host: u8,
+    pub core: u8,
+    pub write: bool,
+    pub line: Line,
+    pub gap: u32,
+}
+
+/// Where a miss in the LLC was served.
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    Local,
+    Cxl,
+    OtherHost,
+}
+
+#[derive(Default)]
+struct Page {
+    /// The host that has a frame for it.
+    home: Option<u8>,
+    vote: Vote,
+    /// Once data has moved: the cycles which that saved its home, less those it cost the others.
+    gain: Option<i64>,
+}
+
+struct Host {
+    caches: Hierarchy,
+    free_frames: u64,
+}
+
+pub struct Machine {
+    scheme: Scheme,
+    config: Config,
+    pipelines: Vec<Pipeline>,
+    hosts: Vec<Host>,
+    interconnect: Interconnect,
+    /// The lines that the device's directory has entries for.
+    directory: Cache,
+    tables: Option<TableCaches>,
+    heat: Option<Heat>,
+    pages: Vec<Page>,
+    device_lines: Vec<DeviceLine<()>>,
+    /// For each line, every host's state.
+    host_lines: Vec<HostLine<()>>,
+    /// The foremost core's clock.
+    now: Cycles,
+    interval_end: Cycles,
+    outcome: Outcome,
+}
+
+fn page_of(line: Line) -> u32 {
+    line / PAGE_LINES
+}
+
+fn lines_of(page: u32) -> std::ops::Range<Line> {
+    page * PAGE_LINES..(page + 1) * PAGE_LINES
+}
+
+impl Machine {
+    /// `config` has been checked.
+    pub fn new(scheme: Scheme, config: &Config) -> Self {
+        // The ideal is one socket with every host's cores, LLC and DRAM channel.
+        let (hosts, merged) = match scheme {
+            Scheme::Ideal => (1, config.hosts),
+            _ => (config.hosts, 1),
+        };
+        let host = |_| Host {
+            caches: Hierarchy::new(config, config.cores * merged),
+            free_frames: config.local_memory / PAGE_BYTES,
+        };
+        Self {
+            scheme,
+            config: config.clone(),
+            pipelines: vec![Pipeline::default(); config.hosts * config.cores],
+            hosts: (0..hosts).map(host).collect(),
+            interconnect: Interconnect::new(config, hosts, merged),
+            directory: Cache::new(config.directory_entries, DIRECTORY_WAYS),
+            tables: (scheme == Scheme::Pipm).then(|| TableCaches::new(config)),
+            heat: Heat::new(scheme, config),
+            pages: Vec::new(),
+            device_lines: Vec::new(),
+            host_lines: Vec::new(),
+            now: 0,
+            interval_end: cycles(config.interval),
+            outcome: Outcome::default(),
+        }
+    }
+
+    /// About what each page of the footprint costs in the simulator's own memory.
+    pub fn bytes_per_page(&self) -> usize {
+        let line = size_of::<DeviceLine<()>>() + self.hosts.len() * size_of::<HostLine<()>>();
+        size_of::<Page>() + PAGE_LINES as usize * line
+    }
+
+    /// Adds the next page, which is page `number` of the trace's address space.
+    pub fn add_page(&mut self, number: u64) {
+        let (hosts, lines) = (self.hosts.len(), PAGE_LINES as usize);
+        let page = self.pages.len() as u32;
+        let state = match self.scheme {
+            Scheme::Ideal => HostLine::resident(),
+            _ => HostLine::default(),
+        };
+        self.pages.push(Page::default());
+        self.device_lines
+            .extend(std::iter::repeat_n(DeviceLine::default(), lines));
+        self.host_lines
+            .extend(std::iter::repeat_n(state, lines * hosts));
+        if let Some(heat) = &mut self.heat {
+            heat.add_page();
+        }
+        if self.scheme == Scheme::HwStatic {
+            self.take_frame(page, (number % hosts as u64) as u8);
+        }
+    }
+
+    pub fn run(&mut self, touches: &[Touch]) {
+        for touch in touches {
+            let index = usize::from(touch.host) * self.config.cores + usize::from(touch.core);
+            let (host, core) = match self.scheme {
+                Scheme::Ideal => (0, index),
+                _ => (touch.host, touch.core.into()),
+            };
+            let horizon = self.interconnect.horizon;
+            let start = self.pipelines[index].issue(touch.gap, touch.write, horizon);
+            self.now = self.now.max(start);
+            self.interconnect.horizon = self.now.saturating_sub(MAX_SKEW);
+            let end = self.access(host, core, touch.line, touch.write, start);
+            self.pipelines[index].complete(touch.write, end);
+            self.outcome.cycles = self.outcome.cycles.max(end);
+            if self.now >= self.interval_end {
+                self.end_interval();
+            }
+        }
+        self.outcome.accesses += touches.len() as u64;
+    }
+
+    pub fn finish(mut self) -> Outcome {
+        (0..self.pages.len() as u32).for_each(|page| self.close_account(page));
+        self.outcome.pages = self.pages.len() as u64;
+        self.outcome.link_bytes = self.interconnect.link_bytes;
+        self.outcome
+    }
+
+    /// Returns when the access ends.
+    fn access(&mut self, host: u8, core: usize, line: Line, write: bool, at: Cycles) -> Cycles {
+        if self.caches(host).hits_l1(core, line, write) {
+            return at + L1_LATENCY;
+        }
+        let at = at + L1_LATENCY + LLC_LATENCY;
+        if self.state(host, line).allows(write) {
+            self.fill(host, core, line, write, at);
+            return at;
+        }
+        let (end, source) = match self.pages[page_of(line) as usize].home {
+            Some(home) if home != host && self.heat.is_some() => {
+                let end = self.access_uncached(host, home, line, write, at);
+                (end, Source::OtherHost)
+            }
+            _ => {
+                let served = self.miss(host, line, write, at);
+                self.fill(host, core, line, write, at);
+                served
+            }
+        };
+        self.count_miss(line, source);
+        self.vote(host, page_of(line), at);
+        if let Some(heat) = &mut self.heat {
+            heat.record(host, page_of(line));
+        }
+        end
+    }
+
+    fn fill(&mut self, host: u8, core: usize, line: Line, write: bool, at: Cycles) {
+        if write {
+            self.state(host, line).store(());
+        }
+        if let Some(victim) = self.caches(host).fill(core, line, write) {
+            self.evict(host, victim, at);
+        }
+    }
+
+    fn caches(&mut self, host: u8) -> &mut Hierarchy {
+        &mut self.hosts[usize::from(host)].caches
+    }
+
+    fn state(&mut self, host: u8, line: Line) -> &mut HostLine<()> {
+        &mut self.host_lines[line as usize * self.hosts.len() + usize::from(host)]
+    }
+}

@@ -1,0 +1,86 @@
+//! Feeds one stream of accesses to several machines.
+
+use std::thread;
+
+use rustc_hash::FxHashMap;
+
+use crate::hardware::{LINE_BYTES, PAGE_BYTES, PAGE_LINES};
+use crate::machine::{Machine, Touch};
+use crate::{Access, Config, Error, Outcome, Result, Scheme};
+
+/// The accesses that are held at a time.
+const BATCH: usize = 1 << 16;
+/// The most that the state of the pages may take, in all machines together.
+const MAX_STATE_BYTES: usize = 4 << 30;
+/// Keeps every clock far from overflow.
+const MAX_INSTRUCTIONS: u64 = 1 << 56;
+
+/// Runs the same accesses on each machine, and returns an outcome for each.
+///
+/// The accesses are read once, and memory grows only with the pages that they touch. The machines
+/// share out the cores of this one, which has no effect on the outcomes.
+pub fn simulate(
+    machines: &[(Scheme, Config)],
+    accesses: impl IntoIterator<Item = Result<Access>>,
+) -> Result<Vec<Outcome>> {
+    machines.iter().try_for_each(|(_, config)| config.check())?;
+    let configs = || machines.iter().map(|(_, config)| config);
+    let hosts = configs().map(|config| config.hosts).min();
+    let cores = configs().map(|config| config.cores).min();
+    let (Some(hosts), Some(cores)) = (hosts, cores) else {
+        return Ok(Vec::new());
+    };
+    let build = |(scheme, config): &(Scheme, Config)| Machine::new(*scheme, config);
+    let mut machines: Vec<_> = machines.iter().map(build).collect();
+    let max_pages = MAX_STATE_BYTES / machines.iter().map(Machine::bytes_per_page).sum::<usize>();
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+
+    let (mut pages, mut instructions) = (FxHashMap::default(), 0);
+    let mut batch = Vec::with_capacity(BATCH);
+    for access in accesses {
+        let access = access?;
+        access.check(hosts, cores).map_err(Error::Accesses)?;
+        let (number, next) = (access.address / PAGE_BYTES, pages.len() as u32);
+        let page = *pages.entry(number).or_insert(next);
+        if page == next {
+            if pages.len() > max_pages {
+                return Err(Error::Accesses(format!(
+                    "the footprint is over {max_pages} pages of 4 KiB, the limit for {} \
+                     simulations at once",
+                    machines.len()
+                )));
+            }
+            machines.iter_mut().for_each(|it| it.add_page(number));
+        }
+        instructions += u64::from(access.gap) + 1;
+        if instructions > MAX_INSTRUCTIONS {
+            let cause = format!("the gaps add up to over {MAX_INSTRUCTIONS} instructions");
+            return Err(Error::Accesses(cause));
+        }
+        batch.push(Touch {
+            host: access.host,
+            core: access.core,
+            write: access.write,
+            line: page * PAGE_LINES + (access.address % PAGE_BYTES / LINE_BYTES) as u32,
+            gap: access.gap,
+        });
+        if batch.len() == BATCH {
+            run(&mut machines, &batch, threads);
+            batch.clear();
+        }
+    }
+    run(&mut machines, &batch, threads);
+    Ok(machines.into_iter().map(Machine::finish).collect())
+}
+
+fn run(machines: &mut [Machine], batch: &[Touch], threads: usize) {
+    let run = |share: &mut [Machine]| share.iter_mut().for_each(|machine| machine.run(batch));
+    let mut shares = machines.chunks_mut(machines.len().div_ceil(threads));
+    let own = shares.next().unwrap_or_default();
+    thread::scope(|scope| {
+        for share in shares {
+            scope.spawn(|| run(share));
+        }
+        run(own);
+    });
+}

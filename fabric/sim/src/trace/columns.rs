@@ -1,0 +1,129 @@
+//! The header, and the values in one row.
+
+use crate::{Access, in_range};
+
+pub const NAMES: [&str; 5] = ["host", "core", "op", "address", "gap"];
+const SEPARATORS: [u8; 4] = *b",;\t|";
+
+pub struct Columns {
+    separator: u8,
+    /// For each column, which of `NAMES` it is.
+    meanings: Vec<Option<usize>>,
+}
+
+/// Without their quotes and padding.
+fn fields(line: &str, separator: u8) -> impl Iterator<Item = &str> {
+    let mut rest = Some(line);
+    std::iter::from_fn(move || {
+        let (text, mut is_quoted) = (rest?, false);
+        let end = text.bytes().position(|byte| {
+            is_quoted ^= byte == b'"';
+            byte == separator && !is_quoted
+        });
+        rest = end.map(|end| &text[end + 1..]);
+        Some(text[..end.unwrap_or(text.len())].trim_matches(is_padding))
+    })
+}
+
+fn is_padding(character: char) -> bool {
+    character.is_whitespace() || matches!(character, '"' | '\u{feff}')
+}
+
+/// An empty row, or a comment.
+pub fn is_blank(line: &str) -> bool {
+    let is_separator = |character| SEPARATORS.map(char::from).contains(&character);
+    let rest =
+        line.trim_start_matches(|character| is_padding(character) || is_separator(character));
+    rest.is_empty() || rest.starts_with('#')
+}
+
+impl Columns {
+    /// Takes `line` as the header if it has most of the names. It must then have each of them once.
+    pub fn of(line: &str) -> Option<Result<Self, String>> {
+        let meaning = |field: &str| {
+            NAMES
+                .iter()
+                .position(|name| name.eq_ignore_ascii_case(field))
+        };
+        let line = line.trim_start_matches(['\u{feff}', '#']);
+        let split = |separator| Self {
+            separator,
+            meanings: fields(line, separator).map(meaning).collect(),
+        };
+        let mut splits = SEPARATORS.into_iter().map(split);
+        let columns = splits.find(|it| it.meanings.iter().flatten().count() > NAMES.len() / 2)?;
+        for (index, name) in NAMES.iter().enumerate() {
+            let count = columns.meanings.iter().filter(|&&it| it == Some(index));
+            let how_many = match count.count() {
+                0 => "no",
+                1 => continue,
+                _ => "more than one",
+            };
+            let all = NAMES.join(",");
+            return Some(Err(format!(
+                "the header has {how_many} `{name}` column: give {all}"
+            )));
+        }
+        Some(Ok(columns))
+    }
+
+    /// Whether `line` is this header again, as it is where two files were joined.
+    pub fn is_repeated_by(&self, line: &str) -> bool {
+        matches!(Self::of(line), Some(Ok(other)) if other.meanings == self.meanings)
+    }
+
+    pub fn parse(&self, line: &str, hosts: usize, cores: usize) -> Result<Access, String> {
+        let mut values = [""; NAMES.len()];
+        for (column, field) in fields(line, self.separator).enumerate() {
+            match self.meanings.get(column) {
+                Some(&Some(index)) => values[index] = field,
+                None if !field.is_empty() => {
+                    let count = self.meanings.len();
+                    return Err(format!("it has more fields than the header's {count}"));
+                }
+                _ => {}
+            }
+        }
+        if let Some(index) = values.iter().position(|value| value.is_empty()) {
+            return Err(format!("the {} is missing", NAMES[index]));
+        }
+        let [host, core, op, address, gap] = values;
+        let is = |words: [&str; 2]| words.iter().any(|word| word.eq_ignore_ascii_case(op));
+        let write = is(["W", "write"]);
+        if !write && !is(["R", "read"]) {
+            return Err(format!("the op is {}: give R or W", quoted(op)));
+        }
+        let too_long = |_| format!("the gap is {}: give at most {}", quoted(gap), u32::MAX);
+        Ok(Access {
+            host: in_range("host", number("host", host)?, hosts)?,
+            core: in_range("core", number("core", core)?, cores)?,
+            write,
+            address: number("address", address)?,
+            gap: number("gap", gap)?.try_into().map_err(too_long)?,
+        })
+    }
+}
+
+fn number(name: &str, text: &str) -> Result<u64, String> {
+    let parsed = match text.split_at_checked(2) {
+        Some(("0x" | "0X", digits)) => u64::from_str_radix(digits, 16),
+        // Three zeros could be a thousand.
+        _ => match text.split_once(['.', ',']) {
+            Some((whole, "0" | "00")) => whole.parse(),
+            _ => text.parse(),
+        },
+    };
+    parsed.map_err(|_| {
+        let fix = if text.to_ascii_uppercase().contains("E+") {
+            "a spreadsheet has rounded it, so save the column as text"
+        } else {
+            "give a whole number of up to 64 bits, in plain decimal or in hex after 0x"
+        };
+        format!("the {name} is {}: {fix}", quoted(text))
+    })
+}
+
+/// The start of the user's text, safe to print.
+fn quoted(text: &str) -> String {
+    format!("{:?}", text.chars().take(40).collect::<String>())
+}

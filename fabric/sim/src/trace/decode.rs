@@ -1,0 +1,122 @@
+//! From a file's bytes to UTF-8: compression and encoding, each told by the first bytes.
+
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+
+use flate2::bufread::MultiGzDecoder;
+use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
+use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+
+pub type Stream<'a> = Box<dyn BufRead + 'a>;
+
+pub fn text<'a>(source: impl Read + 'a) -> io::Result<Stream<'a>> {
+    let (magic, source) = peek(buffered(source))?;
+    let unsupported = |what| {
+        let cause = format!("it is {what}; give CSV text, plain or compressed with gzip or zstd");
+        Err(io::Error::other(cause))
+    };
+    let plain = match magic[..] {
+        [0x1f, 0x8b, ..] => buffered(MultiGzDecoder::new(source)),
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            let frame = FrameDecoder::new();
+            buffered(Zstd { source, frame })
+        }
+        [0xfd, b'7', b'z', b'X'] => return unsupported("compressed with xz"),
+        [b'B', b'Z', b'h', b'1'..=b'9'] => return unsupported("compressed with bzip2"),
+        [b'P', b'K', 3, 4] => return unsupported("a zip archive or a workbook"),
+        _ => source,
+    };
+    let (start, source) = peek(plain)?;
+    let unit = match start[..] {
+        [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127] => u16::from_be_bytes,
+        _ => return Ok(source),
+    };
+    let ready = Cursor::default();
+    Ok(buffered(Utf16 {
+        source,
+        unit,
+        ready,
+    }))
+}
+
+fn buffered<'a>(source: impl Read + 'a) -> Stream<'a> {
+    Box::new(BufReader::with_capacity(1 << 16, source))
+}
+
+/// The first four bytes, and the stream with them put back.
+fn peek(mut source: Stream<'_>) -> io::Result<(Vec<u8>, Stream<'_>)> {
+    let mut start = Vec::new();
+    source.by_ref().take(4).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
+}
+
+/// Every frame of a zstd file, each held against its checksum.
+struct Zstd<'a> {
+    source: Stream<'a>,
+    frame: FrameDecoder,
+}
+
+impl Zstd<'_> {
+    fn start_frame(&mut self) -> io::Result<()> {
+        match self.frame.reset(&mut self.source) {
+            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
+                length,
+                ..
+            })) => io::copy(
+                &mut self.source.by_ref().take(length.into()),
+                &mut io::sink(),
+            )
+            .map(drop),
+            other => other.map_err(damaged),
+        }
+    }
+}
+
+fn damaged(cause: impl std::fmt::Display) -> io::Error {
+    io::Error::other(format!("the zstd data is cut short or damaged ({cause})"))
+}
+
+impl Read for Zstd<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.frame.can_collect() == 0 {
+            if !self.frame.is_finished() {
+                let one = BlockDecodingStrategy::UptoBlocks(1);
+                self.frame
+                    .decode_blocks(&mut self.source, one)
+                    .map_err(damaged)?;
+                continue;
+            }
+            let stated = self.frame.get_checksum_from_data();
+            if stated.is_some() && stated != self.frame.get_calculated_checksum() {
+                return Err(damaged("wrong checksum"));
+            }
+            if self.source.fill_buf()?.is_empty() {
+                return Ok(0);
+            }
+            self.start_frame()?;
+        }
+        self.frame.read(buffer)
+    }
+}
+
+/// UTF-16 as UTF-8. Half a surrogate pair becomes U+FFFD, since no value has one.
+struct Utf16<'a> {
+    source: Stream<'a>,
+    unit: fn([u8; 2]) -> u16,
+    ready: Cursor<String>,
+}
+
+impl Read for Utf16<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.ready.fill_buf()?.is_empty() {
+            let mut bytes = Vec::new();
+            self.source.by_ref().take(1 << 16).read_to_end(&mut bytes)?;
+            let (pairs, []) = bytes.as_chunks() else {
+                return Err(io::Error::other("the UTF-16 text is cut short"));
+            };
+            let units: Vec<_> = pairs.iter().copied().map(self.unit).collect();
+            self.ready = Cursor::new(String::from_utf16_lossy(&units));
+        }
+        self.ready.read(buffer)
+    }
+}
