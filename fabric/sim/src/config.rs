@@ -7,7 +7,8 @@ use std::time::Duration;
 use cxlpod_migration::Threshold;
 
 use crate::hardware::{
-    DIRECTORY_WAYS, GLOBAL_ENTRY_BYTES, LINE_BYTES, LOCAL_ENTRY_BYTES, PAGE_BYTES, TABLE_CACHE_WAYS,
+    DIRECTORY_WAYS, GLOBAL_ENTRY_BYTES, LINE_BYTES, LOCAL_ENTRY_BYTES, MAX_WAYS, PAGE_BYTES,
+    TABLE_CACHE_WAYS,
 };
 use crate::{Error, Result};
 
@@ -24,11 +25,11 @@ pub struct Config {
     pub cores: usize,
     /// Each core's private cache.
     pub l1_bytes: u64,
-    /// Its associativity.
+    /// Its associativity, up to 16.
     pub l1_ways: u64,
     /// Each core's share of its host's last-level cache.
     pub llc_bytes: u64,
-    /// Its associativity.
+    /// Its associativity, up to 16.
     pub llc_ways: u64,
     /// The lines that the device's directory can track.
     pub directory_entries: u64,
@@ -101,8 +102,8 @@ impl Config {
         within("the number of hosts", self.hosts, 1..=32)?;
         let cores = format!("the number of cores in each of {} hosts", self.hosts);
         within(&cores, self.cores, 1..=MAX_CORES / self.hosts)?;
-        within("the number of ways in the L1", self.l1_ways, 1..=64)?;
-        within("the number of ways in the LLC", self.llc_ways, 1..=64)?;
+        within("the number of ways in the L1", self.l1_ways, 1..=MAX_WAYS)?;
+        within("the number of ways in the LLC", self.llc_ways, 1..=MAX_WAYS)?;
         sets("the L1", self.l1_bytes, self.l1_ways, LINE_BYTES)?;
         sets("the LLC", self.llc_bytes, self.llc_ways, LINE_BYTES)?;
         let (global, local) = (self.global_cache_bytes, self.local_cache_bytes);

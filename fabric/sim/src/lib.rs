@@ -45,12 +45,14 @@ pub struct Access {
 }
 
 impl Access {
+    #[inline]
     fn check(&self, hosts: usize, cores: usize) -> Result<(), String> {
         in_range("host", self.host.into(), hosts)?;
         in_range("core", self.core.into(), cores).map(drop)
     }
 }
 
+#[inline]
 fn in_range(what: &str, number: u64, count: usize) -> Result<u8, String> {
     if number < count as u64 {
         return Ok(number as u8);

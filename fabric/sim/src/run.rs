@@ -46,7 +46,7 @@ pub fn simulate(
             if pages.len() > max_pages {
                 return Err(Error::Accesses(format!(
                     "the footprint is over {max_pages} pages of 4 KiB, the limit for {} \
-                     simulations at once",
+                     simulations at once: run fewer schemes, and no sweeps",
                     machines.len()
                 )));
             }

@@ -1,6 +1,6 @@
 //! Bandwidth: a resource that does one transfer at a time.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::Cycles;
 
@@ -13,7 +13,9 @@ pub struct Channel {
     /// The number of the slot at the front of `booked`.
     first: u64,
     /// The cycles that are taken in each slot.
-    booked: VecDeque<u16>,
+    booked: Vec<u16>,
+    /// Slots known to be full, which a long queue need not search again.
+    full: Range<u64>,
 }
 
 impl Channel {
@@ -21,6 +23,9 @@ impl Channel {
     /// one is ready before `horizon`.
     pub fn book(&mut self, at: Cycles, length: Cycles, horizon: Cycles) -> Cycles {
         let (mut slot, mut left) = (at / SLOT, length);
+        if self.full.contains(&slot) {
+            slot = self.full.end;
+        }
         loop {
             let Some(booked) = self.booked.get_mut((slot - self.first) as usize) else {
                 self.extend(horizon / SLOT, slot);
@@ -32,7 +37,11 @@ impl Channel {
             if left == 0 {
                 return (at + length).max(slot * SLOT + Cycles::from(*booked));
             }
+            if slot != self.full.end {
+                self.full.start = slot;
+            }
             slot += 1;
+            self.full.end = slot;
         }
     }
 

@@ -2,37 +2,43 @@
 
 use super::{Cache, LINE_BYTES, Line};
 use crate::Config;
+use crate::protocol::members;
+
+const CORE_BITS: usize = u32::BITS as usize;
 
 /// The L1s that may have a line. They drop lines without telling.
 #[derive(Clone, Copy, Default)]
 struct Copies {
-    cores: u128,
+    /// Cores that are `CORE_BITS` apart share a bit.
+    cores: u32,
     /// There is one, and it may write.
     is_writable: bool,
 }
 
 impl Copies {
-    fn cores(mut self) -> impl Iterator<Item = usize> {
-        std::iter::from_fn(move || {
-            let core = (self.cores != 0).then(|| self.cores.trailing_zeros() as usize)?;
-            self.cores &= self.cores - 1;
-            Some(core)
-        })
-    }
-
-    fn invalidate(self, l1s: &mut [Cache<bool>], line: Line) {
-        for core in self.cores() {
-            l1s[core].remove(line);
+    #[inline]
+    fn for_each(self, l1s: &mut [Cache<bool>], mut action: impl FnMut(&mut Cache<bool>)) {
+        for mut core in members(self.cores).map(usize::from) {
+            while let Some(l1) = l1s.get_mut(core) {
+                action(l1);
+                core += CORE_BITS;
+            }
         }
     }
 
+    #[inline]
+    fn invalidate(self, l1s: &mut [Cache<bool>], line: Line) {
+        self.for_each(l1s, |l1| _ = l1.remove(line));
+    }
+
+    #[inline]
     fn write_protect(&mut self, l1s: &mut [Cache<bool>], line: Line) {
         if std::mem::take(&mut self.is_writable) {
-            for core in self.cores() {
-                if let Some(is_writable) = l1s[core].peek(line) {
+            self.for_each(l1s, |l1| {
+                if let Some(is_writable) = l1.peek(line) {
                     *is_writable = false;
                 }
-            }
+            });
         }
     }
 }
@@ -53,6 +59,7 @@ impl Hierarchy {
         }
     }
 
+    #[inline]
     pub fn hits_l1(&mut self, core: usize, line: Line, write: bool) -> bool {
         let entry = self.l1s[core].get(line);
         entry.is_some_and(|is_writable| *is_writable || !write)
@@ -61,7 +68,7 @@ impl Hierarchy {
     /// Brings in a line that missed the L1, and returns the one that leaves the LLC for it.
     pub fn fill(&mut self, core: usize, line: Line, write: bool) -> Option<Line> {
         let only_this = Copies {
-            cores: 1 << core,
+            cores: 1 << (core % CORE_BITS),
             is_writable: write,
         };
         let mut victim = None;

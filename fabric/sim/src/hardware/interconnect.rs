@@ -53,6 +53,7 @@ impl Interconnect {
     }
 
     /// Returns when a message that `host` sends `at` reaches the device.
+    #[inline(always)]
     pub fn up(&mut self, host: u8, has_data: bool, mut at: Cycles) -> Cycles {
         if has_data {
             self.link_bytes += LINE_BYTES;
@@ -62,6 +63,7 @@ impl Interconnect {
     }
 
     /// Returns when a message that the device sends `at` reaches `host`.
+    #[inline(always)]
     pub fn down(&mut self, host: u8, has_data: bool, mut at: Cycles) -> Cycles {
         if has_data {
             self.link_bytes += LINE_BYTES;
@@ -71,11 +73,12 @@ impl Interconnect {
     }
 
     /// Returns when a read or write of one line ends. Lines take the channels in turn.
+    #[inline]
     pub fn dram(&mut self, dram: Dram, line: u32, at: Cycles) -> Cycles {
         let channel = match dram {
             Dram::Pool => line as usize % POOL_CHANNELS,
             Dram::Host(host) => {
-                let channel = line as usize % self.host_channels;
+                let channel = (line % self.host_channels as u32) as usize;
                 POOL_CHANNELS + usize::from(host) * self.host_channels + channel
             }
         };

@@ -8,7 +8,7 @@ mod pipeline;
 
 use std::time::Duration;
 
-pub use cache::Cache;
+pub use cache::{Cache, MAX_WAYS};
 pub use hierarchy::Hierarchy;
 pub use interconnect::{Dram, Interconnect};
 pub use pipeline::Pipeline;

@@ -25,6 +25,7 @@ pub struct Pipeline {
 
 impl Pipeline {
     /// Returns when an access issues that follows `gap` other instructions.
+    #[inline]
     pub fn issue(&mut self, gap: u32, write: bool, earliest: Cycles) -> Cycles {
         let number = self.instructions + u64::from(gap);
         let mut slot = (self.slot + u64::from(gap)).max(earliest * WIDTH);
@@ -42,6 +43,7 @@ impl Pipeline {
     }
 
     /// Says when the access last issued ends.
+    #[inline]
     pub fn complete(&mut self, write: bool, end: Cycles) {
         if write {
             self.stores.push_back(end);

@@ -1,13 +1,16 @@
 //! Runs the protocol: delivers each message at once, and works out when it would arrive.
+//!
+//! The inlining lets the compiler follow each kind of request through the transitions.
 
 use super::{Machine, Source, page_of};
 use crate::hardware::{Cycles, DIRECTORY_LATENCY, Dram, LLC_LATENCY, Line};
-use crate::protocol::{Permission, Step, ToDevice, ToHost, members};
+use crate::protocol::{Hosts, Permission, Step, ToDevice, ToHost, members};
 
 /// One request, and all the messages that follow from it.
 struct Transaction {
     line: Line,
-    /// When the device had the latest of them.
+    home: Option<u8>,
+    /// When the device had dealt with the latest of them.
     at_device: Cycles,
     /// When the requester may use the line.
     end: Cycles,
@@ -51,6 +54,7 @@ impl Machine {
         }
     }
 
+    #[inline(always)]
     fn transact(
         &mut self,
         host: u8,
@@ -61,6 +65,7 @@ impl Machine {
         let at = self.use_dram(Dram::Host(host), line, &step, at);
         let mut transaction = Transaction {
             line,
+            home: self.pages[page_of(line) as usize].home,
             at_device: at,
             end: at,
             source: Source::Local,
@@ -71,7 +76,15 @@ impl Machine {
         let has_entry = |machine: &Self| machine.device_lines[line as usize].holders() != 0;
         let had_entry = has_entry(self);
         transaction.source = Source::Cxl;
-        self.send_to_device(&mut transaction, host, request, at);
+        let mut next = self.send_to_device(&mut transaction, host, request, at);
+        while let Some((hosts, message)) = next.take() {
+            let at = transaction.at_device;
+            for host in members(hosts) {
+                if let Some((answer, at)) = self.send_to_host(&mut transaction, host, message, at) {
+                    next = self.send_to_device(&mut transaction, host, answer, at);
+                }
+            }
+        }
         if !has_entry(self) {
             self.directory.remove(line);
         } else if had_entry {
@@ -82,43 +95,40 @@ impl Machine {
         transaction
     }
 
+    /// Carries a host's message to the device, and returns what that sends for it.
+    #[inline(always)]
     fn send_to_device(
         &mut self,
         transaction: &mut Transaction,
         host: u8,
         message: ToDevice<()>,
         at: Cycles,
-    ) {
+    ) -> Option<(Hosts, ToHost<()>)> {
         let line = transaction.line;
         let mut at = self.interconnect.up(host, message.has_data(), at);
         if message.is_request() {
             at += DIRECTORY_LATENCY;
         }
-        let home = self.pages[page_of(line) as usize].home;
         let device = &mut self.device_lines[line as usize];
-        let step = device.receive(host, message, home, self.config.msi);
+        let step = device.receive(host, message, transaction.home, self.config.msi);
         let is_migrated = device.is_migrated();
         if message == ToDevice::Done {
-            return;
+            return None;
         }
-        transaction.at_device = transaction.at_device.max(at);
-        let mut at = self.use_dram(Dram::Pool, line, &step, transaction.at_device);
-        let Some((hosts, answer)) = step.sends else {
-            return;
-        };
-        match answer {
-            ToHost::Forward { .. } if is_migrated => {
+        at = self.use_dram(Dram::Pool, line, &step, at.max(transaction.at_device));
+        match step.sends {
+            Some((_, ToHost::Forward { .. })) if is_migrated => {
                 at = self.look_up_global(page_of(line), at);
                 self.count_detour(line);
             }
-            ToHost::Migrated => self.count_move(page_of(line), 1),
+            Some((_, ToHost::Migrated)) => self.count_move(page_of(line), 1),
             _ => {}
         }
-        for host in members(hosts) {
-            self.send_to_host(transaction, host, answer, at);
-        }
+        transaction.at_device = at;
+        step.sends
     }
 
+    /// Carries the device's message to a host, and returns what that sends for it, and when.
     #[inline(always)]
     fn send_to_host(
         &mut self,
@@ -126,7 +136,7 @@ impl Machine {
         host: u8,
         message: ToHost<()>,
         at: Cycles,
-    ) {
+    ) -> Option<(ToDevice<()>, Cycles)> {
         let line = transaction.line;
         let mut at = self.interconnect.down(host, message.has_data(), at);
         let state = self.state(host, line);
@@ -151,12 +161,11 @@ impl Machine {
             ToHost::Migrated | ToHost::Released => {}
         }
         let at = self.use_dram(Dram::Host(host), line, &step, at);
-        if let Some(answer) = step.sends {
-            self.send_to_device(transaction, host, answer, at);
-        }
+        Some((step.sends?, at))
     }
 
     /// Returns when `step` can send its message.
+    #[inline(always)]
     fn use_dram<M>(&mut self, dram: Dram, line: Line, step: &Step<M>, mut at: Cycles) -> Cycles {
         if step.reads {
             at = self.interconnect.dram(dram, line, at);

@@ -40,7 +40,7 @@ impl<D: Copy + Default> DeviceLine<D> {
     }
 
     /// `home` is the page's current host. With `msi`, a sole reader gets only a shared copy.
-    #[inline]
+    #[inline(always)]
     pub fn receive(
         &mut self,
         host: u8,
@@ -99,6 +99,7 @@ impl<D: Copy + Default> DeviceLine<D> {
         }
     }
 
+    #[inline(always)]
     fn serve(&mut self, request: Request, home: Option<u8>, msi: bool) -> Answer<D> {
         self.serving = Some(request);
         let may_keep = !request.write;
@@ -116,6 +117,7 @@ impl<D: Copy + Default> DeviceLine<D> {
         }
     }
 
+    #[inline(always)]
     fn grant(&mut self, msi: bool) -> Answer<D> {
         let Request { host, write } = self.request();
         let data = (self.holders & 1 << host == 0).then_some(self.memory);

@@ -107,7 +107,7 @@ impl<D: Copy + Default> HostLine<D> {
         Step::send(ToDevice::Return(data)).reading(data.is_some())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn receive(&mut self, message: ToHost<D>) -> Step<ToDevice<D>> {
         match message {
             ToHost::Grant { data, exclusive } => {
