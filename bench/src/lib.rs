@@ -1,4 +1,4 @@
-//! The workloads and reports behind `cxlpod bench` and `cxlpod demo`.
+//! The workloads and reports behind `cxlpod bench` and `cxlpod demo`, and the report of `cxlpod sim`.
 //!
 //! Emulated CXL memory is as fast as local RAM, and in the carrier a VM exit is very slow. So each
 //! figure stands beside a peer's from the same run, and beside counts that hold on any machine.
@@ -10,6 +10,7 @@ mod object_cache;
 mod plan;
 mod report;
 mod rig;
+pub mod sim;
 mod suites;
 mod system;
 mod tools;

@@ -6,6 +6,7 @@ mod measure;
 mod options;
 mod pods;
 mod run;
+mod sim;
 mod terminal;
 mod units;
 
@@ -58,6 +59,8 @@ enum Command {
     Demo(options::AccelOption),
     /// Measure cxlpod against its peers, or your own command under each cache mode
     Bench(measure::BenchArguments),
+    /// Simulate page migration between hosts that share CXL memory; needs no pod
+    Sim(sim::Arguments),
     /// What `demo` and `bench` run in the nodes
     #[command(hide = true)]
     Workload { arguments: Vec<String> },
@@ -83,6 +86,7 @@ fn main() -> ExitCode {
         Command::Barrier => return cxlpod_protocol::barrier::main(),
         Command::Demo(accel) => measure::demo(accel),
         Command::Bench(arguments) => measure::bench(arguments),
+        Command::Sim(arguments) => sim::run(&arguments),
         Command::Workload { arguments } => cxlpod_bench::workloads::run(&arguments)
             .map(|()| 0)
             .map_err(Into::into),

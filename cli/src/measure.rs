@@ -52,7 +52,7 @@ fn only_with_a_command(option: Arg) -> Arg {
     }
 }
 
-fn named<T: Copy + Display>(name: &str, choices: &[T]) -> Result<T, String> {
+pub fn named<T: Copy + Display>(name: &str, choices: &[T]) -> Result<T, String> {
     let names: Vec<_> = choices.iter().map(T::to_string).collect();
     let place = names
         .iter()
@@ -60,6 +60,17 @@ fn named<T: Copy + Display>(name: &str, choices: &[T]) -> Result<T, String> {
     place
         .map(|place| choices[place])
         .ok_or_else(|| format!("give one of {}", names.join(", ")))
+}
+
+pub fn cannot_write(folder: &Path) -> String {
+    format!("cannot write to --out {}", folder.display())
+}
+
+/// Makes the folder for `--out`, and tries it before there are results to lose.
+pub fn prepare_out(folder: &Path) -> Result<(), Error> {
+    let made = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
+    made.map(drop)
+        .map_err(|cause| Error::BadOption(format!("{}: {cause}", cannot_write(folder))))
 }
 
 pub fn bench(arguments: BenchArguments) -> Result<u8> {
@@ -87,6 +98,7 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
         };
         return report(out, |it| bench.run(it, &Stop::on_signals()).map_err(blame));
     }
+    arguments.out.as_deref().map(prepare_out).transpose()?;
     let bench = Bench::prepare(Options {
         suites: match arguments.suite {
             Some(suite) => vec![suite],

@@ -42,6 +42,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     let parse = || {
         let (number, unit) = split(text)?;
         let seconds = match unit.as_str() {
+            "ns" => 1e-9,
             "us" | "µs" => 1e-6,
             "ms" => 1e-3,
             "" | "s" => 1.0,

@@ -2,7 +2,7 @@
 
 use super::{Results, Row, Section};
 
-const STYLE: &str = "body{font:15px/1.45 system-ui,sans-serif;max-width:72em;margin:2em auto;\
+pub const STYLE: &str = "body{font:15px/1.45 system-ui,sans-serif;max-width:72em;margin:2em auto;\
     padding:0 1em;color:#222}table{border-collapse:collapse;width:100%}td,th{text-align:left;\
     padding:.25em .6em;border-bottom:1px solid #e3e3e3}th{position:sticky;top:0;background:#fff}\
     td+td{white-space:nowrap;min-width:5.5em}.bar{background:#3b75af;height:4px}\
@@ -76,6 +76,6 @@ fn section(section: &Section<'_>) -> String {
     )
 }
 
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;")
 }

@@ -1,9 +1,9 @@
 //! What was measured, as `results.json`, as a table and as a page.
 
-mod html;
+pub(crate) mod html;
 mod plot;
 mod ratios;
-mod table;
+pub(crate) mod table;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;

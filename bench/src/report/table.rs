@@ -66,7 +66,7 @@ impl fmt::Display for Results {
 }
 
 /// The first column is flush left, and the others flush right.
-fn columns(f: &mut Formatter<'_>, lines: &[Vec<String>]) -> fmt::Result {
+pub fn columns(f: &mut Formatter<'_>, lines: &[Vec<String>]) -> fmt::Result {
     let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
     let widths: Vec<_> = (0..lines[0].len()).filter_map(width).collect();
     writeln!(f)?;
