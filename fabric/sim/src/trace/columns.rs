@@ -29,12 +29,12 @@ fn is_padding(character: char) -> bool {
     character.is_whitespace() || matches!(character, '"' | '\u{feff}')
 }
 
-/// An empty row, or a comment.
+/// An empty row, or a comment. That has a space after its `#`, unlike a spreadsheet's `#N/A`.
 pub fn is_blank(line: &str) -> bool {
     let is_separator = |character| SEPARATORS.map(char::from).contains(&character);
     let rest =
         line.trim_start_matches(|character| is_padding(character) || is_separator(character));
-    rest.is_empty() || rest.starts_with('#')
+    rest.is_empty() || line == "#" || line.starts_with("# ")
 }
 
 impl Columns {

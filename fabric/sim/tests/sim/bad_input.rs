@@ -23,6 +23,7 @@ fn a_bad_line_is_named_with_its_cause() {
         ("0,256,R,0,0", "core 256 is out of range"),
         ("-1,0,R,0,0", "the host is \"-1\""),
         ("0,0,X\x1b,0,0", "the op is \"X\\u{1b}\": give R or W"),
+        ("#N/A,0,R,0,0", "the host is \"#N/A\""),
         ("0,0,R,7fff,0", "the address is \"7fff\""),
         ("0,0,R,0x10000000000000000,0", "the address is"),
         (
