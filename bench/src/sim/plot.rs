@@ -32,11 +32,21 @@ impl Plot {
         Ok(svg)
     }
 
+    /// Where the axis ends. One series of bars is cut off before it dwarfs all the others.
+    fn top(&self) -> f64 {
+        let peak = |(_, values): &(_, Vec<f64>)| values.iter().copied().fold(1.0, f64::max);
+        let mut peaks: Vec<_> = self.series.iter().map(peak).collect();
+        peaks.sort_by(f64::total_cmp);
+        1.05 * match (&self.marks, &peaks[..]) {
+            (Marks::Bars, &[.., second, highest]) if highest > 2.0 * second => 1.5 * second,
+            _ => peaks.pop().unwrap_or(1.0),
+        }
+    }
+
     fn draw(&self, svg: &mut String) -> Result<(), Failure> {
         let area = SVGBackend::with_string(svg, SIZE).into_drawing_area();
         area.fill(&WHITE)?;
-        let values = self.series.iter().flat_map(|(_, values)| values);
-        let top = values.copied().fold(1.0, f64::max) * 1.05;
+        let top = self.top();
         let font = TextStyle::from(("sans-serif", 16));
         let mut chart = ChartBuilder::on(&area)
             .caption(&self.title, ("sans-serif", 20))
@@ -67,13 +77,22 @@ impl Plot {
             let colour = RGBColor(red, green, blue);
             let points: Vec<_> = (0..).map(f64::from).zip(values.iter().copied()).collect();
             match self.marks {
-                Marks::Bars => points.iter().try_for_each(|&(x, y)| {
-                    let left = x - 0.4 + f64::from(place) * width;
-                    plot.draw(&Rectangle::new(
-                        [(left, 0.0), (left + width, y)],
-                        colour.filled(),
-                    ))
-                })?,
+                Marks::Bars => {
+                    for (x, y) in points {
+                        let left = x - 0.4 + f64::from(place) * width;
+                        let corners = [(left, 0.0), (left + width, y.min(top))];
+                        plot.draw(&Rectangle::new(corners, colour.filled()))?;
+                        if y > top {
+                            let (x, top) = chart.backend_coord(&(left, top));
+                            let style = font.pos(Pos::new(HPos::Right, VPos::Top));
+                            area.draw_text(
+                                &format!("{y:.1}{}", self.unit),
+                                &style,
+                                (x - 2, top + 4),
+                            )?;
+                        }
+                    }
+                }
                 Marks::Lines => plot.draw(&PathElement::new(points, colour.stroke_width(2)))?,
             }
             let (x, y) = ((SIZE.0 - LEGEND) as i32 + 20, 45 + 22 * place);
