@@ -55,13 +55,13 @@ struct MachineOptions {
     /// Each core's private cache [default: 512]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     l1: Option<u64>,
-    /// [default: 8]
+    /// 1 to 16 [default: 8]
     #[arg(long, value_name = "N")]
     l1_ways: Option<u64>,
     /// Each core's share of its host's last-level cache [default: 32K]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     llc: Option<u64>,
-    /// [default: 16]
+    /// 1 to 16 [default: 16]
     #[arg(long, value_name = "N")]
     llc_ways: Option<u64>,
     /// The lines that the device's directory can track [default: 2048]
