@@ -14,9 +14,9 @@ use crate::report::html::{STYLE, escape};
 
 const LEGEND: &str = "All figures are simulated. Speed-up is over the native scheme. Local hits are \
     the misses in the last-level cache that a host's own DRAM served. A harmful migration cost the \
-    other hosts more latency than it saved its own. Nomad, Memtis and HeMem are approximations. The \
-    paper is “PIPM: Partial and Incremental Page Migration for Multi-host CXL Disaggregated Shared \
-    Memory”.";
+    other hosts more latency than it saved its own. Held is the largest share of the footprint \
+    that one host had frames for. Nomad, Memtis and HeMem are approximations. The paper is “PIPM: \
+    Partial and Incremental Page Migration for Multi-host CXL Disaggregated Shared Memory”.";
 
 impl Study {
     /// Writes `results.json` and `report.html` into an existing folder.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use cxlpod_sim::Scheme;
 
-use super::{Case, Study, harmful, local_hits};
+use super::{Case, Study, harmful, local_hits, percent};
 use crate::report::table::columns;
 
 /// The first line has the headings.
@@ -52,6 +52,8 @@ impl Study {
             "migrations",
             "harmful",
             "revoked",
+            "link MB",
+            "held",
         ];
         let mut table = vec![headings.map(String::from).into()];
         for (run, (scheme, outcome)) in self.schemes.iter().zip(&case.outcomes).enumerate() {
@@ -65,6 +67,8 @@ impl Study {
                 &outcome.migrations,
                 &format!("{:.0}%", harmful(outcome)),
                 &outcome.revocations,
+                &format!("{:.1}", outcome.link_bytes as f64 / 1e6),
+                &format!("{:.0}%", percent(outcome.peak_local_pages, outcome.pages)),
             ]));
         }
         table
