@@ -29,12 +29,13 @@ fn is_padding(character: char) -> bool {
     character.is_whitespace() || matches!(character, '"' | '\u{feff}')
 }
 
-/// An empty row, or a comment. That has a space after its `#`, unlike a spreadsheet's `#N/A`.
+/// An empty row, or a comment. A row that starts with a spreadsheet's `#N/A` is neither.
 pub fn is_blank(line: &str) -> bool {
     let is_separator = |character| SEPARATORS.map(char::from).contains(&character);
     let rest =
         line.trim_start_matches(|character| is_padding(character) || is_separator(character));
-    rest.is_empty() || line == "#" || line.starts_with("# ")
+    let is_comment = |text: &str| text.starts_with(' ') || !text.contains(is_separator);
+    rest.is_empty() || line.strip_prefix('#').is_some_and(is_comment)
 }
 
 impl Columns {

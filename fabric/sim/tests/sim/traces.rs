@@ -48,7 +48,7 @@ fn every_form_gives_the_same_accesses() {
         CLEAN.to_lowercase(),
         CLEAN.replace('\n', "\r\n"),
         CLEAN.replace('\n', "\r"),
-        CLEAN.replace('\n', ",,\n,,,,,,\n\n# a note\n"),
+        CLEAN.replace('\n', ",,\n,,,,,,\n\n# a note, too\n#note\n"),
         CLEAN.replace(',', ";"),
         CLEAN.replace(',', "\t"),
         CLEAN.replace(',', " , "),
