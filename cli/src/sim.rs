@@ -28,7 +28,7 @@ pub struct Arguments {
     /// For a workload's data and choices
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// The length of a workload's run [default: 24 for each byte of cache]
+    /// The length of a workload's run [default: 32 for each byte of cache]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1 << 40))]
     accesses: Option<u64>,
     /// Print JSON in place of the table

@@ -24,8 +24,9 @@ use rounds::Rounds;
 const FOOTPRINT_RATIO: u64 = 10;
 const MIN_FOOTPRINT: u64 = 1 << 20;
 const MAX_FOOTPRINT: u64 = 512 << 20;
-/// A run's length, in accesses for each byte of cache.
-const LENGTH_RATIO: u64 = 24;
+/// A run's length, in accesses for each byte of cache. Triangle counting, which misses least, needs
+/// this many to span 20 intervals.
+const LENGTH_RATIO: u64 = 32;
 
 /// A program with one thread on each core.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

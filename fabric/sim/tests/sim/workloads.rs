@@ -1,5 +1,7 @@
 //! The built-in workloads, on the smallest scale.
 
+use std::mem::replace;
+
 use cxlpod_sim::{Config, Outcome, Scheme, Workload, simulate};
 
 use crate::PAGE;
@@ -16,27 +18,27 @@ fn each_workload_keeps_the_rule_of_scale() {
     let config = Config::scaled(256).unwrap();
     let interval = config.interval.as_nanos() as u64 * 4;
     for &workload in Workload::ALL {
-        // What holds for the start of a run holds for all of it.
-        let start = |schemes, part| run(workload, schemes, 1, Workload::length(&config) / part);
-        let outcomes = start(&Scheme::ALL[1..7], 20);
-        assert!(
-            outcomes.iter().all(|it| it.migrated_lines > 0),
-            "{workload}"
-        );
-        // Of the schemes with intervals, this one ends soonest.
-        let is_long = |part| start(&[Scheme::OsSkew], part)[0].cycles >= 20 * interval;
-        assert!([4, 1].into_iter().any(is_long), "{workload}");
+        let length = Workload::length(&config);
+        // These figures only grow, so the start of a run is enough if it has reached them.
+        let start = |schemes, part| run(workload, schemes, 1, length / part);
+        let all_migrate = |part| {
+            let outcomes = start(&Scheme::ALL[1..7], part);
+            outcomes.iter().all(|it| it.migrated_lines > 0)
+        };
+        assert!([50, 10].into_iter().any(all_migrate), "{workload}");
+        // Where a run is short, PIPM's is the shortest but for the ideal's.
+        let is_long = |part| start(&[Scheme::Pipm], part)[0].cycles >= 20 * interval;
+        assert!([4, 2, 1].into_iter().any(is_long), "{workload}");
 
-        let accesses = workload.accesses(&config, 1).unwrap();
-        let mut is_touched = vec![false; 1 << 12];
-        for access in accesses.take(Workload::length(&config) as usize) {
-            is_touched[(access.address / PAGE) as usize] = true;
-        }
-        let pages = is_touched.into_iter().filter(|&it| it).count() as u64;
-        assert!(
-            pages * PAGE >= 10 * config.cache_bytes(),
-            "{workload}: {pages} pages"
-        );
+        let (mut is_touched, mut footprint) = (vec![false; 1 << 12], 0);
+        let mut accesses = workload.accesses(&config, 1).unwrap().take(length as usize);
+        let is_large = accesses.any(|access| {
+            if !replace(&mut is_touched[(access.address / PAGE) as usize], true) {
+                footprint += PAGE;
+            }
+            footprint >= 10 * config.cache_bytes()
+        });
+        assert!(is_large, "{workload}: {footprint} bytes");
     }
 }
 
