@@ -32,7 +32,7 @@ impl Study {
         let tables: String = self.tables().iter().map(table).collect();
         let page = format!(
             "<!doctype html>\n<html lang=en><meta charset=utf-8><title>cxlpod sim</title>\n\
-             <style>{STYLE}table{{margin:2em 0}}</style>\n<h1>cxlpod sim</h1>\n<p>{simulated}</p>\n\
+             <style>{STYLE}table{{margin:2em 0;white-space:nowrap}}</style>\n<h1>cxlpod sim</h1>\n<p>{simulated}</p>\n\
              <p>{LEGEND}</p>\n{plots}\n{tables}"
         );
         fs::write(folder.join("report.html"), page)
