@@ -81,11 +81,8 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
     if arguments.systems.is_some() && is_object_cache {
         return Err(Error::BadOption("the object-cache suite has no --systems".into()).into());
     }
-    if let Some(folder) = &arguments.out {
-        let made = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
-        made.map_err(|cause| Error::BadOption(format!("{}: {cause}", cannot_write(folder))))?;
-    }
     let out = arguments.out.as_deref();
+    out.map(prepare_out).transpose()?;
     if is_object_cache {
         let bench = ObjectCacheBench {
             trace: arguments.trace,
@@ -98,7 +95,6 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
         };
         return report(out, |it| bench.run(it, &Stop::on_signals()).map_err(blame));
     }
-    arguments.out.as_deref().map(prepare_out).transpose()?;
     let bench = Bench::prepare(Options {
         suites: match arguments.suite {
             Some(suite) => vec![suite],
@@ -117,10 +113,6 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
     arguments.accel.with_kvm(&bench.needs(), |stop| {
         report(out, |results| bench.run(results, stop))
     })
-}
-
-fn cannot_write(folder: &Path) -> String {
-    format!("cannot write to --out {}", folder.display())
 }
 
 /// Prints and saves what `run` measures, even if it then fails.
