@@ -97,7 +97,7 @@ fn the_kernel_demotes_to_the_expander(pod: &Up) {
 fn daxctl_turns_the_expander_around(pod: &Up) {
     let script = "name=$(basename /sys/bus/dax/drivers/kmem/dax*)
         for mode in devdax system-ram; do
-            daxctl reconfigure-device --force --mode $mode $name > /dev/null 2>&1
+            daxctl reconfigure-device --force --mode $mode $name > /tmp/log 2>&1 || cat /tmp/log
             cat /sys/devices/system/node/has_memory
         done
         cmp probe /tmp/probe";

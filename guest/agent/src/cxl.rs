@@ -7,6 +7,7 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use cxlpod_protocol::Fabric;
+use rustix::system::{finit_module, uname};
 
 use crate::context::Context;
 use crate::devices;
@@ -25,6 +26,7 @@ pub fn set_up(fabric: &Fabric, kmem: io::Result<File>) -> io::Result<()> {
         let expander = take(&mut peers, address)?;
         let kmem = kmem.during("find kmem, for which the kernel needs CONFIG_DEV_DAX_KMEM=m")?;
         put_online(&expander, &peers, kmem).during("put the expander online")?;
+        declare_built_in("device_dax").during("list the kernel's drivers")?;
     }
     Ok(())
 }
@@ -57,9 +59,25 @@ fn put_online(device: &Path, peers: &[PathBuf], kmem: File) -> io::Result<()> {
         fs::write(peer.join("size"), "0")?;
     }
     fs::write(NEW_MEMORY, "online_movable")?;
-    rustix::system::finit_module(kmem, c"", 0)?;
+    finit_module(kmem, c"", 0)?;
     fs::write(NEW_MEMORY, "offline")?;
     check_bound(device)
+}
+
+/// daxctl fails on a driver that it can neither load nor find in libkmod's index of built-in ones.
+/// That is a big-endian trie, here of one node with one empty value.
+fn declare_built_in(driver: &str) -> io::Result<()> {
+    const MAGIC: u32 = 0xb007_f457;
+    const VERSION: u32 = 0x0002_0001;
+    const HAS_PREFIX_AND_VALUES: u32 = 0b11 << 30;
+    let header = [MAGIC, VERSION, HAS_PREFIX_AND_VALUES | 12].map(u32::to_be_bytes);
+    let count_and_priority = [1, 0].map(u32::to_be_bytes);
+    let (header, values) = (header.as_flattened(), count_and_priority.as_flattened());
+    let index = [header, driver.as_bytes(), b"\0", values, b"\0"].concat();
+
+    let folder = Path::new("/lib/modules").join(&*uname().release().to_string_lossy());
+    fs::create_dir_all(&folder)?;
+    fs::write(folder.join("modules.builtin.bin"), index)
 }
 
 /// A driver's refusal shows only in the kernel's log.
