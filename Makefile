@@ -10,6 +10,11 @@ CXLPOD := $(TARGET)/release/cxlpod
 # Linting links nothing, so it can do without libFuzzer and its C++ compiler.
 NO_LIBFUZZER := CUSTOM_LIBFUZZER_PATH=/none/libnone.a
 
+# Cargo would build the binary's crates twice, with and without the features
+# that the tests add.
+PACKAGES := --package cxlpod
+test: PACKAGES := --workspace --bins --tests
+
 .PHONY: all demo test lint soak
 
 # The steps share one package manager and one target folder.
@@ -18,7 +23,7 @@ NO_LIBFUZZER := CUSTOM_LIBFUZZER_PATH=/none/libnone.a
 all:
 	@scripts/install-tools build
 	@scripts/check-rust
-	cargo build --release --package cxlpod
+	cargo build --release $(PACKAGES)
 	"$(CXLPOD)" kernel path
 
 demo: all

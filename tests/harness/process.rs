@@ -20,6 +20,14 @@ pub struct Process {
 impl Process {
     pub fn start(command: &mut Command) -> Self {
         command.stdin(Stdio::piped()).process_group(0);
+        // A shell starts a background job, which the tests may be, with Ctrl-C ignored.
+        let heed_ctrl_c = || {
+            // SAFETY: no memory is involved.
+            unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
+            Ok(())
+        };
+        // SAFETY: `signal` may be called between fork and exec.
+        unsafe { command.pre_exec(heed_ctrl_c) };
         let mut child = command
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
