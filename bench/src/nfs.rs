@@ -17,8 +17,14 @@ const MOUNT: &str = "vers=4.1,rsize=1048576,wsize=1048576,actimeo=3600,nocto";
 /// Room for every suite's files. The image is sparse.
 const DISK_BYTES: u64 = 4096 * MIB;
 
+/// A small node's default reserve runs out when packets arrive while its cache fills its RAM.
+const RESERVE_KIB: u32 = 8192;
+
 pub(crate) fn settings() -> String {
-    format!("the kernel's server and ext4, on a node of their own; export {EXPORT}; mount {MOUNT}")
+    format!(
+        "the kernel's server and ext4, on a node of their own; export {EXPORT}; mount {MOUNT}; \
+         vm.min_free_kbytes {RESERVE_KIB}"
+    )
 }
 
 /// Makes `folder`, with an image of `files` in it.
@@ -33,6 +39,8 @@ pub(crate) fn make_disk(files: &Path, folder: &Path) -> io::Result<()> {
 }
 
 pub(crate) fn set_up(rig: &Rig, server: usize) -> Result<()> {
+    let reserve = format!("echo {RESERVE_KIB} > /proc/sys/vm/min_free_kbytes");
+    rig.sh_on(0..server + 1, &reserve)?;
     // The host's own exports and state stay out of it. No client has locks to reclaim, so the
     // grace period is ended, if the kernel has begun one.
     let serve = format!(
