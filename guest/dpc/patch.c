@@ -59,9 +59,6 @@ static int merge_some(struct inode *inode, struct merge *merge)
 			dpc_owner_adopt(inode, patch->index, patch->frame, DPC_WRITTEN);
 		else
 			dpc_free_offered(&patch->frame, 1);
-		/* A whole page is declined only if it is cached already. */
-		if (ret >= 0 && !merge->taken[i] && patch->end - patch->start == PAGE_SIZE)
-			WRITE_ONCE(DPC_I(inode)->peers_have_it, true);
 		/* Last, because a reader that finds no patches takes no lock. */
 		xa_erase(patches, patch->index);
 	}
@@ -199,11 +196,8 @@ ssize_t dpc_patch(struct inode *inode, loff_t pos, struct iov_iter *from)
 			return merge_all(inode);
 		return add_bytes(folio, offset, len, from);
 	}
-	if (di->mapped)
-		return -EEXIST;
-	/* A patch for a peer's page is copied twice, and must be written back at once. */
-	if (pos + len <= i_size_read(inode) &&
-	    (READ_ONCE(di->peers_have_it) || xa_load(&inode->i_mapping->i_pages, index)))
+	if (di->mapped ||
+	    (pos + len <= i_size_read(inode) && xa_load(&inode->i_mapping->i_pages, index)))
 		return -EEXIST;
 	return new_patch(inode, pos, len, from);
 }

@@ -167,9 +167,9 @@ static ssize_t write_step(struct write *w)
 		folio_put(folio);
 		return dpc_claim(w->inode, index, PFN_UP(span));
 	}
-	/* A peer may have the page. If not, it is patched: a fresh run could cover older ones. */
+	/* The page has just gone. A fresh run could cover older patches. */
 	if (w->relaxed && dpc_may_patch(w->inode))
-		return min(dpc_fetch(w->inode, index, 0), 0);
+		return 0;
 
 	ret = PAGE_ALIGNED(w->pos) ? write_fresh(w) : 0;
 	if (ret)
