@@ -6,8 +6,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use cxlpod_object_cache::MAX_OBJECT_SIZE;
-use ruzstd::decoding::FrameDecoder;
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
+use cxlpod_sim::without_zstd;
 
 use super::workload::{Request, padded};
 
@@ -57,15 +56,9 @@ impl Trace {
         Self::new(BufReader::new(File::open(path)?))
     }
 
-    fn new(mut source: impl BufRead + 'static) -> Result<Self, TraceError> {
-        let source: Box<dyn BufRead> = match source.fill_buf()? {
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                Box::new(BufReader::new(Zstd(source, FrameDecoder::new())))
-            }
-            _ => Box::new(source),
-        };
+    fn new(source: impl BufRead + 'static) -> Result<Self, TraceError> {
         Ok(Self {
-            source,
+            source: without_zstd(Box::new(source))?,
             lines: 0,
             has_requests: false,
         })
@@ -157,34 +150,6 @@ fn fields(line: &[u8]) -> Result<(&[u8], usize, bool), String> {
     Ok((key, padded(size as usize), is_write))
 }
 
-/// Decompresses any number of frames.
-struct Zstd<R>(R, FrameDecoder);
-
-impl<R: BufRead> Read for Zstd<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        use ruzstd::decoding::BlockDecodingStrategy::UptoBlocks;
-        let Self(source, frame) = self;
-        let damaged = |cause| io::Error::other(format!("its zstd data is damaged: {cause}"));
-        while frame.can_collect() == 0 {
-            if !frame.is_finished() {
-                frame
-                    .decode_blocks(&mut *source, UptoBlocks(1))
-                    .map_err(damaged)?;
-            } else if source.fill_buf()?.is_empty() {
-                return Ok(0);
-            } else {
-                match frame.reset(&mut *source) {
-                    Err(FrameDecoderError::ReadFrameHeaderError(
-                        ReadFrameHeaderError::SkipFrame { length, .. },
-                    )) => _ = io::copy(&mut source.take(length.into()), &mut io::sink())?,
-                    result => result.map_err(damaged)?,
-                }
-            }
-        }
-        frame.read(buffer)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use ruzstd::encoding::{CompressionLevel, compress_to_vec};
@@ -257,6 +222,12 @@ mod tests {
                 "{message}"
             );
         }
+        let mut wrong_checksum = compressed(CLEAN);
+        *wrong_checksum.last_mut().unwrap() ^= 1;
+        assert!(matches!(
+            read(wrong_checksum),
+            Err(TraceError::Unreadable(_))
+        ));
         assert!(matches!(read("\n"), Err(TraceError::Empty)));
         assert!(matches!(
             read(&compressed(CLEAN)[..20]),

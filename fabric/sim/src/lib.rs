@@ -26,7 +26,10 @@ pub use config::Config;
 pub use cxlpod_migration::Threshold;
 pub use run::simulate;
 pub use scheme::Scheme;
+// Only for the benchmark, which reads traces of another format.
 pub use trace::Trace;
+#[doc(hidden)]
+pub use trace::decode::without_zstd;
 pub use workloads::Workload;
 
 /// One load or store of shared data.

@@ -16,14 +16,10 @@ pub fn text<'a>(source: impl Read + 'a) -> io::Result<Stream<'a>> {
     };
     let plain = match magic[..] {
         [0x1f, 0x8b, ..] => buffered(MultiGzDecoder::new(source)),
-        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
-            let frame = FrameDecoder::new();
-            buffered(Zstd { source, frame })
-        }
         [0xfd, b'7', b'z', b'X'] => return unsupported("compressed with xz"),
         [b'B', b'Z', b'h', b'1'..=b'9'] => return unsupported("compressed with bzip2"),
         [b'P', b'K', 3, 4] => return unsupported("a zip archive or a workbook"),
-        _ => source,
+        _ => without_zstd(source)?,
     };
     let (start, source) = peek(plain)?;
     let unit = match start[..] {
@@ -37,6 +33,18 @@ pub fn text<'a>(source: impl Read + 'a) -> io::Result<Stream<'a>> {
         unit,
         ready,
     }))
+}
+
+/// What `source` holds if it is compressed with zstd, and otherwise its own bytes.
+pub fn without_zstd(source: Stream<'_>) -> io::Result<Stream<'_>> {
+    let (magic, source) = peek(source)?;
+    Ok(match magic[..] {
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            let frame = FrameDecoder::new();
+            buffered(Zstd { source, frame })
+        }
+        _ => source,
+    })
 }
 
 fn buffered<'a>(source: impl Read + 'a) -> Stream<'a> {

@@ -1,7 +1,7 @@
 //! Reads a trace as a stream.
 
 mod columns;
-mod decode;
+pub(crate) mod decode;
 
 use std::io::Read;
 
