@@ -1,5 +1,7 @@
 //! The `cxlpod` command.
 
+mod config_file;
+mod devices;
 mod doctor;
 mod kernel;
 mod measure;
@@ -8,6 +10,7 @@ mod pods;
 mod run;
 mod sim;
 mod terminal;
+mod topology;
 mod units;
 
 use std::process::ExitCode;
@@ -51,6 +54,12 @@ enum Command {
         #[command(subcommand)]
         command: pods::NodeCommand,
     },
+    /// Add a pool or an expander to a pod that is up, or remove it
+    Device(devices::Plugging),
+    /// Poison a device's memory, log an event in it, or change its health
+    Inject(devices::Injection),
+    /// Draw the fabric of a pod that is up, or the one that the options describe
+    Topology(topology::Arguments),
     /// Write a pod's dirty data to its store, and stop it
     Down(pods::Name),
     /// In a node: wait until every node that runs the command has come here
@@ -75,13 +84,20 @@ enum Command {
 const FAILURE: u8 = 125;
 
 fn main() -> ExitCode {
-    let result = match Command::parse() {
+    let (command, origins) = match config_file::parse_command_line() {
+        Ok(parsed) => parsed,
+        Err(error) => return report(&error.into()).into(),
+    };
+    let result = match command {
         Command::Run(arguments) => run::run(arguments),
         Command::Up(up) => pods::up(up),
         Command::Exec { name, job } => pods::exec(&name, job),
         Command::Shell { name, node } => pods::shell(&name, node),
         Command::Status { name, json } => pods::status(&name, json),
         Command::Node { name, command } => pods::node(&name, &command),
+        Command::Device(plugging) => devices::plug(plugging),
+        Command::Inject(injection) => devices::inject(injection),
+        Command::Topology(arguments) => topology::draw(&arguments, origins.describe_a_pod),
         Command::Down(name) => pods::down(&name),
         Command::Barrier => return cxlpod_protocol::barrier::main(),
         Command::Demo(accel) => measure::demo(accel),
@@ -93,7 +109,7 @@ fn main() -> ExitCode {
         Command::Doctor => return doctor::run(),
         Command::Kernel(command) => kernel::run(command).map(|()| 0),
     };
-    ExitCode::from(result.unwrap_or_else(|error| report(&error)))
+    ExitCode::from(result.unwrap_or_else(|error| report(&origins.locate(error))))
 }
 
 /// Prints an error, and returns the exit code for it.

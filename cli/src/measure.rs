@@ -48,6 +48,7 @@ fn only_with_a_command(option: Arg) -> Arg {
     match option.get_id().as_str() {
         "nodes" | "memory" | "cpus" | "pool" | "pool_file" | "expander" | "store"
         | "store_latency" | "store_bandwidth" => option.requires("command").conflicts_with("suite"),
+        "config" => option.requires("command").conflicts_with("suite"),
         _ => option,
     }
 }

@@ -8,6 +8,7 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 use cxlpod_vmm::{Accel, Cache, Job, Needs, PodConfig, Stop, ensure_kvm};
 
+use crate::config_file::Config;
 use crate::units;
 
 #[derive(Args)]
@@ -79,6 +80,9 @@ pub struct HardwareOptions {
     /// A device of each node's own, online as NUMA node 1
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     expander: Option<u64>,
+    /// A TOML file with any of these options as keys, and larger topologies
+    #[arg(long, value_name = "FILE", value_parser = Config::parser())]
+    config: Option<Config>,
     /// The folder behind /dpc [default: an empty temporary one]
     #[arg(long, value_name = "DIR")]
     store: Option<PathBuf>,
@@ -134,6 +138,7 @@ impl HardwareOptions {
         config.pool = self.pool;
         config.pool_file = self.pool_file.clone();
         config.expander = self.expander;
+        config.devices = self.config.iter().flat_map(Config::devices).collect();
         config.store = self.store.clone();
         config.store_latency = self.store_latency;
         config.store_bandwidth = self.store_bandwidth;

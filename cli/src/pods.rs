@@ -18,7 +18,7 @@ pub struct Name {
 }
 
 impl Name {
-    fn connect(&self) -> Result<Client> {
+    pub fn connect(&self) -> Result<Client> {
         Ok(Client::connect(&self.name)?)
     }
 }

@@ -5,7 +5,6 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cxlpod_memory::CAPACITY_UNIT;
 use cxlpod_store::Store;
 use cxlpod_virtio_fs_dpc::dpc::Policy;
 
@@ -19,8 +18,8 @@ const CPUS: RangeInclusive<usize> = 1..=64;
 /// The kernel and the agent need the least. The most of these three together keeps a frame's
 /// number within 31 bits.
 const MEMORY: RangeInclusive<u64> = 96 * MIB..=128 << 30;
-const POOL: RangeInclusive<u64> = MIB..=256 << 30;
-const EXPANDER: RangeInclusive<u64> = MIB..=128 << 30;
+pub(crate) const POOL: RangeInclusive<u64> = MIB..=256 << 30;
+pub(crate) const EXPANDER: RangeInclusive<u64> = MIB..=128 << 30;
 
 /// From a few heartbeats to a day.
 const FENCE_AFTER: RangeInclusive<Duration> = Duration::from_secs(3)..=Duration::from_secs(86_400);
@@ -76,6 +75,8 @@ pub struct PodConfig {
     pub pool_file: Option<PathBuf>,
     /// Bytes in a device of each node's own, which is a NUMA node there. Rounded as the pool is.
     pub expander: Option<u64>,
+    /// More pools and expanders, for larger topologies.
+    pub devices: Vec<crate::Device>,
     /// The folder behind `/dpc`, or else an empty temporary one.
     pub store: Option<PathBuf>,
     /// The host folder that the nodes have and start in, or else the current one.
@@ -108,6 +109,7 @@ impl Default for PodConfig {
             pool: None,
             pool_file: None,
             expander: None,
+            devices: Vec::new(),
             store: None,
             folder: None,
             cache: Cache::default(),
@@ -160,14 +162,7 @@ impl PodConfig {
             )));
         }
         self.check_sizes()?;
-        match (&self.pool_file, self.pool_capacity()) {
-            (Some(path), Some(size)) => pool_file::check(path, size)?,
-            (Some(_), None) => {
-                let message = "--pool-file needs the pool's size: add --pool, as in --pool 1G";
-                return Err(Error::BadOption(message.into()));
-            }
-            (None, _) => {}
-        }
+        pool_file::check_all(self)?;
         if let Some(store) = &self.store {
             Store::open(store)?;
         }
@@ -187,6 +182,7 @@ impl PodConfig {
                 )));
             }
         }
+        self.check_devices()?;
         let Some(host) = host::memory().filter(|&host| host < self.total_ram()) else {
             return Ok(());
         };
@@ -196,6 +192,9 @@ impl PodConfig {
                 " and their devices",
                 "--memory, --nodes, --pool or --expander",
             ),
+            None if !self.devices.is_empty() => {
+                (" and their devices", "--memory, --nodes or a device's size")
+            }
             None => ("", "--memory or --nodes"),
         };
         Err(Error::BadOption(format!(
@@ -203,15 +202,6 @@ impl PodConfig {
              and this machine has {host}: lower {options}",
             self.nodes
         )))
-    }
-
-    pub(crate) fn pool_capacity(&self) -> Option<u64> {
-        self.pool.map(|size| size.next_multiple_of(CAPACITY_UNIT))
-    }
-
-    pub(crate) fn expander_capacity(&self) -> Option<u64> {
-        self.expander
-            .map(|size| size.next_multiple_of(CAPACITY_UNIT))
     }
 
     /// How DPC works, if the pod has it.
@@ -226,9 +216,8 @@ impl PodConfig {
     /// A node's RAM: what was asked for, and page structures for its devices and for the peers' RAM,
     /// which has those too. With at most 31 peers at a 64th each, that converges.
     pub(crate) fn node_ram(&self) -> u64 {
-        let sections = |capacity: Option<u64>| capacity.unwrap_or(0) / SECTION;
-        let devices = sections(self.pool_capacity()) * DAX_SECTION_OVERHEAD
-            + sections(self.expander_capacity()) * SECTION_OVERHEAD;
+        let devices = self.capacity(true) / SECTION * DAX_SECTION_OVERHEAD
+            + self.capacity(false) / SECTION * SECTION_OVERHEAD;
         let asked = (self.memory + devices).next_multiple_of(2 * MIB);
         let peers = self.nodes as u64 - 1;
         let mut ram = asked;
@@ -241,8 +230,7 @@ impl PodConfig {
     }
 
     pub(crate) fn total_ram(&self) -> u64 {
-        let each = self.node_ram() + self.expander_capacity().unwrap_or(0);
-        self.nodes as u64 * each + self.pool_capacity().unwrap_or(0)
+        self.nodes as u64 * (self.node_ram() + self.capacity(false)) + self.capacity(true)
     }
 }
 

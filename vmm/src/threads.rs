@@ -19,6 +19,15 @@ use crate::error::{Context, Result};
 const KVM_RUN: u64 = 0xae80;
 const KVM_KVMCLOCK_CTRL: u64 = 0xaead;
 const KVM_SIGNAL_MSI: u64 = 0x4020_aea5;
+const KVM_SET_USER_MEMORY_REGION: u64 = 0x4020_ae46;
+
+/// The last is for the decoders that a guest commits.
+const VCPU_IOCTLS: &[u64] = &[
+    KVM_RUN,
+    KVM_KVMCLOCK_CTRL,
+    KVM_SIGNAL_MSI,
+    KVM_SET_USER_MEMORY_REGION,
+];
 
 /// System calls, each with the reason for it.
 type Calls = &'static [(c_long, &'static str)];
@@ -94,7 +103,7 @@ pub(crate) enum Kind {
 impl Kind {
     fn filter(self) -> Result<BpfProgram, seccompiler::BackendError> {
         let (calls, ioctls): (&[Calls], &[u64]) = match self {
-            Self::Vcpu => (&[], &[KVM_RUN, KVM_KVMCLOCK_CTRL, KVM_SIGNAL_MSI]),
+            Self::Vcpu => (&[], VCPU_IOCTLS),
             Self::Device => (&[DEVICE], &[KVM_SIGNAL_MSI]),
             Self::FileServer => (&[DEVICE, cxlpod_store::SYSCALLS], &[KVM_SIGNAL_MSI]),
             Self::VhostUser => (&[DEVICE, cxlpod_store::SYSCALLS, VHOST_USER], &[]),

@@ -1,15 +1,16 @@
-//! A link's entries in the CXL Early Discovery Table (CXL 3.1, section 9.18.1).
+//! A host bridge's entries in the CXL Early Discovery Table (CXL 3.1, section 9.18.1).
 //!
 //! `acpi_tables` 0.2 has these too, but with a wrong length in one and a wrong bit in the other.
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{Immutable, IntoBytes};
 
-use crate::Link;
+use crate::BLOCK;
 
 const CXL_2_0: u32 = 1;
 const TYPE_3_MEMORY: u16 = 1 << 1;
 const VOLATILE: u16 = 1 << 2;
+const PERSISTENT: u16 = 1 << 3;
 
 /// CXL Host Bridge Structure.
 #[derive(Default, Immutable, IntoBytes)]
@@ -42,27 +43,33 @@ struct Window {
 
 const _: () = assert!(size_of::<HostBridge>() == 32 && size_of::<Window>() == 40);
 
-impl Link {
-    /// The entries that describe the host bridge and its memory window.
+impl crate::HostBridge {
+    /// The entries that describe the host bridge, and then each set's volatile and persistent window.
     pub fn cedt_entries(&self) -> Vec<u8> {
         let bridge = HostBridge {
             kind: 0.into(),
             length: (size_of::<HostBridge>() as u16).into(),
             uid: self.uid.into(),
             version: CXL_2_0.into(),
-            registers: u64::from(self.bridge_registers).into(),
-            registers_len: u64::from(Self::BRIDGE_REGISTERS_LEN).into(),
+            registers: u64::from(self.registers).into(),
+            registers_len: u64::from(BLOCK).into(),
             ..HostBridge::default()
         };
-        let window = Window {
-            kind: 1.into(),
-            length: (size_of::<Window>() as u16).into(),
-            base: self.window.start.into(),
-            size: self.capacity().into(),
-            restrictions: (TYPE_3_MEMORY | VOLATILE).into(),
-            target: self.uid.into(),
-            ..Window::default()
-        };
-        [bridge.as_bytes(), window.as_bytes()].concat()
+        let mut entries = bridge.as_bytes().to_vec();
+        let kinds = (self.sets.iter())
+            .flat_map(|set| [(&set.volatile, VOLATILE), (&set.persistent, PERSISTENT)]);
+        for (range, kind) in kinds.filter(|(range, _)| !range.is_empty()) {
+            let window = Window {
+                kind: 1.into(),
+                length: (size_of::<Window>() as u16).into(),
+                base: range.start.into(),
+                size: (range.end - range.start).into(),
+                restrictions: (TYPE_3_MEMORY | kind).into(),
+                target: self.uid.into(),
+                ..Window::default()
+            };
+            entries.extend(window.as_bytes());
+        }
+        entries
     }
 }

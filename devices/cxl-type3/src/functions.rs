@@ -1,8 +1,9 @@
-//! The configuration spaces of the root port and the device (CXL 3.1, section 8.1).
+//! The configuration spaces of the ports and the device (CXL 3.1, section 8.1).
 
-use cxlpod_pci::{ConfigSpace, Identity, PortType, RegisterFile};
+use cxlpod_pci::{ConfigSpace, Identity, Port, PortType, RegisterFile, Slot};
 
-use crate::{BLOCK, Link};
+use crate::bridge::MIB;
+use crate::{BLOCK, DeviceSet, HostBridge, Place};
 
 /// The CXL consortium's vendor ID. Drivers match these functions by class.
 const VENDOR: u16 = 0x1e98;
@@ -18,46 +19,85 @@ const DVSEC_REGISTER_LOCATOR: u16 = 8;
 const DEVICE_CAPABILITIES: u16 = 0x1e;
 /// CXL.io and CXL.mem.
 const DEVICE_ENABLED: u16 = 0x06;
-const RANGE_VALID_AND_ACTIVE: u32 = 0b11;
+const RANGE_VALID_AND_ACTIVE: u64 = 0b11;
 
 const BLOCK_COMPONENT: u32 = 1 << 8;
 const BLOCK_DEVICE: u32 = 3 << 8;
 
-impl Link {
-    pub(crate) fn root_port(&self) -> RegisterFile {
-        let identity = Identity {
-            vendor: VENDOR,
-            device: 1,
-            class: CLASS_BRIDGE,
+fn identity(kind: PortType) -> Identity {
+    let (device, class) = match kind {
+        PortType::RootPort => (1, CLASS_BRIDGE),
+        PortType::Endpoint => (3, CLASS_CXL_MEMORY),
+        PortType::Upstream => (4, CLASS_BRIDGE),
+        PortType::Downstream => (5, CLASS_BRIDGE),
+    };
+    Identity {
+        vendor: VENDOR,
+        device,
+        class,
+    }
+}
+
+impl HostBridge {
+    /// The port that a device is plugged into.
+    pub(crate) fn port(&self, place: Place, slot: Option<Slot>) -> Port {
+        let kind = match self.switch {
+            true => PortType::Downstream,
+            false => PortType::RootPort,
         };
-        let mut space = ConfigSpace::bridge(identity, self.bus, self.bridge_window);
-        space.add_express(PortType::RootPort);
-        space.registers
+        let (buses, window) = (place.bus..place.bus + 1, place.bar..place.bar + MIB);
+        let space = ConfigSpace::bridge_to(identity(kind), place.port.bus, buses, window);
+        Port::new(space, kind, place.port.device, slot)
     }
 
-    pub(crate) fn endpoint(&self) -> ConfigSpace {
-        let mut space = ConfigSpace::endpoint(Identity {
-            vendor: VENDOR,
-            device: 3,
-            class: CLASS_CXL_MEMORY,
-        });
-        space.set_bar(self.bridge_window, 2 * BLOCK);
-        space.add_express(PortType::Endpoint);
-        let serial = space.add_extended_capability(SERIAL_NUMBER, 12);
-        let device = add_dvsec(&mut space, DVSEC_DEVICE, 1, 0x38);
-        let locator = add_dvsec(&mut space, DVSEC_REGISTER_LOCATOR, 0, 0x1c);
+    /// Where a switch has its component registers.
+    pub(crate) fn switch_bar(&self) -> u32 {
+        self.bar_window().end - MIB
+    }
 
-        let registers = &mut space.registers;
-        registers.set_u64(serial + 4, self.serial);
-        registers.set_u16(device + 0x0a, DEVICE_CAPABILITIES);
-        registers.set_u16(device + 0x0c, DEVICE_ENABLED);
-        // The size and the base of the range, each with its high half first.
-        let size = self.capacity() | u64::from(RANGE_VALID_AND_ACTIVE);
-        registers.set_u64(device + 0x18, size.rotate_left(32));
-        registers.set_u64(device + 0x20, self.window.start.rotate_left(32));
-        registers.set_u32(locator + 0x0c, BLOCK_COMPONENT);
-        registers.set_u32(locator + 0x14, BLOCK | BLOCK_DEVICE);
-        space
+    /// The root port above a switch and the switch's upstream port, each with its bus.
+    pub(crate) fn switch_ports(&self) -> [(u8, RegisterFile); 2] {
+        let port = |kind, bus, end| {
+            let buses = bus + 1..self.buses().end;
+            let mut space = ConfigSpace::bridge_to(identity(kind), bus, buses, self.bars..end);
+            space.add_express(kind);
+            space
+        };
+        let root = port(PortType::RootPort, self.bus, self.bar_window().end);
+        let mut upstream = port(PortType::Upstream, self.bus + 1, self.switch_bar());
+        upstream.set_bar(self.switch_bar(), BLOCK);
+        add_locator(&mut upstream, &[BLOCK_COMPONENT]);
+        [
+            (self.bus, root.registers),
+            (self.bus + 1, upstream.registers),
+        ]
+    }
+}
+
+pub(crate) fn endpoint(set: &DeviceSet, place: Place) -> ConfigSpace {
+    let mut space = ConfigSpace::endpoint(identity(PortType::Endpoint));
+    space.set_bar(place.bar, 2 * BLOCK);
+    space.add_express(PortType::Endpoint);
+    let serial = space.add_extended_capability(SERIAL_NUMBER, 12);
+    let device = add_dvsec(&mut space, DVSEC_DEVICE, 1, 0x38);
+    add_locator(&mut space, &[BLOCK_COMPONENT, BLOCK | BLOCK_DEVICE]);
+
+    let registers = &mut space.registers;
+    registers.set_u64(serial + 4, set.serials[place.way]);
+    registers.set_u16(device + 0x0a, DEVICE_CAPABILITIES);
+    registers.set_u16(device + 0x0c, DEVICE_ENABLED);
+    // The size and the base of the range, each with its high half first.
+    let size = set.capacities().iter().sum::<u64>() | RANGE_VALID_AND_ACTIVE;
+    registers.set_u64(device + 0x18, size.rotate_left(32));
+    registers.set_u64(device + 0x20, set.volatile.start.rotate_left(32));
+    space
+}
+
+fn add_locator(space: &mut ConfigSpace, blocks: &[u32]) {
+    let len = 0x0c + 8 * blocks.len() as u16;
+    let first = add_dvsec(space, DVSEC_REGISTER_LOCATOR, 0, len) + 0x0c;
+    for (at, &block) in (first..).step_by(8).zip(blocks) {
+        space.registers.set_u32(at, block);
     }
 }
 

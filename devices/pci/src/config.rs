@@ -1,5 +1,7 @@
 //! Building a function's configuration space (PCI Express Base Specification, chapter 7).
 
+use std::ops::Range;
+
 use crate::RegisterFile;
 
 const COMMAND: usize = 0x04;
@@ -59,6 +61,10 @@ pub enum PortType {
     Endpoint = 0,
     /// The root complex's end of a link.
     RootPort = 4,
+    /// The port of a switch that faces the root complex.
+    Upstream = 5,
+    /// A port of a switch that faces a device.
+    Downstream = 6,
 }
 
 /// A configuration space under construction.
@@ -86,12 +92,17 @@ impl ConfigSpace {
 
     /// A bridge on `bus`, with the next bus behind it and the MiB at `window` forwarded there.
     pub fn bridge(identity: Identity, bus: u8, window: u32) -> Self {
+        Self::bridge_to(identity, bus, bus + 1..bus + 2, window..window + (1 << 20))
+    }
+
+    /// A bridge on `bus`, with `buses` behind it and the whole MiBs of `window` forwarded there.
+    pub fn bridge_to(identity: Identity, bus: u8, buses: Range<u8>, window: Range<u32>) -> Self {
         let mut space = Self::new(identity);
         let registers = &mut space.registers;
         registers.set(HEADER_TYPE, [1]);
-        registers.set(BUS_NUMBERS, [bus, bus + 1, bus + 1]);
+        registers.set(BUS_NUMBERS, [bus, buses.start, buses.end - 1]);
         registers.allow_bits(BUS_NUMBERS, 0x00ff_ffff);
-        registers.set_u32(MEMORY_WINDOW, window | window >> 16);
+        registers.set_u32(MEMORY_WINDOW, (window.end - (1 << 20)) | window.start >> 16);
         registers.allow_bits(MEMORY_WINDOW, 0xfff0_fff0);
         registers.allow_bits(BRIDGE_CONTROL, 0x3);
         space
@@ -143,8 +154,8 @@ impl ConfigSpace {
         at
     }
 
-    /// Appends the PCI Express capability, with a link that is up. A root port is port 0.
-    pub fn add_express(&mut self, port_type: PortType) {
+    /// Appends the PCI Express capability, with a trained link, and returns its offset.
+    pub fn add_express(&mut self, port_type: PortType) -> usize {
         const VERSION: u16 = 2;
         let at = self.add_capability(EXPRESS_CAPABILITY, 0x3c);
         let registers = &mut self.registers;
@@ -152,6 +163,7 @@ impl ConfigSpace {
         registers.allow_bits(at + 0x08, 0x7fff); // Device control.
         registers.set_u16(at + 0x0c, LINK); // Link capabilities.
         registers.set_u16(at + 0x12, LINK); // Link status.
+        at
     }
 }
 

@@ -2,14 +2,18 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
-use vm_memory::{FileOffset, GuestAddress, GuestRegionMmap, MmapRegion};
+use rustix::mm::{MapFlags, ProtFlags, mmap};
+use vm_memory::{
+    FileOffset, GuestAddress, GuestRegionMmap, MmapRegion, VolatileMemory, VolatileSlice,
+};
 
 use crate::backing;
 
 /// One mapping, which any number of nodes can have at addresses of their own.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct DeviceMemory(Arc<MmapRegion>);
 
 impl DeviceMemory {
@@ -32,6 +36,14 @@ impl DeviceMemory {
         region.expect("guest addresses are far below 2^64").into()
     }
 
+    /// All of it.
+    pub fn extent(&self) -> Extent {
+        Extent {
+            memory: self.clone(),
+            range: 0..self.0.size() as u64,
+        }
+    }
+
     /// Gives the memory back to the host. It reads as zeros afterwards.
     pub fn wipe(&self) -> io::Result<()> {
         backing::punch(self.file(), self.0.size() as u64)
@@ -44,6 +56,101 @@ impl DeviceMemory {
 
     fn file(&self) -> &File {
         self.0.file_offset().expect("it maps a file").file()
+    }
+}
+
+/// Some bytes of a [`DeviceMemory`].
+#[derive(Clone, Debug)]
+pub struct Extent {
+    memory: DeviceMemory,
+    range: Range<u64>,
+}
+
+impl Extent {
+    /// How many bytes.
+    pub fn size(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    /// The `len` bytes from `offset` on, if it has them.
+    pub fn part(&self, offset: u64, len: u64) -> Option<Self> {
+        let end = offset.checked_add(len).filter(|&end| end <= self.size())?;
+        Some(Self {
+            memory: self.memory.clone(),
+            range: self.range.start + offset..self.range.start + end,
+        })
+    }
+
+    /// A copy of the bytes.
+    pub fn load(&self) -> Vec<u8> {
+        let mut data = vec![0; self.size() as usize];
+        self.bytes().copy_to(&mut data);
+        data
+    }
+
+    /// Stores as much of `data` as fits.
+    pub fn store(&self, data: &[u8]) {
+        self.bytes().copy_from(data);
+    }
+
+    fn bytes(&self) -> VolatileSlice<'_> {
+        let bytes = (self.memory.0).get_slice(self.range.start as usize, self.size() as usize);
+        bytes.expect("an extent lies in its memory")
+    }
+}
+
+/// A range of one node's addresses, in which decoders choose what is seen.
+///
+/// It is one mapping that never moves, so the node's virtio devices find there whatever its CPUs do.
+/// Where nothing is shown, it has scratch memory of its own.
+#[derive(Debug)]
+pub struct DeviceWindow {
+    address: u64,
+    scratch: DeviceMemory,
+}
+
+impl DeviceWindow {
+    /// An empty window at these guest addresses.
+    pub fn new(addresses: &Range<u64>) -> io::Result<Self> {
+        Ok(Self {
+            address: addresses.start,
+            scratch: DeviceMemory::volatile("window", addresses.end - addresses.start)?,
+        })
+    }
+
+    /// The window as guest memory.
+    pub fn region(&self) -> Arc<GuestRegionMmap> {
+        self.scratch.at(self.address)
+    }
+
+    /// Whether all of the `len` bytes at guest address `address` are in the window.
+    pub fn contains(&self, address: u64, len: u64) -> bool {
+        self.part(address, len).is_ok()
+    }
+
+    /// Shows whole pages at a guest address, and returns the host address of that.
+    pub fn show(&self, address: u64, extent: &Extent) -> io::Result<u64> {
+        let (place, len) = (self.part(address, extent.size())?, extent.size() as usize);
+        let start = place.bytes().ptr_guard_mut().as_ptr();
+        let (file, offset) = (extent.memory.file(), extent.range.start);
+        let protection = ProtFlags::READ | ProtFlags::WRITE;
+        let flags = MapFlags::SHARED | MapFlags::FIXED | MapFlags::NORESERVE;
+        // SAFETY: this replaces part of the window's own mapping, at once and with memory that is
+        // as readable and writable. No Rust reference to those bytes is ever made.
+        unsafe { mmap(start.cast(), len, protection, flags, file, offset) }?;
+        backing::advise(&self.scratch.0);
+        Ok(start as u64)
+    }
+
+    /// Undoes [`show`](Self::show).
+    pub fn hide(&self, address: u64, len: u64) -> io::Result<()> {
+        self.show(address, &self.part(address, len)?).map(drop)
+    }
+
+    fn part(&self, address: u64, len: u64) -> io::Result<Extent> {
+        let offset = address.checked_sub(self.address);
+        let part = offset.and_then(|offset| self.scratch.extent().part(offset, len));
+        part.ok_or_else(|| io::ErrorKind::InvalidInput.into())
     }
 }
 
@@ -61,5 +168,23 @@ mod tests {
         assert_eq!(other.read_obj::<u8>(at).unwrap(), 7);
         memory.wipe().unwrap();
         assert_eq!(other.read_obj::<u8>(at).unwrap(), 0);
+    }
+
+    #[test]
+    fn a_window_shows_an_extent_until_it_is_hidden_and_nothing_outside_itself() {
+        let memory = DeviceMemory::volatile("test", 3 << 12).unwrap().extent();
+        let page = memory.part(2 << 12, 1 << 12).unwrap();
+        page.store(&[7]);
+        let window = DeviceWindow::new(&(0x10_0000..0x10_2000)).unwrap();
+        let region = window.region();
+        let seen = || region.read_obj::<u8>(MemoryRegionAddress(0x1000)).unwrap();
+        window.show(0x10_1000, &page).unwrap();
+        assert_eq!(seen(), 7);
+        window.hide(0x10_1000, 0x1000).unwrap();
+        assert_eq!((seen(), page.load()[0]), (0, 7));
+        for outside in [0xf_f000, 0x10_2000, u64::MAX] {
+            assert!(window.show(outside, &page).is_err());
+        }
+        assert!(memory.part(u64::MAX, 2).is_none());
     }
 }

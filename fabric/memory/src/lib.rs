@@ -18,7 +18,7 @@ use vm_memory::{
     FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, VolatileSlice,
 };
 
-pub use device::DeviceMemory;
+pub use device::{DeviceMemory, DeviceWindow, Extent};
 pub use windows::{Touch, Windows};
 
 /// Bytes in a frame.

@@ -29,7 +29,7 @@ pub use scheme::Scheme;
 // Only for the benchmark, which reads traces of another format.
 pub use trace::Trace;
 #[doc(hidden)]
-pub use trace::decode::without_zstd;
+pub use trace::decode::{text as decode_text, without_zstd};
 pub use workloads::Workload;
 
 /// One load or store of shared data.

@@ -71,6 +71,8 @@ fn serve(channel: &Arc<Channel>) -> io::Result<()> {
                 answer(node::set_up(&config).and_then(|()| jobs.open_barrier()));
             }
             Request::SetUp(Role::Carrier) => answer(carrier::set_up()),
+            Request::AddDevice(device) => answer(cxl::add(&device)),
+            Request::RemoveDevice(device) => answer(cxl::remove(&device)),
             Request::Refresh => node::refresh(),
             Request::Time(nanoseconds) => clock::catch_up(nanoseconds)?,
             Request::Start(id, command) => jobs.start(id, command),

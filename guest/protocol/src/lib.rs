@@ -3,6 +3,7 @@
 //! Both ends come from one build, so there are no versions. Paths and arguments are bytes.
 
 pub mod barrier;
+pub mod cxl;
 mod framing;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -53,6 +54,10 @@ pub enum Request {
     Start(JobId, Command),
     /// Something for a command that may still run.
     Job(JobId, Input),
+    /// Put a device that has just been plugged in to its use, and answer as for `SetUp`.
+    AddDevice(cxl::Device),
+    /// Take a device out of use, and answer as for `SetUp`.
+    RemoveDevice(cxl::Device),
     /// End all programs, write out all dirty data, and answer as for `SetUp`.
     ShutDown,
     /// The last message.
@@ -88,12 +93,8 @@ pub struct Node {
 /// A node's CXL devices.
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Fabric {
-    /// How many there are, with the peers.
-    pub devices: u32,
-    /// The physical address of the pool.
-    pub pool: Option<u64>,
-    /// The physical address of the expander.
-    pub expander: Option<u64>,
+    /// The peers, and then the pools and the expanders.
+    pub devices: Vec<cxl::Device>,
 }
 
 /// A program to run.

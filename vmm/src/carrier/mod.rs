@@ -109,8 +109,7 @@ pub(crate) fn changes_unheard(path: &Path) -> bool {
 pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     needs.pod.check()?;
     let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
-    let pool = needs.pod.pool_file.as_ref().zip(needs.pod.pool_capacity());
-    let _pool = (pool.map(|(path, size)| pool_file::claim(path, size))).transpose()?;
+    let _files = pool_file::claim_all(&needs.pod)?;
     let images = cxlpod_images::Guest::prepare()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
     let stop = &Stop::on_signals();

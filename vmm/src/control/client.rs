@@ -51,6 +51,27 @@ impl Client {
         self.ask(&Order::Node(action, node)).map(drop)
     }
 
+    /// Returns when `action` has been done to the device `name`: `on` those nodes, or else on all
+    /// that run and where it can be.
+    pub fn act_on_device(
+        self,
+        name: &str,
+        on: Option<Vec<usize>>,
+        action: super::DeviceAction,
+    ) -> Result<(), Error> {
+        let name = name.to_owned();
+        let order = super::DeviceOrder { name, on, action };
+        self.ask(&Order::Device(order)).map(drop)
+    }
+
+    /// The pod's fabric as it is now.
+    pub fn topology(self) -> Result<crate::Topology, Error> {
+        match self.ask(&Order::Topology)? {
+            Answer::Status(json) => serde_json::from_str(&json).during("read the pod's topology"),
+            _ => Err(self.home.gone()),
+        }
+    }
+
     /// Does what [`Pod::shut_down`](crate::Pod::shut_down) does, and waits for the pod's process.
     pub fn down(self) -> Result<Vec<String>, Error> {
         let answer = self.ask(&Order::Down);

@@ -7,7 +7,7 @@ use crate::{Error, Outcome};
 
 /// Comes first on every connection, since a pod may outlive the program that started it. It changes
 /// with any message but [`Order::Down`] and its answer.
-pub(super) const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 
 /// What can be done to one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -30,6 +30,8 @@ pub(super) enum Order {
     Down,
     Status,
     Node(NodeAction, usize),
+    Device(super::DeviceOrder),
+    Topology,
     Exec(Exec),
 }
 
@@ -56,7 +58,7 @@ pub(super) enum Answer {
     /// The last message, unless it is one of the next three. It has warnings for the user.
     Done(Vec<String>),
     Failed(Failure),
-    /// The counters, as JSON.
+    /// The counters or the topology, as JSON.
     Status(String),
     Ended(Outcome),
     Output(Stream, Vec<u8>),

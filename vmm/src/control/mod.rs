@@ -4,6 +4,7 @@
 //! carrier, the process outside has the socket, and passes each connection on.
 
 mod client;
+mod devices;
 mod home;
 mod messages;
 mod server;
@@ -13,6 +14,9 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 pub use client::Client;
+pub use cxlpod_cxl_type3::{Fault, Severity};
+pub use devices::DeviceAction;
+pub(crate) use devices::DeviceOrder;
 pub use messages::NodeAction;
 
 use crate::error::{Context, Error, Result};

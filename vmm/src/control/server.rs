@@ -96,6 +96,13 @@ impl Connection {
             (Ok(VERSION), Ok(Order::Node(action, node))) => {
                 self.end(pod.act_on(node, action).map(|()| Answer::Done(Vec::new())));
             }
+            (Ok(VERSION), Ok(Order::Device(order))) => {
+                self.end(pod.act_on_device(&order).map(|()| Answer::Done(Vec::new())));
+            }
+            (Ok(VERSION), Ok(Order::Topology)) => {
+                let json = serde_json::to_string(&pod.topology()).expect("it is plain data");
+                self.end(Ok(Answer::Status(json)));
+            }
             (Ok(VERSION), Ok(Order::Exec(exec))) => return self.exec(pod, exec),
             _ => {
                 let fix = "take it down, and bring it up again";

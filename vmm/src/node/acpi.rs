@@ -1,8 +1,10 @@
-//! The ACPI tables of a hardware-reduced machine with a CXL host bridge for each device.
+//! The ACPI tables of a hardware-reduced machine with its CXL host bridges.
+
+use std::ops::Range;
 
 use acpi_tables::aml::{
-    AddressSpace, AddressSpaceCacheable, Device, EISAName, IO, Interrupt, Memory32Fixed, Name,
-    Package, ResourceTemplate, Scope, ZERO,
+    AddressSpace, AddressSpaceCacheable, Arg, Device, EISAName, IO, Interrupt, Memory32Fixed,
+    Method, Name, Package, ResourceTemplate, Return, Scope, ZERO,
 };
 use acpi_tables::fadt::{FADTBuilder, Flags};
 use acpi_tables::gas::{self, AccessSize, GAS};
@@ -10,7 +12,6 @@ use acpi_tables::madt::{
     EnabledStatus, IoApic, LocalInterruptController, MADT, ProcessorLocalApic,
 };
 use acpi_tables::{Aml, mcfg::MCFG, rsdp::Rsdp, sdt::Sdt, xsdt::XSDT};
-use cxlpod_cxl_type3::Link;
 
 use super::layout::*;
 use super::legacy::{RESET_REGISTER, SLEEP_TYPE_OFF};
@@ -33,17 +34,24 @@ pub fn tables(layout: &Layout, config: &PodConfig) -> Vec<u8> {
     let dsdt = place(&dsdt(layout));
     let mut mcfg = MCFG::new(OEM, TABLE, 1);
     mcfg.add_ecam(layout.ecam().start, 0, 0, layout.last_bus());
-    let cedt: Vec<_> = layout.links().flat_map(Link::cedt_entries).collect();
+    let cedt: Vec<_> = layout.bridges().flat_map(|it| it.cedt_entries()).collect();
     let cedt = table(*b"CEDT", 1, &cedt);
 
     let mut xsdt = XSDT::new(OEM, TABLE, 1);
     for table in [&fadt(dsdt) as &dyn Aml, &madt(cpus), &mcfg, &cedt] {
         xsdt.add_entry(place(table));
     }
-    if let Some(expander) = &layout.expander {
-        let srat = numa::srat(cpus, config.node_ram(), &expander.window);
+    let tiers = layout
+        .sets()
+        .filter_map(|it| Some((it.volatile.clone(), it.performance?)));
+    let tiers: Vec<_> = tiers.collect();
+    if !tiers.is_empty() {
+        let (srat, hmat) = (
+            numa::srat(cpus, config.node_ram(), &tiers),
+            numa::hmat(&tiers),
+        );
         xsdt.add_entry(place(&table(*b"SRAT", numa::SRAT_REVISION, &srat)));
-        xsdt.add_entry(place(&table(*b"HMAT", numa::HMAT_REVISION, &numa::hmat())));
+        xsdt.add_entry(place(&table(*b"HMAT", numa::HMAT_REVISION, &hmat)));
     }
     let rsdp = aml(&Rsdp::new(OEM, place(&xsdt)));
     image[..rsdp.len()].copy_from_slice(&rsdp);
@@ -102,7 +110,14 @@ fn dsdt(layout: &Layout) -> Sdt {
     let serial_port = IO::new(SERIAL_PORT, SERIAL_PORT, 1, 8);
     let serial_irq = Interrupt::new(true, true, false, false, SERIAL_IRQ);
     let mut devices = vec![
-        host_bridge("PCI0", &EISAName::new("PNP0A08"), 0, (0, 0), VIRTIO_BARS),
+        host_bridge(
+            "PCI0",
+            &EISAName::new("PNP0A08"),
+            0,
+            0..1,
+            VIRTIO_BARS,
+            None,
+        ),
         device(
             "ECAM",
             &EISAName::new("PNP0C02"),
@@ -114,10 +129,15 @@ fn dsdt(layout: &Layout) -> Sdt {
             &[&resources(vec![&serial_port, &serial_irq])],
         ),
     ];
-    for link in layout.links() {
-        let (name, buses) = (format!("CX{:02X}", link.uid), (link.bus, link.bus + 1));
-        let window = link.bridge_window..link.bridge_window + Link::BRIDGE_WINDOW_LEN;
-        devices.push(host_bridge(&name, &"ACPI0016", link.uid, buses, window));
+    // Linux leaves hot-plug and CXL events to firmware, unless `_OSC` grants them. This one grants
+    // all that is asked for. A peer has neither, and is found sooner without.
+    let grant = Return::new(&Arg(3));
+    let grant = Method::new("_OSC".into(), 4, false, vec![&grant]);
+    for (place, bridge) in layout.bridges().enumerate() {
+        let (uid, buses, window) = (bridge.uid, bridge.buses(), bridge.bar_window());
+        let osc = (place >= layout.peers.len()).then_some(&grant as &dyn Aml);
+        let name = format!("CX{uid:02X}");
+        devices.push(host_bridge(&name, &"ACPI0016", uid, buses, window, osc));
     }
     devices.push(device("CXLM", &"ACPI0017", &[]));
     let power_off = Name::new("_S5_".into(), &Package::new(vec![&SLEEP_TYPE_OFF]));
@@ -140,18 +160,18 @@ fn resources(list: Vec<&dyn Aml>) -> Name {
     Name::new("_CRS".into(), &ResourceTemplate::new(list))
 }
 
-/// There is no `_OSC`, so Linux leaves error reporting and hot-plug to a firmware that does neither.
 fn host_bridge(
     name: &str,
     id: &dyn Aml,
     uid: u32,
-    buses: (u8, u8),
-    window: std::ops::Range<u32>,
+    buses: Range<u8>,
+    window: Range<u32>,
+    osc: Option<&dyn Aml>,
 ) -> Vec<u8> {
     let compatible = ["PNP0A08", "PNP0A03"].map(EISAName::new);
     let uncached = AddressSpaceCacheable::NotCacheable;
     let window = AddressSpace::new_memory(uncached, true, window.start, window.end - 1, None);
-    let bus_range = AddressSpace::new_bus_number(u16::from(buses.0), u16::from(buses.1));
+    let bus_range = AddressSpace::new_bus_number(u16::from(buses.start), u16::from(buses.end - 1));
     let rest: [&dyn Aml; 6] = [
         &Name::new(
             "_CID".into(),
@@ -160,10 +180,10 @@ fn host_bridge(
         &Name::new("_UID".into(), &uid),
         &Name::new("_SEG".into(), &ZERO),
         &Name::new("_PXM".into(), &ZERO),
-        &Name::new("_BBN".into(), &buses.0),
+        &Name::new("_BBN".into(), &buses.start),
         &resources(vec![&bus_range, &window]),
     ];
-    device(name, id, &rest)
+    device(name, id, &[&rest, osc.as_slice()].concat())
 }
 
 #[cfg(test)]
@@ -172,11 +192,19 @@ mod tests {
 
     #[test]
     fn the_largest_machine_fits_and_every_table_sums_to_zero() {
+        let device = |name: &str| crate::Device {
+            volatile: 1 << 30,
+            persistent: 1 << 30,
+            interleave: 4,
+            switch: Some(name.into()),
+            ..crate::Device::new(name)
+        };
         let config = PodConfig {
             nodes: 32,
             cpus: 64,
             pool: Some(1 << 30),
             expander: Some(1 << 30),
+            devices: ["a", "b", "c", "d", "e", "f"].map(device).into(),
             ..Default::default()
         };
         let image = tables(&Layout::new(&config, 5), &config);

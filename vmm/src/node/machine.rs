@@ -1,8 +1,11 @@
 //! A node's virtual machine: its memory slots and its interrupt controllers.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::{Arc, Mutex};
 
-use cxlpod_memory::{PodMemory, Windows, pieces};
+use cxlpod_cxl_type3::{DeviceSet, Host};
+use cxlpod_memory::{DeviceWindow, Extent, PodMemory, Windows, pieces};
 use cxlpod_pci::MsiSink;
 use kvm_bindings::{kvm_msi, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
@@ -13,10 +16,14 @@ use crate::error::{Context, Result};
 
 pub struct Machine {
     pub vm: VmFd,
-    /// What the node's virtio devices reach: its RAM, the pool and its expander. The slots point
+    /// What the node's virtio devices reach: its RAM, its pools and its expanders. The slots point
     /// into this and the next, so they are dropped after the VM.
     pub own: Arc<GuestMemoryMmap>,
     _mappings: (Arc<PodMemory>, Option<Arc<Windows>>),
+    /// The parts of `own` that have slots only where decoders say so.
+    device_windows: Vec<DeviceWindow>,
+    /// Each slot's guest address and length, by its number.
+    slots: Mutex<BTreeMap<u32, (u64, u64)>>,
 }
 
 impl Machine {
@@ -25,11 +32,12 @@ impl Machine {
     pub fn new(
         kvm: &Kvm,
         memory: &Arc<PodMemory>,
-        own: Arc<GuestMemoryMmap>,
+        node: usize,
         layout: &Layout,
         windows: Option<Arc<Windows>>,
     ) -> Result<Self> {
         let vm = kvm.create_vm().during("create a virtual machine")?;
+        let mut own = memory.node(node).clone();
         let mut slots: Vec<_> = (own.iter())
             .map(|ram| (ram.start_addr().0, ram.as_ptr() as u64, ram.len()))
             .collect();
@@ -45,28 +53,93 @@ impl Machine {
                 ));
             }
         }
-        for ((guest_phys_addr, userspace_addr, memory_size), slot) in slots.into_iter().zip(0..) {
-            let slot = kvm_userspace_memory_region {
-                slot,
-                guest_phys_addr,
-                memory_size,
-                userspace_addr,
-                flags: 0,
-            };
-            // SAFETY: the range is a mapping that outlives the VM and its vCPUs,
-            // and to which no Rust reference is ever made.
-            unsafe { vm.set_user_memory_region(slot) }.during("give a node its memory")?;
+        let device_windows = layout.sets().flat_map(DeviceSet::windows);
+        let device_windows: io::Result<Vec<_>> = device_windows.map(DeviceWindow::new).collect();
+        let device_windows = device_windows.during("map a window")?;
+        for window in &device_windows {
+            own = (own
+                .insert_region(window.region())
+                .during("place a window")?)
+            .into();
         }
-        // After the slots, each of which would otherwise wait for the grace period that this starts.
-        vm.set_tss_address(KVM_TSS)
-            .during("set up a virtual machine")?;
-        vm.create_irq_chip()
-            .during("create interrupt controllers")?;
-        Ok(Self {
+        let machine = Self {
             vm,
             own,
             _mappings: (memory.clone(), windows),
+            device_windows,
+            slots: Mutex::default(),
+        };
+        for (address, host_address, len) in slots {
+            // SAFETY: the range is in `own` or in `_mappings`.
+            unsafe { machine.add_slot(address, host_address, len) }
+                .during("give a node its memory")?;
+        }
+        Ok(machine)
+    }
+
+    /// Comes after the slots that are there at boot, each of which would otherwise wait for the
+    /// grace period that this starts.
+    pub fn add_interrupt_controllers(&self) -> Result<()> {
+        (self.vm.set_tss_address(KVM_TSS)).during("set up a virtual machine")?;
+        (self.vm.create_irq_chip()).during("create interrupt controllers")
+    }
+
+    /// # Safety
+    ///
+    /// The `len` bytes at `host_address` must be in one of the machine's own mappings.
+    unsafe fn add_slot(&self, address: u64, host_address: u64, len: u64) -> io::Result<()> {
+        let mut slots = self.slots.lock().unwrap();
+        let count = slots.len() as u32;
+        let slot = (0..count)
+            .find(|it| !slots.contains_key(it))
+            .unwrap_or(count);
+        let region = kvm_userspace_memory_region {
+            slot,
+            guest_phys_addr: address,
+            memory_size: len,
+            userspace_addr: host_address,
+            flags: 0,
+        };
+        // SAFETY: the range is in a mapping that outlives the VM and its vCPUs,
+        // and to which no Rust reference is ever made.
+        unsafe { self.vm.set_user_memory_region(region) }?;
+        slots.insert(slot, (address, len));
+        Ok(())
+    }
+
+    fn device_window(&self, address: u64, len: u64) -> io::Result<&DeviceWindow> {
+        let window = (self.device_windows.iter()).find(|it| it.contains(address, len));
+        window.ok_or_else(|| io::ErrorKind::InvalidInput.into())
+    }
+}
+
+/// Where no decoder leads, a window has no slot, and a load from it gives all ones.
+impl Host for Machine {
+    fn map(&self, address: u64, memory: &Extent) -> io::Result<()> {
+        let (len, window) = (memory.size(), self.device_window(address, memory.size())?);
+        let host_address = window.show(address, memory)?;
+        // SAFETY: the range is in the window, which is part of `own`.
+        unsafe { self.add_slot(address, host_address, len) }.or_else(|cause| {
+            window.hide(address, len)?;
+            Err(cause)
         })
+    }
+
+    fn unmap(&self, address: u64) {
+        let mut slots = self.slots.lock().unwrap();
+        let Some((&slot, &(_, len))) = slots.iter().find(|(_, it)| it.0 == address) else {
+            return;
+        };
+        let nothing = kvm_userspace_memory_region {
+            slot,
+            ..Default::default()
+        };
+        // SAFETY: a slot of no size is deleted, and gives the guest nothing.
+        if unsafe { self.vm.set_user_memory_region(nothing) }.is_ok() {
+            slots.remove(&slot);
+        }
+        // At worst, the node goes on reaching memory that it was given.
+        let _ = (self.device_window(address, len)).and_then(|it| it.hide(address, len));
     }
 }
 

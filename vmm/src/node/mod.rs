@@ -3,6 +3,7 @@
 mod acpi;
 pub(crate) mod boot;
 mod cpu;
+mod cxl;
 mod extras;
 mod guard;
 mod layout;
@@ -35,6 +36,7 @@ use crate::link::Link;
 use crate::sentry::Sentry;
 use crate::threads::Kind;
 use crate::{Cache, PodConfig, host};
+pub(crate) use cxl::Cxl;
 pub(crate) use extras::Extras;
 pub(crate) use layout::Layout;
 use layout::{POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
@@ -98,6 +100,7 @@ pub(crate) struct Node {
     board: Option<Arc<Board>>,
     vcpus: Vec<Vcpu>,
     devices: Vec<(Arc<Port>, JoinHandle<()>)>,
+    pub cxl: Cxl,
     machine: Arc<Machine>,
     /// It outlasts the VM, whose end waits for the faults that KVM has begun.
     _guard: Option<Sentry>,
@@ -124,7 +127,7 @@ impl Node {
         let cpuid = fabric.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
         let cpuid = cpuid.during("ask KVM about the CPU")?;
         let bits = cpu::address_bits(&cpuid);
-        if layout.links().any(|link| link.window.end > 1 << bits) {
+        if layout.end() > 1 << bits {
             return Err(Error::BadOption(format!(
                 "the pod's memory does not fit this CPU's {bits} address bits: lower --memory"
             )));
@@ -132,11 +135,7 @@ impl Node {
 
         let entry = boot::load(fabric, fabric.memory.node(index), &layout)?;
         let windows = guard::windows(fabric)?;
-        let mut own = fabric.memory.node(index).clone();
-        for region in fabric.extras.regions(index, &layout) {
-            own = own.insert_region(region).during("place a window")?.into();
-        }
-        let machine = Machine::new(&fabric.kvm, &fabric.memory, own, &layout, windows.clone());
+        let machine = Machine::new(&fabric.kvm, &fabric.memory, index, &layout, windows.clone());
         let machine = Arc::new(machine?);
         let (link, agent) = Link::open(format!("node {index}"), fabric.default_patience())?;
         let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
@@ -147,14 +146,13 @@ impl Node {
             board: None,
             vcpus: Vec::new(),
             devices: Vec::new(),
+            cxl: Cxl::default(),
             machine,
         };
 
         let mut memory_bus = Bus::default();
-        for link in layout.links() {
-            link.attach(&mut memory_bus, layout.ecam().start)
-                .during("attach a CXL device")?;
-        }
+        node.cxl = Cxl::attach(fabric, index, &layout, &node.machine, &mut memory_bus)?;
+        node.machine.add_interrupt_controllers()?;
         for device in fabric.devices(index, &layout, agent)? {
             node.attach(device, &layout, &mut memory_bus)?;
         }

@@ -1,4 +1,4 @@
-//! The bodies of the two ACPI tables that make an expander a slower NUMA node without CPUs
+//! The bodies of the two ACPI tables that make each expander a slower NUMA node without CPUs
 //! (ACPI 6.5, sections 5.2.16 and 5.2.28).
 //!
 //! `acpi_tables` 0.2 has no entry for an x86 CPU, and only an older HMAT.
@@ -9,13 +9,11 @@ use cxlpod_cxl_type3::Performance;
 use cxlpod_memory::{guest_address, pieces};
 use cxlpod_pci::RegisterFile;
 
-use super::layout::EXPANDER;
-
 pub const SRAT_REVISION: u8 = 3;
 pub const HMAT_REVISION: u8 = 2;
 
 const CPU_DOMAIN: u32 = 0;
-const EXPANDER_DOMAIN: u32 = 1;
+const FIRST_EXPANDER_DOMAIN: u32 = 1;
 
 const ENABLED: u32 = 1;
 const HOT_PLUGGABLE: u32 = 2;
@@ -26,8 +24,11 @@ const RAM: Performance = Performance {
     bandwidth: 128,
 };
 
+/// An expander's volatile window, and its own share of what a CPU sees.
+pub type Tier = (Range<u64>, Performance);
+
 /// Which domain each CPU and each range of memory is in.
-pub fn srat(cpus: usize, ram_size: u64, expander: &Range<u64>) -> Vec<u8> {
+pub fn srat(cpus: usize, ram_size: u64, tiers: &[Tier]) -> Vec<u8> {
     let cpus = (0..cpus as u8).map(|apic| {
         let mut cpu = RegisterFile::new(16);
         cpu.set(0, [0, 16, CPU_DOMAIN as u8, apic]);
@@ -44,8 +45,16 @@ pub fn srat(cpus: usize, ram_size: u64, expander: &Range<u64>) -> Vec<u8> {
         memory
     };
     let ram = pieces(ram_size).map(|(at, len)| memory(CPU_DOMAIN, guest_address(at).0, len, 0));
-    let len = expander.end - expander.start;
-    let expander = memory(EXPANDER_DOMAIN, expander.start, len, HOT_PLUGGABLE);
+    let expanders = (FIRST_EXPANDER_DOMAIN..)
+        .zip(tiers)
+        .map(|(domain, (window, _))| {
+            memory(
+                domain,
+                window.start,
+                window.end - window.start,
+                HOT_PLUGGABLE,
+            )
+        });
 
     let mut reserved = RegisterFile::new(12);
     reserved.set_u32(0, 1);
@@ -54,30 +63,33 @@ pub fn srat(cpus: usize, ram_size: u64, expander: &Range<u64>) -> Vec<u8> {
             .into_iter()
             .chain(cpus)
             .chain(ram)
-            .chain([expander]),
+            .chain(expanders),
     )
 }
 
 /// The latency and the bandwidth from the CPUs to each domain.
-pub fn hmat() -> Vec<u8> {
-    let far = Performance {
-        latency: RAM.latency + EXPANDER.latency,
-        ..EXPANDER
-    };
-    let pairs = RAM.figures().into_iter().zip(far.figures());
-    let matrices = pairs.map(|((kind, unit, near), (_, _, far))| {
-        let mut matrix = RegisterFile::new(48);
+pub fn hmat(tiers: &[Tier]) -> Vec<u8> {
+    let far = tiers.iter().map(|(_, own)| Performance {
+        latency: RAM.latency + own.latency,
+        ..*own
+    });
+    let targets: Vec<_> = [RAM].into_iter().chain(far).collect();
+    let values = 36 + 4 * targets.len();
+    let len = values + 2 * targets.len();
+    let matrices = RAM.figures().into_iter().enumerate();
+    let matrices = matrices.map(|(figure, (kind, unit, _))| {
+        let mut matrix = RegisterFile::new(len);
         matrix.set_u16(0, 1); // Its type.
-        matrix.set_u32(4, 48);
+        matrix.set_u32(4, len as u32);
         matrix.set(9, [kind]);
         matrix.set_u32(12, 1); // Initiators.
-        matrix.set_u32(16, 2); // Targets.
+        matrix.set_u32(16, targets.len() as u32);
         matrix.set_u64(24, unit);
         matrix.set_u32(32, CPU_DOMAIN);
-        matrix.set_u32(36, CPU_DOMAIN);
-        matrix.set_u32(40, EXPANDER_DOMAIN);
-        matrix.set_u16(44, near);
-        matrix.set_u16(46, far);
+        for (domain, target) in targets.iter().enumerate() {
+            matrix.set_u32(36 + 4 * domain, domain as u32);
+            matrix.set_u16(values + 2 * domain, target.figures()[figure].2);
+        }
         matrix
     });
     join([RegisterFile::new(4)].into_iter().chain(matrices))

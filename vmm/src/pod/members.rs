@@ -18,7 +18,7 @@ const DEBT_CHECK: Duration = Duration::from_secs(1);
 pub(super) struct Members {
     slots: Vec<Mutex<Slot>>,
     pub fabric: Fabric,
-    /// What each node is told when it boots, but for its number.
+    /// What each node is told when it boots, but for its number and its devices.
     role: cxlpod_protocol::Node,
     /// Held while a node is stopped, cleared up after or started.
     watch: Mutex<Watch>,
@@ -69,6 +69,7 @@ impl Members {
     fn set_up(&self, index: usize) {
         let mut role = self.role.clone();
         role.index = index as u32;
+        role.fabric = self.with_node(index, |node| node.cxl.at_boot());
         self.link(index).ask(&Request::SetUp(Role::Node(role)));
     }
 
@@ -82,6 +83,11 @@ impl Members {
 
     fn slot(&self, index: usize) -> MutexGuard<'_, Slot> {
         self.slots[index].lock().unwrap()
+    }
+
+    /// The node is not stopped meanwhile. None if it has been.
+    pub fn with_node<T>(&self, index: usize, act: impl FnOnce(&Node) -> T) -> Option<T> {
+        self.slot(index).node.as_ref().map(act)
     }
 
     pub fn count(&self) -> usize {

@@ -1,5 +1,6 @@
 //! A pod: its nodes, and what they share.
 
+mod devices;
 mod host_changes;
 mod members;
 mod shutdown;
@@ -19,7 +20,7 @@ use cxlpod_virtio_fs_dpc::dpc::Dpc;
 use crate::control::NodeAction;
 use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
-use crate::node::{Extras, Fabric, Layout};
+use crate::node::{Extras, Fabric};
 use crate::sentry::Sentry;
 use crate::stats::{DirectoryStats, NodeState, NodeStats, StoreStats};
 use crate::stop::POLL;
@@ -102,14 +103,9 @@ impl Pod {
         };
 
         let bytes = |path: PathBuf| path.into_os_string().into_vec();
-        let layout = Layout::new(config, 0);
         let role = cxlpod_protocol::Node {
             index: 0,
-            fabric: Some(cxlpod_protocol::Fabric {
-                devices: layout.links().count() as u32,
-                pool: layout.pool.map(|link| link.window.start),
-                expander: layout.expander.map(|link| link.window.start),
-            }),
+            fabric: None,
             count: config.nodes as u32,
             folder: bytes(view.folder.clone()),
             store_alias: view.alias_of(&folder).map(bytes),

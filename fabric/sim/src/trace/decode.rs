@@ -8,6 +8,7 @@ use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 pub type Stream<'a> = Box<dyn BufRead + 'a>;
 
+/// What `source` holds as UTF-8, if it is that or UTF-16, plain or compressed. A BOM is kept.
 pub fn text<'a>(source: impl Read + 'a) -> io::Result<Stream<'a>> {
     let (magic, source) = peek(buffered(source))?;
     let unsupported = |what| {

@@ -1,0 +1,193 @@
+//! From a file's bytes to its keys and values, each with its line.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use cxlpod_vmm::Error;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+const MAX_LEN: u64 = 256 << 10;
+
+#[derive(Clone)]
+pub struct Source {
+    path: PathBuf,
+    text: String,
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    /// In lower case, and with hyphens for underscores.
+    pub key: String,
+    /// As it is in the file.
+    pub written: String,
+    pub line: usize,
+    pub value: Value,
+}
+
+#[derive(Clone)]
+pub enum Value {
+    Switch(bool),
+    /// A string or a number, as one would type it on the command line.
+    Text(String),
+    /// Each item with its line.
+    List(Vec<(usize, Value)>),
+    Table(Vec<Entry>),
+}
+
+impl Entry {
+    /// One entry for each item of a list, or else this one.
+    pub fn items(&self) -> Vec<Self> {
+        let Value::List(items) = &self.value else {
+            return vec![self.clone()];
+        };
+        let entries = items.iter().cloned().map(|(line, value)| Self {
+            key: self.key.clone(),
+            written: self.written.clone(),
+            line,
+            value,
+        });
+        entries.collect()
+    }
+
+    /// `true` and `false`, also as words.
+    pub fn as_switch(&self) -> Result<bool, String> {
+        match &self.value {
+            Value::Switch(on) => Ok(*on),
+            Value::Text(text) if text.eq_ignore_ascii_case("true") => Ok(true),
+            Value::Text(text) if text.eq_ignore_ascii_case("false") => Ok(false),
+            _ => Err("give true or false".into()),
+        }
+    }
+}
+
+impl Source {
+    pub fn read(path: PathBuf) -> Result<Self, Error> {
+        let bytes = read_decoded(&path).map_err(|cause| {
+            Error::BadOption(format!("cannot read --config {}: {cause}", path.display()))
+        })?;
+        let text = String::from_utf8_lossy(&bytes).replace("\r\n", "\n");
+        let text = text.trim_start_matches('\u{feff}').replace('\r', "\n");
+        Ok(Self { path, text })
+    }
+
+    /// A path in the file is relative to the file.
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    pub fn place(&self, line: usize) -> String {
+        format!("{}, line {line}", self.path.display())
+    }
+
+    pub fn error(&self, line: usize, message: impl Display) -> Error {
+        Error::BadOption(format!("{}: {message}", self.place(line)))
+    }
+
+    pub fn bad_value(&self, entry: &Entry, fix: impl Display) -> Error {
+        let key = &entry.written;
+        match &entry.value {
+            Value::Text(text) => self.error(entry.line, format!("{key} cannot be {text:?}: {fix}")),
+            _ => self.error(entry.line, format!("{key} cannot be that: {fix}")),
+        }
+    }
+
+    /// Suggests the nearest of the `known` keys, or else lists them.
+    pub fn unknown_key(&self, entry: &Entry, known: &[&str]) -> Error {
+        let likeness = |key: &str| strsim::jaro_winkler(key, &entry.key);
+        let nearest = (known.iter()).max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        let fix = match nearest.filter(|key| likeness(key) > 0.8) {
+            Some(key) => format!("did you mean {key}?"),
+            None => format!("give one of {}", known.join(", ")),
+        };
+        self.error(
+            entry.line,
+            format!("unknown key {:?}: {fix}", entry.written),
+        )
+    }
+
+    pub fn parse(&self) -> Result<Vec<Entry>, Error> {
+        let table = DeTable::parse(&self.text).map_err(|error| {
+            let line = self.line(error.span().map_or(0, |span| span.start));
+            let text = self.text.lines().nth(line - 1).unwrap_or_default();
+            let fix = match text.split_once('=') {
+                Some((key, value)) if !value.contains(['"', '\'', '[', '{']) => {
+                    let value = value.split('#').next().unwrap_or_default().trim();
+                    format!("text goes in quotes, as in {} = {value:?}", key.trim())
+                }
+                _ => "write key = \"value\" or [[device]], one to a line".into(),
+            };
+            match error.message() {
+                twice if twice.contains("duplicate") => {
+                    self.error(line, format!("{twice}: keep one"))
+                }
+                cause => self.error(line, format!("{cause}; {fix}")),
+            }
+        })?;
+        self.entries(table.get_ref())
+    }
+
+    fn line(&self, offset: usize) -> usize {
+        let before = self.text.bytes().take(offset);
+        1 + before.filter(|&byte| byte == b'\n').count()
+    }
+
+    fn entries(&self, table: &DeTable) -> Result<Vec<Entry>, Error> {
+        let mut pairs: Vec<_> = table.iter().collect();
+        pairs.sort_by_key(|(key, _)| key.span().start);
+        let mut entries: Vec<Entry> = Vec::new();
+        for (key, value) in pairs {
+            let (written, line) = (key.get_ref().to_string(), self.line(key.span().start));
+            let key = written.to_lowercase().replace('_', "-");
+            if let Some(first) = entries.iter().find(|it| it.key == key) {
+                let message = format!("{written} is on line {} already: keep one", first.line);
+                return Err(self.error(line, message));
+            }
+            let value = self.value(value)?;
+            entries.push(Entry {
+                key,
+                written,
+                line,
+                value,
+            });
+        }
+        Ok(entries)
+    }
+
+    fn value(&self, value: &Spanned<DeValue>) -> Result<Value, Error> {
+        Ok(match value.get_ref() {
+            DeValue::Boolean(on) => Value::Switch(*on),
+            DeValue::String(text) if text.contains([char::REPLACEMENT_CHARACTER, '\0']) => {
+                let message = "this is not text in UTF-8 or UTF-16: save the file as one of them";
+                return Err(self.error(self.line(value.span().start), message));
+            }
+            DeValue::String(text) => Value::Text(text.to_string()),
+            DeValue::Integer(it) => match u64::from_str_radix(it.as_str(), it.radix()) {
+                Ok(number) => Value::Text(number.to_string()),
+                Err(_) => Value::Text(it.as_str().into()),
+            },
+            DeValue::Float(it) => Value::Text(it.as_str().into()),
+            DeValue::Datetime(_) => Value::Text(self.text[value.span()].into()),
+            DeValue::Table(table) => Value::Table(self.entries(table)?),
+            DeValue::Array(items) => {
+                let item =
+                    |it: &Spanned<DeValue>| Ok((self.line(it.span().start), self.value(it)?));
+                Value::List(items.iter().map(item).collect::<Result<_, Error>>()?)
+            }
+        })
+    }
+}
+
+fn read_decoded(path: &Path) -> io::Result<Vec<u8>> {
+    // The process of a pod that stays up reads it again, and so does the one in the carrier.
+    if !path.metadata()?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let (text, mut bytes) = (cxlpod_sim::decode_text(File::open(path)?)?, Vec::new());
+    match text.take(MAX_LEN + 1).read_to_end(&mut bytes)? as u64 {
+        ..=MAX_LEN => Ok(bytes),
+        _ => Err(io::Error::other("it has more than 256K of text")),
+    }
+}

@@ -1,0 +1,158 @@
+//! The device's status registers and its mailbox (CXL 3.1, sections 8.2.8 and 8.2.9).
+//!
+//! A command runs during the store that rings the doorbell, so the mailbox is never busy.
+
+mod commands;
+mod events;
+mod faults;
+mod health;
+mod poison;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use cxlpod_pci::RegisterFile;
+
+use crate::Media;
+use commands::Command;
+pub use events::Severity;
+pub use faults::{Fault, Refusal};
+
+const EVENT_STATUS: usize = 0x100;
+const MEMORY_STATUS: usize = 0x180;
+const MAILBOX: usize = 0x200;
+const CONTROL: usize = MAILBOX + 0x04;
+const COMMAND: usize = MAILBOX + 0x08;
+const STATUS: usize = MAILBOX + 0x10;
+const PAYLOAD: usize = MAILBOX + 0x20;
+const PAYLOAD_LEN: usize = 2048;
+
+const MEDIA_AND_MAILBOX_READY: u64 = 0x14;
+
+/// A return code other than success.
+#[derive(Clone, Copy, Debug)]
+enum Failure {
+    InvalidInput = 0x02,
+    Unsupported = 0x03,
+    InvalidHandle = 0x0e,
+    InvalidPhysicalAddress = 0x0f,
+    PoisonLimitReached = 0x10,
+    InvalidPayloadLength = 0x16,
+    InvalidLog = 0x17,
+}
+
+/// A command's output.
+type Reply = Result<Vec<u8>, Failure>;
+
+/// A line whose poison has been cleared: its device address, and what it is to hold.
+type Cleared = (u64, Vec<u8>);
+
+/// What commands act on.
+struct Device {
+    commands: Vec<&'static Command>,
+    /// Volatile and persistent bytes.
+    capacities: [u64; 2],
+    media: Arc<Media>,
+    /// What the host has said the time was, in nanoseconds, and when.
+    clock: Option<(u64, Instant)>,
+    logs: [events::Log; 4],
+    /// Whether a record has been added to a log that interrupts.
+    wants_attention: bool,
+    alerts: health::Alerts,
+    cleared: Option<Cleared>,
+}
+
+impl Device {
+    /// Zero until the host has set the time.
+    fn now(&self) -> u64 {
+        let since = |(time, at): (u64, Instant)| time.wrapping_add(at.elapsed().as_nanos() as u64);
+        self.clock.map_or(0, since)
+    }
+
+    fn execute(&mut self, opcode: u16, input: &[u8]) -> Reply {
+        let command = self.commands.iter().find(|it| it.opcode == opcode);
+        let command = command.ok_or(Failure::Unsupported)?;
+        if !command.input.contains(&input.len()) {
+            return Err(Failure::InvalidPayloadLength);
+        }
+        let mut fields = RegisterFile::new(input.len());
+        fields.set(0, input);
+        (command.run)(self, &fields)
+    }
+}
+
+pub(crate) struct Mailbox {
+    registers: RegisterFile,
+    device: Device,
+}
+
+impl Mailbox {
+    /// Without `media`, it has only the commands that Linux cannot do without.
+    pub fn new(capacities: [u64; 2], media: Option<Arc<Media>>) -> Self {
+        let mut registers = RegisterFile::new(PAYLOAD + PAYLOAD_LEN);
+        let capabilities = [
+            (0x0001, EVENT_STATUS, 8),
+            (0x0002, MAILBOX, PAYLOAD - MAILBOX + PAYLOAD_LEN),
+            (0x4000, MEMORY_STATUS, 8),
+        ];
+        registers.set_u64(0, (capabilities.len() as u64) << 32 | 1 << 16);
+        for (at, (id, offset, len)) in (0x10..).step_by(0x10).zip(capabilities) {
+            registers.set_u32(at, 1 << 16 | id);
+            registers.set_u32(at + 4, offset as u32);
+            registers.set_u32(at + 8, len as u32);
+        }
+        registers.set_u64(MEMORY_STATUS, MEDIA_AND_MAILBOX_READY);
+        registers.set_u32(MAILBOX, PAYLOAD_LEN.ilog2());
+        registers.allow_bits(CONTROL, 1);
+        registers.allow(COMMAND..STATUS);
+        registers.allow(PAYLOAD..PAYLOAD + PAYLOAD_LEN);
+        let device = Device {
+            commands: commands::of(media.as_deref()),
+            capacities,
+            media: media.unwrap_or_default(),
+            clock: None,
+            logs: Default::default(),
+            wants_attention: false,
+            alerts: Default::default(),
+            cleared: None,
+        };
+        Self { registers, device }
+    }
+
+    pub fn read(&self, offset: u64, data: &mut [u8]) {
+        self.registers.read(offset, data);
+    }
+
+    /// The caller stores what is returned, for only it knows how the device is interleaved.
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Option<Cleared> {
+        let Self { registers, device } = self;
+        registers.write(offset, data);
+        if registers.u32(CONTROL) == 0 {
+            return None;
+        }
+        let opcode = registers.u16(COMMAND);
+        let len = (registers.u64(COMMAND) >> 16 & 0x1f_ffff) as usize;
+        let input = registers.bytes(PAYLOAD).get(..len);
+        let input = input.ok_or(Failure::InvalidPayloadLength);
+        let (code, output) = match input.and_then(|input| device.execute(opcode, input)) {
+            Ok(output) => (0, output),
+            Err(failure) => (failure as u64, Vec::new()),
+        };
+        registers.set_u64(COMMAND, (output.len() as u64) << 16 | u64::from(opcode));
+        registers.set(PAYLOAD, output);
+        registers.set_u64(STATUS, code << 32);
+        registers.set_u32(CONTROL, 0);
+        registers.set_u32(EVENT_STATUS, device.event_status());
+        device.cleared.take()
+    }
+
+    pub fn inject(&mut self, fault: Fault) -> Result<(), Refusal> {
+        self.device.suffer(fault)?;
+        (self.registers).set_u32(EVENT_STATUS, self.device.event_status());
+        Ok(())
+    }
+
+    pub fn take_interrupt(&mut self) -> bool {
+        std::mem::take(&mut self.device.wants_attention)
+    }
+}

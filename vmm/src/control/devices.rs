@@ -1,0 +1,28 @@
+//! Orders about the devices of a pod that is up.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use cxlpod_cxl_type3::Fault;
+
+/// What can be done to a pool or an expander.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub enum DeviceAction {
+    /// Plug it in, and put it to its use.
+    Add,
+    /// Take it out of use, and unplug it. An expander loses its volatile contents.
+    Remove,
+    /// Make one of its cards go wrong.
+    Inject {
+        /// The card's position in the interleave.
+        way: usize,
+        /// What happens to it.
+        fault: Fault,
+    },
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub(crate) struct DeviceOrder {
+    pub name: String,
+    pub on: Option<Vec<usize>>,
+    pub action: DeviceAction,
+}
