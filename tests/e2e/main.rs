@@ -25,6 +25,7 @@ mod sharing;
 mod staying_up;
 mod store_trouble;
 mod tiers;
+mod topologies;
 
 /// Far above what any command needs. It only turns a hang into a failure.
 const DEADLINE: std::time::Duration = std::time::Duration::from_secs(600);

@@ -1,0 +1,164 @@
+//! Two interleaved devices behind a switch, driven through their registers as Linux does.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use cxlpod_cxl_type3::{DeviceSet, Fault, Hierarchy, Host, HostBridge, Media, Population};
+use cxlpod_memory::{DeviceMemory, Extent};
+use cxlpod_pci::{Bus, MsiSink, Registers};
+
+const UNIT: u64 = 256 << 20;
+const BASE: u64 = 1 << 32;
+const DEVICES: [u64; 2] = [0xc000_0000, 0xc010_0000];
+const SWITCH: u64 = 0xc020_0000;
+const MAILBOX: u64 = DEVICES[1] + 0x1_0200;
+
+#[derive(Default)]
+struct Machine {
+    slots: Mutex<BTreeMap<u64, Extent>>,
+    interrupts: Mutex<Vec<u32>>,
+}
+
+impl MsiSink for Machine {
+    fn deliver(&self, _: u64, data: u32) {
+        self.interrupts.lock().unwrap().push(data);
+    }
+}
+
+impl Host for Machine {
+    fn map(&self, address: u64, memory: &Extent) -> std::io::Result<()> {
+        self.slots.lock().unwrap().insert(address, memory.clone());
+        Ok(())
+    }
+
+    fn unmap(&self, address: u64) {
+        self.slots.lock().unwrap().remove(&address).unwrap();
+    }
+}
+
+struct Rig(Bus, Arc<Machine>, Arc<Hierarchy>);
+
+impl Rig {
+    fn new() -> Self {
+        let set = DeviceSet {
+            serials: vec![1, 2],
+            granularity: 256,
+            volatile: BASE..BASE + 2 * UNIT,
+            persistent: 0..0,
+            committed: true,
+            performance: None,
+        };
+        let bridge = HostBridge {
+            uid: 1,
+            bus: 1,
+            bars: 0xc000_0000,
+            registers: 0xf000_0000,
+            switch: true,
+            sets: vec![set],
+        };
+        let memory = |size| Some(DeviceMemory::volatile("test", size).unwrap().extent());
+        let media = [(); 2].map(|()| Media::new(memory(UNIT), None, memory(4096)).into());
+        let population = Population {
+            media: media.into(),
+            plugged: true,
+        };
+        let (mut bus, machine) = (Bus::default(), Arc::new(Machine::default()));
+        let hierarchy = Hierarchy::new(bridge, &[population], machine.clone()).unwrap();
+        hierarchy.attach(&mut bus, 0).unwrap();
+        Self(bus, machine, hierarchy)
+    }
+
+    /// Stores a register, and loads it again.
+    fn set(&self, address: u64, value: u32) -> u32 {
+        let mut bytes = value.to_le_bytes();
+        self.0.write(address, &bytes);
+        self.0.read(address, &mut bytes);
+        u32::from_le_bytes(bytes)
+    }
+
+    fn slots(&self) -> Vec<u64> {
+        self.1.slots.lock().unwrap().keys().copied().collect()
+    }
+
+    fn send(&self, opcode: u32, input: &[u8]) -> Result<Vec<u8>, u32> {
+        self.0.write(MAILBOX + 0x20, input);
+        self.set(MAILBOX + 0x08, (input.len() as u32) << 16 | opcode);
+        assert_eq!(self.set(MAILBOX + 0x04, 1), 0);
+        let mut registers = [0; 0x820];
+        self.0.read(MAILBOX, &mut registers);
+        let len = usize::from(u16::from_le_bytes([registers[0x0a], registers[0x0b]]));
+        match registers[0x14] {
+            0 => Ok(registers[0x20..][..len].to_vec()),
+            code => Err(code.into()),
+        }
+    }
+}
+
+#[test]
+fn slots_follow_the_decoders_and_bad_settings_do_not_commit() {
+    let (rig, control) = (Rig::new(), SWITCH + 0x1220);
+    assert_eq!(rig.slots(), [BASE, BASE + UNIT]);
+    assert_eq!((rig.set(control, 0x1010), rig.slots()), (0x1010, vec![]));
+    for targets in [0x0000, 0x0200] {
+        rig.set(control + 4, targets);
+        assert_eq!(rig.set(control, 0x1210), 0x1a10);
+        assert_eq!(rig.set(control, 0x1010), 0x1010);
+    }
+    rig.set(control + 4, 0x0001);
+    assert_eq!((rig.set(control, 0x1310), rig.slots().len()), (0x1710, 2));
+    assert_eq!(rig.set(control, 0), 0x1710, "it is locked");
+
+    // The first device has no capacity left for a second decoder.
+    rig.set(DEVICES[0] + 0x1234, 2);
+    rig.set(DEVICES[0] + 0x1238, UNIT as u32);
+    assert_eq!(rig.set(DEVICES[0] + 0x1240, 0x1200), 0x1a00);
+    rig.2.unplug(0);
+    assert_eq!((rig.set(MAILBOX, 0), rig.slots()), (u32::MAX, vec![]));
+}
+
+#[test]
+fn poison_interrupts_and_is_listed_and_cleared_where_the_stripe_is() {
+    let rig = Rig::new();
+    let (port, function) = (3 << 20 | 1 << 15, 5 << 20);
+    assert_eq!(rig.set(function, 0), u32::MAX);
+    rig.set(port + 0x50, 0);
+    rig.set(function + 0x88, 0x31);
+    rig.set(function + 0x7c, 1 << 16);
+    rig.send(0x0103, &[1; 4]).unwrap();
+    rig.2.inject(0, 1, Fault::Poison(0x141)).unwrap();
+    assert_eq!(*rig.1.interrupts.lock().unwrap(), [0x31]);
+    assert_eq!(rig.set(MAILBOX - 0x100, 0), 0b100);
+    assert_eq!(rig.send(0x0100, &[2]).unwrap().len(), 0xa0);
+    assert_eq!(rig.send(0x0101, &[2, 0, 1, 0, 0, 0, 9, 0]), Err(0x0e));
+    rig.send(0x0101, &[2, 0, 1, 0, 0, 0, 1, 0]).unwrap();
+    assert_eq!(rig.set(MAILBOX - 0x100, 0), 0);
+
+    let list = || {
+        rig.send(0x4300, &[0, UNIT / 64].map(u64::to_le_bytes).concat())
+            .unwrap()
+    };
+    assert_eq!(list()[0x20..0x22], [0x42, 1]);
+    rig.send(0x4302, &[&0x140u64.to_le_bytes()[..], &[7; 64]].concat())
+        .unwrap();
+    assert_eq!(list().len(), 0x20);
+    let seen = rig.1.slots.lock().unwrap()[&BASE].part(0x340, 64).unwrap();
+    assert_eq!(seen.load(), [7; 64]);
+}
+
+#[test]
+fn labels_are_kept_and_bad_commands_get_their_return_codes() {
+    let rig = Rig::new();
+    rig.send(0x4103, &[8, 0, 0, 0, 0, 0, 0, 0, 7]).unwrap();
+    assert_eq!(rig.send(0x4102, &[7, 0, 0, 0, 2, 0, 0, 0]), Ok(vec![0, 7]));
+    assert_eq!(rig.send(0x4102, &[0xff; 8]), Err(0x02));
+    assert_eq!(rig.send(0x4400, &[]), Err(0x03));
+    assert_eq!(rig.send(0x4301, &UNIT.to_le_bytes()), Err(0x0f));
+    assert_eq!(rig.send(0x4000, &[0]), Err(0x16));
+    assert_eq!(rig.send(0x0401, &[0; 24]), Err(0x17));
+    for opcode in [0x0100, 0x0200, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300] {
+        for (command, len) in (0..5).flat_map(|it| (0..80).map(move |len| (it, len))) {
+            let reply = rig.send(opcode + command, &vec![0xff; len]);
+            assert!(matches!(reply, Ok(_) | Err(2 | 3 | 0x0f | 0x16 | 0x17)));
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The example topologies, through the kernel's drivers and the stock tools.
+
+use std::fs;
+
+use crate::harness::{Sandbox, Up};
+
+fn up<'a>(sandbox: &'a Sandbox, config: &str) -> Up<'a> {
+    fs::write(sandbox.path("pod.toml"), config).unwrap();
+    sandbox.up("--config ../pod.toml")
+}
+
+#[test]
+fn a_switch_has_an_interleaved_pool_and_capacity_that_outlasts_a_restart() {
+    let sandbox = Sandbox::new();
+    let pod = up(
+        &sandbox,
+        include_str!("../../examples/topologies/switch.toml"),
+    );
+    pod.exec("", "ln -s wide /dev/cxlpod/pool; ./probe pool 100");
+    let script = "lspci -n -d ::0502 | wc -l; cd /dev/cxlpod; cat wide.region/interleave_ways
+        readlink wide wide.mem3 mixed.pmem; ndctl list | grep uuid";
+    let before = pod.exec("--on 1", script);
+    assert!(
+        before.starts_with("6\n4\n/dev/dax1.0\n/dev/cxl/mem4\n/dev/pmem3\n"),
+        "{before}"
+    );
+    pod.exec(
+        "--on 1",
+        "echo kept | dd of=/dev/pmem3 conv=fsync status=none",
+    );
+    pod.order("node restart 1").assert_clean();
+    assert_eq!(pod.exec("--on 1", script), before);
+    assert_eq!(pod.exec("--on 1", "head -c 5 /dev/pmem3"), "kept\n");
+    pod.down();
+}
+
+#[test]
+fn regions_are_made_and_destroyed_and_made_again() {
+    let sandbox = Sandbox::new();
+    let pod = up(
+        &sandbox,
+        include_str!("../../examples/topologies/regions.toml"),
+    );
+    let script = r#"
+        tool() { "$@" > /tmp/log 2>&1 || { cat /tmp/log >&2; exit 1; }; }
+        window=/dev/cxlpod/blank.pmem-window
+        at=$(cut -c3- $window/start)
+        echo 0x40 > /sys/kernel/debug/cxl/mem1/inject_poison
+        echo 0x40 > /sys/kernel/debug/cxl/mem1/clear_poison
+        for round in 1 2; do
+            region=$(cat $window/create_pmem_region)
+            tool cxl create-region -m -d $(basename $(readlink $window)) -w 2 -g 1024 mem1 mem2
+            [ $round = 2 ] || ./probe physical $at "$(printf 'kept\n.')"
+            ./probe physical $at
+            tool cxl destroy-region -f $region
+        done
+        echo disk | dd of=/dev/cxlpod/disk.pmem conv=fsync status=none"#;
+    assert_eq!(pod.exec("", script), "kept\nkept\n");
+    for _ in 0..2 {
+        pod.order("device remove disk").assert_clean();
+        pod.order("device add disk").assert_clean();
+        assert_eq!(pod.exec("", "head -c 5 /dev/cxlpod/disk.pmem"), "disk\n");
+    }
+    pod.down();
+    assert!(
+        fs::read(sandbox.path("disk.bin.0"))
+            .unwrap()
+            .starts_with(b"disk\n")
+    );
+}
