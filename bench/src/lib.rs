@@ -20,7 +20,7 @@ pub use object_cache::{ObjectCacheBench, TraceError};
 pub use plan::{Bench, Options};
 pub use report::Results;
 pub use suites::Suite;
-pub use system::System;
+pub use system::{System, Variant};
 
 const MIB: u64 = 1 << 20;
 

@@ -46,11 +46,15 @@ impl Trial {
     }
 
     /// What cannot be measured, and why.
-    fn obstacle(&self) -> Option<(String, String)> {
+    fn obstacle(&self, pod: &PodConfig) -> Option<(String, String)> {
         let (what, why) = match self.system {
             System::Qemu if self.modelled => (
                 "qemu on the modelled store",
                 "virtiofsd has no model of a disk",
+            ),
+            System::Qemu if self.suite == Suite::Own && pod.pool.or(pod.expander).is_some() => (
+                "qemu for your command",
+                "its nodes have no pool and no expander",
             ),
             System::Nfs if self.suite == Suite::Own => (
                 "nfs for your command",
@@ -80,7 +84,9 @@ impl Bench {
         let fill = |data: &Data| {
             let mut suites = options.suites.iter();
             suites.try_for_each(|suite| suite.fill(data, options.quick))?;
-            let is_nfs = |trial: &Trial| trial.system == System::Nfs && trial.obstacle().is_none();
+            let is_nfs = |trial: &Trial| {
+                trial.system == System::Nfs && trial.obstacle(&options.pod).is_none()
+            };
             match trials.iter().any(is_nfs) {
                 true => nfs::make_disk(&data.store(), &data.disk()),
                 false => Ok(()),
@@ -107,7 +113,9 @@ impl Bench {
     pub fn run(&self, results: &mut Results, stop: &Stop) -> Result<()> {
         let mut trials = self.trials.clone();
         trials.retain(|trial| {
-            let skipped = trial.obstacle().map(|(what, why)| results.skip(what, why));
+            let skipped = trial
+                .obstacle(&self.options.pod)
+                .map(|(what, why)| results.skip(what, why));
             skipped.is_none()
         });
         let wants_qemu = trials.iter().any(|trial| trial.system == System::Qemu);
@@ -171,12 +179,18 @@ impl Stage<'_> {
     }
 
     pub fn record(&mut self, case: &str, metric: &'static str, unit: &'static str, value: f64) {
-        let Trial {
-            suite,
-            system,
-            modelled,
-            ..
-        } = self.trial;
+        self.record_as(self.trial.modelled, case, (metric, unit), value);
+    }
+
+    /// For a figure that may depend on a model of its own.
+    pub fn record_as(
+        &mut self,
+        modelled: bool,
+        case: &str,
+        (metric, unit): (&'static str, &'static str),
+        value: f64,
+    ) {
+        let Trial { suite, system, .. } = self.trial;
         let key = Key {
             suite,
             case: case.to_owned(),

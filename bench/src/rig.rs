@@ -7,6 +7,7 @@ use std::time::Duration;
 use cxlpod_vmm::peer::{Programs, QemuPod};
 use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Stats, Stop};
 
+use crate::workloads::PARAMETERS;
 use crate::{Error, Result, System, nfs};
 
 const TIMEOUT: Duration = Duration::from_secs(900);
@@ -38,6 +39,10 @@ impl Rig {
         config.nodes += system.servers();
         config.cache = match system {
             System::Pod(cache) => cache,
+            System::Variant(variant) => {
+                variant.configure(&mut config);
+                Cache::Strong
+            }
             System::Qemu | System::Nfs | System::Objects(_) => Cache::PerNode,
         };
         let machines = match qemu.filter(|_| system == System::Qemu) {
@@ -51,6 +56,14 @@ impl Rig {
         };
         if system == System::Nfs {
             nfs::set_up(&rig, nodes)?;
+        }
+        if let System::Variant(variant) = system
+            && let Some(mechanisms) = variant.mechanisms()
+        {
+            rig.sh_on(
+                0..nodes,
+                &format!("echo {mechanisms} > {PARAMETERS}/streams"),
+            )?;
         }
         Ok(rig)
     }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use cxlpod_object_cache::{Link, Strategy};
-use cxlpod_vmm::{Cache, PodConfig, peer};
+use cxlpod_vmm::{Cache, Migrate, PodConfig, peer};
 
 use crate::tools::{self, Tool};
 
@@ -17,12 +17,71 @@ const DISK_BANDWIDTH: u64 = 4_000_000_000;
 pub enum System {
     /// A pod with this cache.
     Pod(Cache),
+    /// A pod in strong mode, with one thing changed.
+    Variant(Variant),
     /// QEMU with virtiofsd.
     Qemu,
     /// NFS, from one more node of a pod.
     Nfs,
     /// The object cache, or one of its baselines.
     Objects(Strategy),
+}
+
+/// What a suite compares strong mode with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Variant {
+    /// `--stream-cache off`.
+    NoStreams,
+    /// Streams are tracked, and no more.
+    Tracking,
+    /// They are also written back and evicted in runs, but have no pools.
+    Sweeping,
+    /// `--migrate on`.
+    Voting,
+    /// `--migrate always`.
+    AlwaysMoving,
+}
+
+impl Variant {
+    pub(crate) const ALL: [Self; 5] = [
+        Self::NoStreams,
+        Self::Tracking,
+        Self::Sweeping,
+        Self::Voting,
+        Self::AlwaysMoving,
+    ];
+
+    pub(crate) fn configure(self, config: &mut PodConfig) {
+        config.stream_cache = self != Self::NoStreams;
+        config.migrate = match self {
+            Self::Voting => Migrate::On,
+            Self::AlwaysMoving => Migrate::Always,
+            _ => Migrate::Off,
+        };
+    }
+
+    /// The DPC module's `streams` parameter, if no option gives that value.
+    pub(crate) fn mechanisms(self) -> Option<u8> {
+        match self {
+            Self::Tracking => Some(1),
+            Self::Sweeping => Some(3),
+            _ => None,
+        }
+    }
+
+    /// Its name, and how it differs.
+    fn words(self) -> [&'static str; 2] {
+        match self {
+            Self::NoStreams => ["stream-off", "--stream-cache off"],
+            Self::Tracking => [
+                "+tracking",
+                "only the tracking of streams, with its leases and readahead",
+            ],
+            Self::Sweeping => ["+sweeping", "streams, but no pools of frames"],
+            Self::Voting => ["migrate-on", "--migrate on"],
+            Self::AlwaysMoving => ["migrate-always", "--migrate always"],
+        }
+    }
 }
 
 impl System {
@@ -42,7 +101,7 @@ impl System {
 
     pub(crate) fn tools(self) -> &'static [Tool] {
         match self {
-            Self::Pod(_) | Self::Objects(_) => &[],
+            Self::Pod(_) | Self::Variant(_) | Self::Objects(_) => &[],
             Self::Qemu => &[tools::VIRTIOFSD],
             Self::Nfs => &[tools::NFSD, tools::MKFS],
         }
@@ -63,6 +122,7 @@ impl System {
             ),
             Self::Pod(Cache::Off) => "the kernel's virtio-fs client, with direct I/O".to_owned(),
             Self::Pod(cache) => format!("DPC in {cache} mode; write-back; {READAHEAD}"),
+            Self::Variant(variant) => format!("strong mode with {}", variant.words()[1]),
             Self::Objects(strategy) => format!(
                 "the object cache with Strategy::{strategy:?}; modelled cases are simulated, on {:?} \
                  unless they name CXL; synthetic clusters are made from Twitter's published \
@@ -85,6 +145,7 @@ impl fmt::Display for System {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Pod(cache) => cache.fmt(f),
+            Self::Variant(variant) => f.pad(variant.words()[0]),
             Self::Qemu => f.pad("qemu"),
             Self::Nfs => f.pad("nfs"),
             Self::Objects(strategy) => f.pad(&format!("{strategy:?}").to_lowercase()),

@@ -16,8 +16,8 @@ use crate::options::{AccelOption, HardwareOptions};
 #[derive(clap::Args)]
 #[command(mut_args(only_with_a_command))]
 pub struct BenchArguments {
-    /// micro, apps, boot, memory, directory or object-cache [default: all but the last]
-    #[arg(value_parser = |name: &str| named(name, &[&Suite::BUILT_IN[..], &[Suite::ObjectCache]].concat()), conflicts_with = "command")]
+    /// micro, apps, boot, memory, directory, stream, migration, cxl or object-cache [default: the first five]
+    #[arg(value_parser = |name: &str| named(name, &[&Suite::BUILT_IN[..], &Suite::NAMED].concat()), conflicts_with = "command")]
     suite: Option<Suite>,
     /// Smaller files, fewer systems and one repeat
     #[arg(long)]

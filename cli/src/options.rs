@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use cxlpod_vmm::{Accel, Cache, Job, Needs, PodConfig, Stop, ensure_kvm};
+use cxlpod_vmm::{Accel, Cache, Job, Migrate, Needs, PodConfig, Stop, ensure_kvm};
 
 use crate::units;
 
@@ -48,6 +48,15 @@ pub struct PodOptions {
     /// Keep each dirty page in the RAM of the node that wrote it
     #[arg(long)]
     dirty_local: bool,
+    /// The fast path for sequential reads and writes
+    #[arg(long, default_value = "on", value_name = "on|off", ignore_case = true)]
+    stream_cache: Switch,
+    /// Move a page to the node that uses it most
+    #[arg(long, default_value = "off", value_name = "WHEN", ignore_case = true)]
+    migrate: MigrateChoice,
+    /// Write a sample of the nodes' page accesses here, for `cxlpod sim --trace`
+    #[arg(long, value_name = "FILE")]
+    record_trace: Option<PathBuf>,
     /// Stop a node that touches a peer's page without a grant
     #[arg(long)]
     isolate: bool,
@@ -115,6 +124,22 @@ enum CacheMode {
     Off,
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Switch {
+    On,
+    Off,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum MigrateChoice {
+    /// When another node clearly dominates its use
+    On,
+    /// Never
+    Off,
+    /// Whenever another node is seen to use it, as a baseline
+    Always,
+}
+
 #[derive(Clone, Copy, ValueEnum)]
 enum AccelChoice {
     /// This machine's KVM if it is usable, and otherwise the carrier
@@ -147,6 +172,13 @@ impl PodOptions {
     pub fn config(&self) -> PodConfig {
         let mut config = self.hardware.config();
         config.dirty_local = self.dirty_local;
+        config.stream_cache = self.stream_cache == Switch::On;
+        config.migrate = match self.migrate {
+            MigrateChoice::On => Migrate::On,
+            MigrateChoice::Off => Migrate::Off,
+            MigrateChoice::Always => Migrate::Always,
+        };
+        config.record_trace = self.record_trace.clone();
         config.isolate = self.isolate;
         config.fence_after = self.fence_after;
         config.cache = match self.cache {

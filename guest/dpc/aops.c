@@ -22,16 +22,33 @@ static int dpc_read_folio(struct file *file, struct folio *folio)
 	return ret < 0 ? ret : AOP_TRUNCATED_PAGE;
 }
 
+static bool has_untagged(struct inode *inode)
+{
+	return READ_ONCE(DPC_I(inode)->untagged) != READ_ONCE(DPC_I(inode)->confirmed);
+}
+
+/* Pages have become dirty that the kernel takes for clean. The directory knows them. */
+void dpc_note_untagged(struct inode *inode)
+{
+	xadd(&DPC_I(inode)->untagged, 1);
+	/* So that write-back comes by. */
+	__mark_inode_dirty(inode, I_DIRTY_PAGES);
+}
+
+/* Has the server write these frames, and the file's untagged pages with them. */
 static int write_frames(struct address_space *mapping, u32 *frames, unsigned int count)
 {
+	struct dpc_inode *di = DPC_I(mapping->host);
+	unsigned long untagged = READ_ONCE(di->untagged);
 	int err;
 
-	if (!count)
+	if (!count && !has_untagged(mapping->host))
 		return 0;
 	err = dpc_call(mapping->host, DPC_OP_WRITE_BACK, .in = { DPC_BATCH(frames, count) },
 		       .urgent = true);
 	/* The directory now knows that they are dirty, and keeps them until they are written. */
 	mapping_set_error(mapping, err);
+	WRITE_ONCE(di->confirmed, untagged);
 	while (count--)
 		folio_end_writeback(dpc_frame_folio(*frames++));
 	return err;
@@ -46,6 +63,8 @@ static int dpc_writepages(struct address_space *mapping, struct writeback_contro
 	int err = 0, last;
 
 	dpc_merge(mapping->host);
+	if (wbc->range_cyclic || wbc->range_end == LLONG_MAX)
+		dpc_stream_clean(mapping->host);
 	while ((folio = writeback_iter(mapping, wbc, folio, &err))) {
 		folio_start_writeback(folio);
 		frames[count++] = dpc_folio_frame(folio);
@@ -105,7 +124,7 @@ const struct address_space_operations dpc_aops = {
 bool dpc_is_unwritten(struct inode *inode)
 {
 	return mapping_tagged(inode->i_mapping, PAGECACHE_TAG_DIRTY) ||
-	       mapping_tagged(inode->i_mapping, PAGECACHE_TAG_WRITEBACK);
+	       mapping_tagged(inode->i_mapping, PAGECACHE_TAG_WRITEBACK) || has_untagged(inode);
 }
 
 /* Tells the directory now of the pages that have left the cache, some of them dirty. */
@@ -115,12 +134,23 @@ void dpc_report_removed(void)
 	dpc_remote_flush();
 }
 
+/* The kernel calls dpc_writepages() only for tagged pages. Errors go to the mapping. */
+void dpc_start_write_back(struct inode *inode)
+{
+	dpc_merge(inode);
+	filemap_fdatawrite(inode->i_mapping);
+	if (has_untagged(inode)) {
+		dpc_stream_clean(inode);
+		write_frames(inode->i_mapping, NULL, 0);
+	}
+}
+
 /* Hands the directory all that this node has written to a file. */
 int dpc_write_back(struct inode *inode)
 {
 	int err;
 
-	dpc_merge(inode);
+	dpc_start_write_back(inode);
 	err = filemap_write_and_wait(inode->i_mapping);
 	dpc_report_removed();
 	return err;

@@ -10,16 +10,21 @@
 
 static struct dpc_clock *clock;
 
+/* The server learns of these together with the clock. */
+struct dpc_counters *dpc_counters;
+
 int dpc_clock_start(void)
 {
-	u64 address;
-	struct dpc_request request = { .opcode = DPC_OP_MOUNT, .in = { DPC_ARG(address) } };
+	struct dpc_mount_in arg;
+	struct dpc_request request = { .opcode = DPC_OP_MOUNT, .in = { DPC_ARG(arg) } };
 
 	if (!clock)
 		clock = alloc_pages_exact(sizeof(*clock), GFP_KERNEL | __GFP_ZERO);
-	if (!clock)
+	if (!dpc_counters)
+		dpc_counters = kcalloc(DPC_MAX_CPUS, sizeof(*dpc_counters), GFP_KERNEL);
+	if (!clock || !dpc_counters)
 		return -ENOMEM;
-	address = virt_to_phys(clock);
+	arg = (struct dpc_mount_in){ virt_to_phys(clock), virt_to_phys(dpc_counters) };
 	return dpc_send(&request);
 }
 

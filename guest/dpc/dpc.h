@@ -16,12 +16,51 @@
 #include <linux/fs.h>
 #include <linux/fuse.h>
 #include <linux/pagemap.h>
+#include <linux/rbtree.h>
 #include <linux/uio.h>
 
 #include "proto.h"
 
 /* The most pages that one request reads from the store, or writes afresh. */
 #define DPC_MAX_FILL	512
+
+/* Free frames, linked through their folios. */
+struct dpc_pool {
+	spinlock_t lock;	/* Protects the frames and their count. */
+	struct list_head frames;
+	unsigned int count;
+	/* In the list of all pools. */
+	struct list_head link;
+};
+
+/* A file's streams, which do not overlap, by their first page. */
+struct dpc_streams {
+	spinlock_t lock;	/* Protects these, and the ranges of each stream. */
+	struct rb_root tree;
+	/* The last one used, and a page before which no other follows it. */
+	struct dpc_stream *pointer;
+	pgoff_t upper_limit;
+	/* Below this page, streams have been evicted. */
+	pgoff_t evicted_end;
+};
+
+/* Our side of a file's lease, under i_rwsem. */
+struct dpc_lease {
+	/* Reserved for the pages from first on. Those that are used are in the cache. */
+	u32 *frames;
+	pgoff_t first;
+	unsigned int count, used;
+	/* The size of the next, and how many pages are written before it is asked for. */
+	unsigned int next_count, pause;
+};
+
+/* The run of a file that a worker is reading ahead, if count is not zero. */
+struct dpc_ahead {
+	struct work_struct work;
+	atomic_t count;
+	pgoff_t index;
+	struct mem_cgroup *memcg;
+};
 
 struct dpc_inode {
 	struct inode vfs;
@@ -32,7 +71,7 @@ struct dpc_inode {
 	struct mutex lock;
 	/* When the attributes were asked for, by the change clock. */
 	u64 attr_time;
-	/* Once attached, i_size is written by the server and never by us. */
+	/* Once attached, i_size is written by the server, and by us only under a lease. */
 	bool attached;
 	bool writer;
 	/* The last miss was all peers' pages, so the next offers no frames. */
@@ -43,11 +82,26 @@ struct dpc_inode {
 	struct mutex patch_lock;
 	/* In relaxed mode, what has been written and not yet merged, by page. */
 	struct xarray patches;
+	struct dpc_cells cells;
+	/* Dirty runs that only the directory has tagged, and how many it has been told to write. */
+	unsigned long untagged, confirmed;
+	struct dpc_streams streams;
+	struct dpc_lease lease;
+	struct dpc_ahead ahead;
+	struct dpc_pool spares;
+	/* In the list of files whose mappings are sampled, and how far that has come. */
+	struct list_head sampled;
+	pgoff_t next_sampled;
 };
 
 static inline struct dpc_inode *DPC_I(struct inode *inode)
 {
 	return container_of(inode, struct dpc_inode, vfs);
+}
+
+static inline bool dpc_is_cached(struct inode *inode, pgoff_t index)
+{
+	return xa_load(&inode->i_mapping->i_pages, index);
 }
 
 /* transport.c */
@@ -87,6 +141,8 @@ void dpc_send_batch(u32 opcode, u32 *frames, unsigned int count);
 
 struct dpc_notice_buffer {
 	struct work_struct work;
+	/* How many of the frames it has. */
+	unsigned int count;
 	struct dpc_notice notice;
 	u32 frames[DPC_NOTICE_BATCH];
 };
@@ -96,6 +152,17 @@ void dpc_notice_work(struct work_struct *work);
 void dpc_listen(struct dpc_notice_buffer *buffer);
 
 /* clock.c */
+
+extern struct dpc_counters *dpc_counters;
+
+static inline void dpc_count_at(size_t offset, long amount)
+{
+	*(u64 *)((u8 *)&dpc_counters[get_cpu() % DPC_MAX_CPUS] + offset) += amount;
+	put_cpu();
+}
+
+/* Not for interrupt handlers. */
+#define dpc_count(counter, amount) dpc_count_at(offsetof(struct dpc_counters, counter), amount)
 
 int dpc_clock_start(void);
 u64 dpc_now(void);
@@ -135,13 +202,14 @@ struct folio *dpc_frame_folio(u32 frame);
 u32 dpc_folio_frame(struct folio *folio);
 int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 	       unsigned int count);
-void dpc_try_remove(struct folio *folio);
+void dpc_free_frames(const u32 *frames, unsigned int count);
+bool dpc_try_remove(struct folio *folio);
 void dpc_frames_init(void);
 void dpc_drain_batches(void);
 
 /* owner.c */
 
-/* How a frame came by its page. */
+/* How a frame came by its page. One that is CLAIMED may be dirty, if the directory knows. */
 enum dpc_origin { DPC_READ, DPC_CLAIMED, DPC_WRITTEN };
 
 /* Whether a folio of a DPC file holds its page in this node's RAM. */
@@ -159,6 +227,10 @@ void dpc_owner_removed(struct folio *folio);
 void dpc_owner_freed(const u32 *frames, unsigned int count);
 void dpc_owner_kept(const u32 *frames, unsigned int count);
 void dpc_owner_flush(void);
+void dpc_owner_plug(void);
+void dpc_owner_unplug(void);
+unsigned int dpc_owner_evicting(void);
+void dpc_owner_await(unsigned int evicting);
 
 /* remote.c */
 
@@ -192,21 +264,83 @@ ssize_t dpc_patch(struct inode *inode, loff_t pos, struct iov_iter *from);
 int dpc_merge(struct inode *inode);
 int dpc_stop_patching(struct inode *inode);
 
+/* stream.c */
+
+/* What --stream-cache turns on. Each needs only the first. */
+enum dpc_mechanism { DPC_TRACKING = 1, DPC_SWEEPING = 2, DPC_POOLS = 4 };
+
+extern unsigned int dpc_mechanisms;
+extern struct workqueue_struct *dpc_stream_workqueue;
+
+static inline bool dpc_uses(enum dpc_mechanism mechanism)
+{
+	return READ_ONCE(dpc_mechanisms) & mechanism;
+}
+
+int dpc_stream_init(void);
+void dpc_stream_note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty);
+void dpc_stream_truncate(struct inode *inode, pgoff_t end);
+void dpc_stream_clean(struct inode *inode);
+unsigned long dpc_stream_dirty_pages(void);
+struct dpc_run dpc_stream_take_dirty(struct inode *inode, pgoff_t index);
+struct inode *dpc_stream_oldest_dirty(struct dpc_run *run);
+struct inode *dpc_stream_oldest(struct inode *asker, struct dpc_run *run);
+
+/* sweep.c */
+
+long dpc_spare_pages(void);
+void dpc_balance_dirty(void);
+void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count);
+
+/* pool.c */
+
+int dpc_pool_init(void);
+void dpc_pool_set_up(struct dpc_pool *pool);
+void dpc_pool_close(struct dpc_pool *pool);
+unsigned int dpc_alloc_frames(struct inode *inode, pgoff_t index, u32 *frames, unsigned int count);
+void dpc_free_offered(struct inode *inode, const u32 *frames, unsigned int count);
+
+/* lease.c */
+
+bool dpc_lease_take(struct inode *inode, loff_t pos, unsigned long pages);
+unsigned int dpc_lease_frames(struct inode *inode, loff_t pos, const u32 **frames);
+bool dpc_lease_lock(struct inode *inode, loff_t pos);
+bool dpc_lease_advance(struct inode *inode, loff_t from, loff_t to);
+bool dpc_lease_unlock(struct inode *inode);
+void dpc_lease_end(struct inode *inode);
+
+/* ahead.c */
+
+void dpc_ahead_set_up(struct dpc_ahead *ahead);
+void dpc_read_ahead(struct file *file, pgoff_t index);
+int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
+
+/* sample.c */
+
+static inline bool dpc_is_sampling(void)
+{
+	return dpc_config.policy & DPC_POLICY_SAMPLE;
+}
+
+int dpc_sample_init(void);
+void dpc_sample_call(struct inode *inode, loff_t pos, ssize_t len, bool written);
+void dpc_sample_mapping(struct inode *inode);
+void dpc_sample_forget(struct inode *inode);
+
 /* fetch.c */
 
-unsigned int dpc_alloc_frames(struct address_space *mapping, u32 *frames, unsigned int count);
-void dpc_free_frames(const u32 *frames, unsigned int count);
-void dpc_free_offered(const u32 *frames, unsigned int count);
+void dpc_inherit(struct inode *inode, const u32 *pages, unsigned int count);
 int dpc_back_off(void);
 int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill);
 int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count);
-int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
 
 /* aops.c */
 
 extern const struct address_space_operations dpc_aops;
 bool dpc_is_unwritten(struct inode *inode);
+void dpc_note_untagged(struct inode *inode);
 void dpc_report_removed(void);
+void dpc_start_write_back(struct inode *inode);
 int dpc_write_back(struct inode *inode);
 int dpc_sync(struct inode *inode, u32 level);
 

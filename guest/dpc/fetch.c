@@ -11,41 +11,8 @@
 
 #include "dpc.h"
 
-/* What a reader that may be sequential is given to start with. */
-#define FIRST_WINDOW	16
-
 /* The most pages that one request claims. */
 #define MAX_CLAIM	64
-
-/* Tries hard for the first frame only. Returns how many it got. */
-unsigned int dpc_alloc_frames(struct address_space *mapping, u32 *frames, unsigned int count)
-{
-	gfp_t gfp = mapping_gfp_mask(mapping);
-	unsigned int got;
-
-	for (got = 0; got < count; got++) {
-		struct folio *folio = folio_alloc(gfp, 0);
-
-		if (!folio)
-			break;
-		frames[got] = dpc_folio_frame(folio);
-		gfp |= __GFP_NORETRY | __GFP_NOWARN;
-	}
-	return got;
-}
-
-void dpc_free_frames(const u32 *frames, unsigned int count)
-{
-	while (count--)
-		folio_put(dpc_frame_folio(*frames++));
-}
-
-/* Frees what the directory has not taken. One that has not answered may yet take it. */
-void dpc_free_offered(const u32 *frames, unsigned int count)
-{
-	if (!dpc_is_cut_off())
-		dpc_free_frames(frames, count);
-}
 
 /* Lets whatever is in the way go ahead. The caller holds no lock that it needs. */
 int dpc_back_off(void)
@@ -109,7 +76,7 @@ static int install(struct miss *miss)
 static int ask(struct miss *miss, unsigned int count)
 {
 	struct address_space *mapping = miss->inode->i_mapping;
-	struct dpc_read_in arg = { .index = miss->index, .count = count };
+	struct dpc_run arg = { .index = miss->index, .count = count };
 	u64 local_epoch = dpc_local_epoch();
 	int ret;
 
@@ -132,7 +99,7 @@ static int ask(struct miss *miss, unsigned int count)
 /* Asks for @count pages, and offers frames for @fill of them. Returns how many were granted. */
 static int resolve(struct miss *miss, unsigned int count, unsigned int fill)
 {
-	struct address_space *mapping = miss->inode->i_mapping;
+	struct inode *inode = miss->inode;
 	int ret;
 
 	cond_resched();
@@ -147,15 +114,17 @@ static int resolve(struct miss *miss, unsigned int count, unsigned int fill)
 	if (!miss->granted)
 		return -ENOMEM;
 	miss->offered = miss->granted + count;
-	miss->nr_offered = dpc_alloc_frames(mapping, miss->offered, fill);
+	miss->nr_offered = dpc_alloc_frames(inode, miss->index, miss->offered, fill);
 
 	ret = fill && !miss->nr_offered ? -ENOMEM : ask(miss, count);
-	dpc_free_offered(miss->offered + miss->nr_filled, miss->nr_offered - miss->nr_filled);
+	dpc_free_offered(inode, miss->offered + miss->nr_filled,
+			 miss->nr_offered - miss->nr_filled);
 	kfree(miss->granted);
+	if (miss->nr_filled > 1)
+		dpc_stream_note(inode, miss->index, miss->index + miss->nr_granted, false);
 
 	/* The page is being truncated, or its frame is changing hands. */
-	if (ret == -EAGAIN ||
-	    (!ret && miss->nr_granted && !xa_load(&mapping->i_pages, miss->index)))
+	if (ret == -EAGAIN || (!ret && miss->nr_granted && !dpc_is_cached(inode, miss->index)))
 		return dpc_back_off();
 	return ret < 0 ? ret : miss->nr_granted;
 }
@@ -188,20 +157,18 @@ int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count)
 	return min(resolve(&miss, count, count), 0);
 }
 
-/* A miss by a reader that wants @wanted pages. While it reads in order, it gets ever more. */
-int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
+/* Takes over @pages, which their owners have given up for this node. */
+void dpc_inherit(struct inode *inode, const u32 *pages, unsigned int count)
 {
-	struct address_space *mapping = file->f_mapping;
-	struct file_ra_state *ra = &file->f_ra;
-	unsigned int window = min(wanted, DPC_MAX_FILL);
-	int granted;
+	unsigned int run;
 
-	if (!(file->f_mode & FMODE_RANDOM) && (!index || index == ra->start))
-		window = clamp(4 * max(ra->size, window), FIRST_WINDOW, DPC_MAX_FILL);
-	granted = dpc_fetch(mapping->host, index, window);
-	if (granted > 0) {
-		ra->start = index + granted;
-		ra->size = window;
+	for (unsigned int i = 0; i < count; i += run) {
+		struct miss miss = { .inode = inode, .index = pages[i] };
+
+		for (run = 1; i + run < count && pages[i + run] == pages[i] + run; )
+			run++;
+		/* A program may have missed the first of them already, and so moved it. */
+		run = min3(run, missing_run(inode, pages[i]), DPC_MAX_FILL);
+		run = max(resolve(&miss, run, run), 1);
 	}
-	return min(granted, 0);
 }

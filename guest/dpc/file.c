@@ -12,10 +12,21 @@
 
 static int dpc_open(struct inode *inode, struct file *file)
 {
+	struct dpc_inode *di = DPC_I(inode);
+	int err = 0;
+
 	/* O_DIRECT takes the cached path, which is the coherent one. */
 	file->f_mode |= FMODE_CAN_ODIRECT;
 	dpc_merge(inode);
-	return generic_file_open(inode, file) ?: dpc_attach(inode, file->f_mode & FMODE_WRITE);
+	/* A peer gets no lease from now on. Asking for the attributes, or attaching, ends one. */
+	xadd(&di->cells.users, 1);
+	if (READ_ONCE(di->attached))
+		err = dpc_refresh(inode);
+	err = err ?: generic_file_open(inode, file);
+	err = err ?: dpc_attach(inode, file->f_mode & FMODE_WRITE);
+	if (err)
+		xadd(&di->cells.users, -1);
+	return err;
 }
 
 /* So that the host has the data, and the program hears if it cannot. */
@@ -23,17 +34,25 @@ static int dpc_flush(struct file *file, fl_owner_t id)
 {
 	if (!(file->f_mode & FMODE_WRITE))
 		return 0;
-	dpc_merge(file_inode(file));
+	dpc_start_write_back(file_inode(file));
 	return file_write_and_wait(file);
 }
 
 /* A mapping outlives the last close. */
 static int dpc_release(struct inode *inode, struct file *file)
 {
+	struct dpc_inode *di = DPC_I(inode);
+
 	if (file->f_mode & FMODE_WRITE) {
-		dpc_merge(inode);
-		filemap_fdatawrite(inode->i_mapping);
+		if (READ_ONCE(di->lease.frames)) {
+			inode_lock(inode);
+			dpc_lease_end(inode);
+			inode_unlock(inode);
+		}
+		dpc_start_write_back(inode);
 	}
+	if (xadd(&di->cells.users, -1) == 1 && READ_ONCE(di->spares.count))
+		dpc_pool_close(&di->spares);
 	return 0;
 }
 
@@ -42,6 +61,7 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 	struct inode *inode = file_inode(iocb->ki_filp);
 	int flags = iocb->ki_flags;
 	ssize_t done = 0, ret;
+	bool missed = false;
 
 	dpc_merge(inode);
 	iocb->ki_flags |= IOCB_NOIO;
@@ -50,13 +70,19 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 		size_t wanted = offset_in_page(iocb->ki_pos) + iov_iter_count(to);
 
 		ret = filemap_read(iocb, to, 0);
-		if (ret > 0)
+		if (ret > 0) {
 			done += ret;
-		else if (ret == -EAGAIN && !(flags & IOCB_NOWAIT))
+			if (!missed)
+				dpc_count(hits, PFN_UP(iocb->ki_pos) - index);
+			dpc_read_ahead(iocb->ki_filp, iocb->ki_pos >> PAGE_SHIFT);
+		} else if (ret == -EAGAIN && !(flags & IOCB_NOWAIT)) {
+			missed = true;
 			ret = dpc_fetch_ahead(iocb->ki_filp, index, PFN_UP(wanted));
+		}
 	} while (ret >= 0 && iov_iter_count(to) && iocb->ki_pos < i_size_read(inode));
 	iocb->ki_flags = flags;
 
+	dpc_sample_call(inode, iocb->ki_pos - done, done, false);
 	return done ?: ret;
 }
 
@@ -92,6 +118,12 @@ static vm_fault_t dpc_fault(struct vm_fault *vmf)
 	return VM_FAULT_LOCKED | major;
 }
 
+static vm_fault_t dpc_map_pages(struct vm_fault *vmf, pgoff_t first, pgoff_t last)
+{
+	dpc_read_ahead(vmf->vma->vm_file, vmf->pgoff);
+	return filemap_map_pages(vmf, first, last);
+}
+
 static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
 {
 	struct file *file = vmf->vma->vm_file;
@@ -107,13 +139,14 @@ static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
 
 static const struct vm_operations_struct dpc_vm_operations = {
 	.fault = dpc_fault,
-	.map_pages = filemap_map_pages,
+	.map_pages = dpc_map_pages,
 	.page_mkwrite = dpc_page_mkwrite,
 };
 
 static int dpc_mmap(struct file *file, struct vm_area_struct *vma)
 {
 	vma->vm_ops = &dpc_vm_operations;
+	dpc_sample_mapping(file_inode(file));
 	return dpc_stop_patching(file_inode(file));
 }
 

@@ -62,6 +62,17 @@ u32 dpc_folio_frame(struct folio *folio)
 	return node * dpc_config.frames_per_node + PHYS_PFN(address);
 }
 
+void dpc_free_frames(const u32 *frames, unsigned int count)
+{
+	struct folio_batch batch;
+
+	folio_batch_init(&batch);
+	while (count--) {
+		if (!folio_batch_add(&batch, dpc_frame_folio(*frames++)) || !count)
+			folios_put(&batch);
+	}
+}
+
 /*
  * Makes frames the pages from @index on, and hands the cache the caller's
  * reference to each. Returns how many, which falls short at a page that is
@@ -101,18 +112,21 @@ int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 	return done ?: xas_error(&xas);
 }
 
-/* Takes a folio out of its cache, unless anybody but the caller is using it. */
-void dpc_try_remove(struct folio *folio)
+/* Takes a folio out of its cache, unless anybody but the caller is using it. Says if it did. */
+bool dpc_try_remove(struct folio *folio)
 {
+	bool removed;
+
 	/* The lock's holder may be in reclaim, waiting for a peer that waits for us. */
 	if (!READ_ONCE(folio->mapping) || !folio_trylock(folio))
-		return;
+		return false;
 	if (folio->mapping && folio_mapped(folio))
 		unmap_mapping_pages(folio->mapping, folio->index, 1, false);
 	/* Others may rely on the mapping of a folio that they hold, as futexes do. */
-	if (folio->mapping && folio_ref_count(folio) == 2 && !folio_test_writeback(folio))
-		generic_error_remove_folio(folio->mapping, folio);
+	removed = folio->mapping && folio_ref_count(folio) == 2 && !folio_test_writeback(folio) &&
+		  !generic_error_remove_folio(folio->mapping, folio);
 	folio_unlock(folio);
+	return removed;
 }
 
 static DEFINE_PER_CPU(struct work_struct, drain_work);

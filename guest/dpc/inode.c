@@ -82,8 +82,9 @@ static bool is_attached(struct dpc_inode *di, bool writer)
 /* Enters a regular file in the directory, where it stays until its inode goes. */
 int dpc_attach(struct inode *inode, bool writer)
 {
-	struct dpc_attach_in arg = { virt_to_phys(&inode->i_size), writer };
 	struct dpc_inode *di = DPC_I(inode);
+	struct dpc_attach_in arg = { virt_to_phys(&inode->i_size), writer,
+				     virt_to_phys(&di->cells) };
 	int err;
 
 	if (is_attached(di, writer))
@@ -180,7 +181,7 @@ int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *at
 	if (arg.valid & FATTR_MTIME && DPC_I(inode)->attached)
 		ret = dpc_sync(inode, DPC_SYNC_VISIBLE);
 	else
-		ret = filemap_write_and_wait(inode->i_mapping);
+		ret = dpc_write_back(inode);
 	if (ret)
 		return ret;
 	time = dpc_now();

@@ -3,6 +3,8 @@
  * The policy that dirty pages stay local. A page must be claimed before it is
  * stored to: it is then in a frame of ours that no peer maps. A peer that wants
  * it has the directory recall it, and reads it from the store.
+ *
+ * A page that moves to another owner is recalled in the same way.
  */
 #include <linux/mm.h>
 
@@ -16,9 +18,14 @@ static u64 epoch;
 
 static struct dpc_frame_set held, claimed, recalled;
 
+static bool has_recalls(void)
+{
+	return dpc_is_dirty_local() || dpc_is_sampling();
+}
+
 void dpc_local_adopted(u32 frame, bool is_claimed)
 {
-	if (!dpc_is_dirty_local())
+	if (!has_recalls())
 		return;
 	dpc_frame_set_add(&held, frame);
 	if (is_claimed)
@@ -27,7 +34,7 @@ void dpc_local_adopted(u32 frame, bool is_claimed)
 
 void dpc_local_freed(const u32 *frames, unsigned int count)
 {
-	if (!dpc_is_dirty_local())
+	if (!has_recalls())
 		return;
 	scoped_guard(spinlock_irqsave, &lock) {
 		WRITE_ONCE(epoch, epoch + 1);
@@ -66,16 +73,14 @@ bool dpc_may_dirty(struct folio *folio)
 static bool give_up(u32 frame)
 {
 	struct folio *folio = dpc_frame_folio(frame);
-	bool was_cached, removed;
+	bool removed;
 
 	scoped_guard(spinlock_irqsave, &lock) {
 		if (!dpc_frame_set_has(&held, frame))
 			return false;
 		folio_get(folio);
 	}
-	was_cached = READ_ONCE(folio->mapping);
-	dpc_try_remove(folio);
-	removed = was_cached && !READ_ONCE(folio->mapping);
+	removed = dpc_try_remove(folio);
 	folio_put(folio);
 	return removed;
 }
@@ -85,6 +90,7 @@ static void answer_recalls(struct work_struct *work)
 	static u32 busy[DPC_MAX_BATCH];
 	unsigned int count = 0;
 
+	dpc_owner_plug();
 	for (u32 frame = 0; dpc_frame_set_next(&recalled, &frame); frame++) {
 		if (!give_up(frame))
 			busy[count++] = frame;
@@ -94,6 +100,7 @@ static void answer_recalls(struct work_struct *work)
 		}
 		cond_resched();
 	}
+	dpc_owner_unplug();
 	if (count)
 		dpc_drain_batches();
 	dpc_send_batch(DPC_OP_BUSY, busy, count);
@@ -113,7 +120,7 @@ int dpc_local_init(void)
 {
 	u32 count = dpc_config.frames_per_node, first = dpc_config.node * count;
 
-	if (!dpc_is_dirty_local())
+	if (!has_recalls())
 		return 0;
 	return dpc_frame_set_init(&held, first, count) ?:
 	       dpc_frame_set_init(&claimed, first, count) ?:

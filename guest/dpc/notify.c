@@ -15,6 +15,7 @@ static void truncate_pages(struct inode *inode, loff_t size)
 {
 	filemap_invalidate_lock(inode->i_mapping);
 	truncate_pagecache(inode, round_up(size, PAGE_SIZE));
+	dpc_stream_truncate(inode, PFN_UP(size));
 	filemap_invalidate_unlock(inode->i_mapping);
 }
 
@@ -26,6 +27,7 @@ static bool drop_outdated(struct inode *inode)
 	filemap_invalidate_lock(inode->i_mapping);
 	dirty = dpc_is_unwritten(inode);
 	truncate_inode_pages(inode->i_mapping, 0);
+	dpc_stream_truncate(inode, 0);
 	filemap_invalidate_unlock(inode->i_mapping);
 	dpc_report_removed();
 	return dirty;
@@ -51,6 +53,8 @@ void dpc_notice_work(struct work_struct *work)
 	if (inode) {
 		if (notice.kind == DPC_NOTICE_DELETED) {
 			drop_deleted(inode);
+		} else if (notice.kind == DPC_NOTICE_INHERIT) {
+			dpc_inherit(inode, buffer->frames, buffer->count);
 		} else {
 			if (notice.kind == DPC_NOTICE_TRUNCATE)
 				truncate_pages(inode, notice.size);
@@ -62,6 +66,13 @@ void dpc_notice_work(struct work_struct *work)
 		}
 		iput(inode);
 	}
+	if (notice.kind == DPC_NOTICE_INHERIT)
+		dpc_send(&(struct dpc_request){
+			.opcode = DPC_OP_DECLINE,
+			.nodeid = notice.file,
+			.in = { DPC_BATCH(buffer->frames, buffer->count) },
+			.urgent = true,
+		});
 	dpc_listen(buffer);
 }
 
@@ -90,6 +101,8 @@ void dpc_notify(struct dpc_notice_buffer *buffer, unsigned int len)
 	case DPC_NOTICE_SYNC:
 	case DPC_NOTICE_RELOAD:
 	case DPC_NOTICE_DELETED:
+	case DPC_NOTICE_INHERIT:
+		buffer->count = count;
 		queue_work(system_unbound_wq, &buffer->work);
 		return;
 	}

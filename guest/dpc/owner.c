@@ -26,6 +26,8 @@
 
 static struct dpc_frame_set to_evict, dirty, kept;
 static atomic_t nr_unsent, nr_evicting;
+/* How many callers are removing a run, which should leave in one batch. */
+static atomic_t plugs;
 
 static DECLARE_WAIT_QUEUE_HEAD(answers);
 /* A wait has timed out, and there has been no answer since. */
@@ -54,20 +56,40 @@ static int batch_size(void)
 	return current->flags & PF_MEMALLOC && !current_is_kswapd() ? HURRIED_BATCH : CALM_BATCH;
 }
 
-static bool has_room(void)
-{
-	return atomic_read(&nr_evicting) < MAX_BATCHES * batch_size();
-}
-
 /* Takes over a reference to the frame's folio. */
 static void evict(u32 frame)
 {
 	atomic_inc(&nr_evicting);
 	dpc_frame_set_add(&to_evict, frame);
-	if (atomic_inc_return(&nr_unsent) % batch_size() == 0)
+	if (atomic_inc_return(&nr_unsent) % batch_size() == 0 && !atomic_read(&plugs))
 		mod_delayed_work(dpc_workqueue, &evict_work, 0);
 	else
 		queue_delayed_work(dpc_workqueue, &evict_work, 1);
+}
+
+void dpc_owner_plug(void)
+{
+	atomic_inc(&plugs);
+}
+
+void dpc_owner_unplug(void)
+{
+	atomic_dec(&plugs);
+	mod_delayed_work(dpc_workqueue, &evict_work, 0);
+}
+
+/* How many frames are on their way back. */
+unsigned int dpc_owner_evicting(void)
+{
+	return atomic_read(&nr_evicting);
+}
+
+/* Waits until no more than so many are, but not for ever. */
+void dpc_owner_await(unsigned int evicting)
+{
+	if (!READ_ONCE(stalled) &&
+	    !wait_event_timeout(answers, dpc_owner_evicting() <= evicting, MAX_RECLAIM_WAIT))
+		WRITE_ONCE(stalled, true);
 }
 
 static void evict_kept(struct work_struct *work)
@@ -158,9 +180,8 @@ void dpc_owner_reclaim(struct folio *folio, gfp_t gfp)
 		return;
 	mm_account_reclaimed_pages(1);
 
-	if (gfpflags_allow_blocking(gfp) && (gfp & __GFP_FS) && !READ_ONCE(stalled) &&
-	    !wait_event_timeout(answers, has_room(), MAX_RECLAIM_WAIT))
-		WRITE_ONCE(stalled, true);
+	if (gfpflags_allow_blocking(gfp) && (gfp & __GFP_FS))
+		dpc_owner_await(MAX_BATCHES * batch_size() - 1);
 }
 
 static void answered(unsigned int count)

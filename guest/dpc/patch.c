@@ -52,13 +52,14 @@ static int merge_some(struct inode *inode, struct merge *merge)
 		       .out = DPC_BATCH(merge->taken, count), .urgent = true);
 	if (ret >= 0 || ret == -EAGAIN)
 		count = max(ret, 0) / sizeof(u32);
+	dpc_note_untagged(inode);
 	for (unsigned int i = 0; i < count; i++) {
 		struct dpc_patch *patch = &merge->patches[i];
 
 		if (ret >= 0 && merge->taken[i])
-			dpc_owner_adopt(inode, patch->index, patch->frame, DPC_WRITTEN);
+			dpc_owner_adopt(inode, patch->index, patch->frame, DPC_CLAIMED);
 		else
-			dpc_free_offered(&patch->frame, 1);
+			dpc_free_offered(inode, &patch->frame, 1);
 		/* Last, because a reader that finds no patches takes no lock. */
 		xa_erase(patches, patch->index);
 	}
@@ -196,8 +197,7 @@ ssize_t dpc_patch(struct inode *inode, loff_t pos, struct iov_iter *from)
 			return merge_all(inode);
 		return add_bytes(folio, offset, len, from);
 	}
-	if (di->mapped ||
-	    (pos + len <= i_size_read(inode) && xa_load(&inode->i_mapping->i_pages, index)))
+	if (di->mapped || (pos + len <= i_size_read(inode) && dpc_is_cached(inode, index)))
 		return -EEXIST;
 	return new_patch(inode, pos, len, from);
 }

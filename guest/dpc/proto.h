@@ -21,6 +21,7 @@
 #define DPC_MAX_BATCH		1024
 #define DPC_NOTICE_BATCH	1000
 #define DPC_MAX_PATCHES		256
+#define DPC_MAX_SAMPLES		1024
 
 /* In a batch that gives frames up: the sender has stored to this one. */
 #define DPC_FRAME_DIRTY		0x80000000U
@@ -31,6 +32,10 @@
 #define DPC_POLICY_DIRTY_LOCAL	2
 /* A node may spin for its replies, since the host has a core for each vCPU. */
 #define DPC_POLICY_POLL		4
+/* A node tracks sequential streams, and takes leases for them. */
+#define DPC_POLICY_STREAMS	8
+/* A node reports the pages that it uses. */
+#define DPC_POLICY_SAMPLE	16
 
 /* The device's configuration. */
 struct dpc_config {
@@ -66,6 +71,42 @@ struct dpc_clock {
 	__u64 slots[DPC_CLOCK_SLOTS];
 };
 
+/* What one CPU of a node has done. The server adds those of all CPUs. */
+#define DPC_MAX_CPUS		64
+
+struct dpc_counters {
+	/* Pages that reads found in the node's cache. */
+	__u64 hits;
+	/* Streams made, less those ended. */
+	__u64 streams;
+	__u64 written_runs;
+	__u64 written_pages;
+	__u64 evicted_runs;
+	__u64 evicted_pages;
+	/* Frames for streams that came from a pool, and those that did not. */
+	__u64 pool_hits;
+	__u64 pool_misses;
+};
+
+/*
+ * A lease lets the only user of a file write on from a position with no request.
+ * The node puts the bytes in frames that the directory has reserved, and moves
+ * the position in the lease's word. All below it is part of the file, and dirty.
+ *
+ * The server may clear OPEN at any time, which ends the lease and frees the
+ * frames that it has not reached. The node sets BUSY for each write, and keeps
+ * its own size meanwhile. If the lease ends then, the node has locked the size.
+ */
+#define DPC_LEASE_OPEN		0x8000000000000000ULL
+#define DPC_LEASE_BUSY		0x4000000000000000ULL
+
+/* What the server can see of a file in a node. */
+struct dpc_cells {
+	/* How often it is open. Whoever raises this then checks the change clock. */
+	__u64 users;
+	__u64 lease;
+};
+
 /*
  * The server may hold back READ, CLAIM, WRITE, LOCK_SIZE, TRUNCATE, ALLOCATE and
  * SYNC until other nodes have acted. The first three fail with EAGAIN instead
@@ -73,13 +114,13 @@ struct dpc_clock {
  * holds, and when a page stays out of reach.
  */
 enum dpc_opcode {
-	/* __u64: the physical address of the struct dpc_clock. */
+	/* struct dpc_mount_in. */
 	DPC_OP_MOUNT = 8192,
 	/* struct dpc_attach_in. Comes before any other request for a file. */
 	DPC_OP_ATTACH,
 	DPC_OP_DETACH,
 	/*
-	 * struct dpc_read_in, and free frames of the sender's. The reply has a
+	 * struct dpc_run, and free frames of the sender's. The reply has a
 	 * frame for each page of a run. Pages that nobody had are read into the
 	 * offered frames, in order, and the run ends when those are used up.
 	 */
@@ -120,9 +161,24 @@ enum dpc_opcode {
 	/*
 	 * Up to DPC_MAX_PATCHES of struct dpc_patch, which are applied in order
 	 * up to one that would have to wait. The reply has a __u32 for each of
-	 * those: whether its frame has become the page, which is then dirty.
+	 * those: whether its frame has become the page. The directory has it as dirty.
 	 */
 	DPC_OP_MERGE,
+	/*
+	 * struct dpc_lease_in, and free frames for the pages from there on. The
+	 * reply is a __u32: how many are reserved. Unless that is none, a lease
+	 * has begun, BUSY, and it takes the place of the sender's size lock.
+	 */
+	DPC_OP_LEASE,
+	DPC_OP_END_LEASE,
+	/* struct dpc_run. Its dirty pages are written soon, and errors come later. */
+	DPC_OP_WRITE_BEHIND,
+	/* struct dpc_run. The reply has a bit for each page: whether a peer maps it. */
+	DPC_OP_SHARED,
+	/* Up to DPC_MAX_SAMPLES of struct dpc_sample: pages used since the last report. */
+	DPC_OP_USED,
+	/* Pages of an INHERIT notice. Those that the sender has not read stay with their owner. */
+	DPC_OP_DECLINE,
 };
 
 enum dpc_sync {
@@ -131,16 +187,39 @@ enum dpc_sync {
 	DPC_SYNC_ALL,
 };
 
+/* Physical addresses: of a struct dpc_clock, and of DPC_MAX_CPUS of struct dpc_counters. */
+struct dpc_mount_in {
+	__u64 clock;
+	__u64 counters;
+};
+
 struct dpc_attach_in {
 	/* Until DETACH, the server keeps the file's size in this __u64. */
 	__u64 size_address;
 	/* The sender may store to the file's pages. */
 	__u64 writer;
+	/* Of the file's struct dpc_cells. */
+	__u64 cells_address;
 };
 
-struct dpc_read_in {
+struct dpc_run {
 	__u32 index;
 	__u32 count;
+};
+
+struct dpc_lease_in {
+	/* The first page, which does not begin past the end of the file. */
+	__u32 index;
+	/* As for WRITE_BEHIND. */
+	__u32 behind_index;
+	__u32 behind_count;
+};
+
+struct dpc_sample {
+	__u64 file;
+	__u32 index;
+	__u16 count;
+	__u16 written;
 };
 
 struct dpc_write_in {
@@ -208,6 +287,12 @@ enum dpc_notice_kind {
 	DPC_NOTICE_RELOAD,
 	/* Frames of the node's own that a peer wants: answer EVICT or BUSY for each. */
 	DPC_NOTICE_RECALL,
+	/*
+	 * The batch has pages of the file, in order, that move to this node as soon
+	 * as it offers frames for them in a READ. Do that, and then send DECLINE,
+	 * before which no other of these comes.
+	 */
+	DPC_NOTICE_INHERIT,
 };
 
 /* A batch follows in the kinds that are about frames. */

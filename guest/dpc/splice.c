@@ -40,11 +40,13 @@ ssize_t dpc_splice_read(struct file *file, loff_t *pos, struct pipe_inode_info *
 		return copy_splice_read(file, pos, pipe, len, flags);
 
 	dpc_merge(inode);
-	if (!xa_load(&inode->i_mapping->i_pages, index))
+	if (!dpc_is_cached(inode, index))
 		ret = dpc_fetch_ahead(file, index, PFN_UP(offset_in_page(*pos) + len));
 	while (ret >= 0 && done < len && (ret = lend_page(inode, *pos, len - done, pipe)) > 0) {
 		*pos += ret;
 		done += ret;
 	}
+	dpc_read_ahead(file, *pos >> PAGE_SHIFT);
+	dpc_sample_call(inode, *pos - done, done, false);
 	return done ?: ret ?: copy_splice_read(file, pos, pipe, len, flags);
 }

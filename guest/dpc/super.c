@@ -60,6 +60,10 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 	mutex_init(&di->lock);
 	mutex_init(&di->patch_lock);
 	xa_init(&di->patches);
+	spin_lock_init(&di->streams.lock);
+	dpc_ahead_set_up(&di->ahead);
+	dpc_pool_set_up(&di->spares);
+	INIT_LIST_HEAD(&di->sampled);
 	return &di->vfs;
 }
 
@@ -80,6 +84,9 @@ static void dpc_evict_inode(struct inode *inode)
 	truncate_inode_pages_final(inode->i_mapping);
 	clear_inode(inode);
 	if (di->attached) {
+		dpc_stream_truncate(inode, 0);
+		dpc_pool_close(&di->spares);
+		dpc_sample_forget(inode);
 		if (di->writer)
 			dpc_report_removed();
 		/* The server must stop writing i_size before the inode is freed. */
@@ -195,8 +202,8 @@ static int __init dpc_init(void)
 		kmem_cache_destroy(inode_cache);
 		return err;
 	}
-	/* This fails only if the name is taken, and the device cannot be given back. */
-	WARN_ON(register_filesystem(&dpc_fs_type));
+	/* These fail only if something is badly wrong, and the device cannot be given back. */
+	WARN_ON(dpc_pool_init() ?: register_filesystem(&dpc_fs_type));
 	return 0;
 }
 module_init(dpc_init);

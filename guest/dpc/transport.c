@@ -214,7 +214,8 @@ static int exchange(struct queue *queue, struct message *message,
 	sg_init_one(&in, reply, sizeof(*reply) + request->out.iov_len);
 	wait_event(queue->room,
 		   (err = offer(queue, sgs, 1, message)) != -ENOSPC || dpc_is_cut_off());
-	if (!err && dpc_config.policy & DPC_POLICY_POLL)
+	/* A worker leaves the CPU to the programs that it works ahead of. */
+	if (!err && dpc_config.policy & DPC_POLICY_POLL && (request->urgent || !current_work()))
 		poll_for_reply(queue, message);
 	if (err || !await_reply(message))
 		return -EIO;
@@ -302,7 +303,8 @@ static int dpc_probe(struct virtio_device *vdev)
 	if (!message)
 		return -ENOMEM;
 	dpc_frames_init();
-	err = dpc_owner_init() ?: dpc_local_init() ?: dpc_remote_init(&vdev->dev);
+	err = dpc_owner_init() ?: dpc_local_init() ?: dpc_remote_init(&vdev->dev) ?:
+	      dpc_stream_init() ?: dpc_sample_init();
 	if (err)
 		return err;
 

@@ -2,7 +2,7 @@
 /*
  * write(). A page that is cached anywhere is written in place, with no request
  * unless the file grows. Whole pages that are not are written to fresh frames,
- * which one request then makes the file's.
+ * which one request then makes the file's. A stream has a lease for that.
  */
 #include <linux/mm.h>
 #include <linux/sched/signal.h>
@@ -11,6 +11,9 @@
 
 #include "dpc.h"
 
+/* A write of this much is a stream by itself. */
+#define LONG_WRITE	SZ_1M
+
 struct write {
 	struct inode *inode;
 	struct iov_iter *from;
@@ -18,7 +21,20 @@ struct write {
 	bool size_locked;
 	/* Its misses may go into patches. */
 	bool relaxed;
+	/* It is long, or goes on where the last write to this open file ended. */
+	bool sequential;
+	/* How much of it the file's streams know. */
+	loff_t noted;
 };
+
+static void note_stream(struct write *w)
+{
+	if (w->sequential && w->pos > w->noted) {
+		dpc_stream_note(w->inode, w->noted >> PAGE_SHIFT, PFN_UP(w->pos), true);
+		dpc_balance_dirty();
+	}
+	w->noted = w->pos;
+}
 
 static int lock_size(struct write *w)
 {
@@ -33,6 +49,9 @@ static int extend(struct write *w, loff_t size, bool unlock)
 	struct dpc_extend_in arg = { .size = size, .unlock = unlock };
 
 	w->size_locked = !unlock;
+	if ((!size || dpc_lease_advance(w->inode, w->pos, size)) &&
+	    (!unlock || dpc_lease_unlock(w->inode)))
+		return 0;
 	return dpc_call(w->inode, DPC_OP_EXTEND, .in = { DPC_ARG(arg) }, .urgent = true);
 }
 
@@ -80,6 +99,34 @@ static int publish(struct write *w, u32 *frames, size_t len)
 	return ret < 0 ? ret : taken;
 }
 
+/* Of @len bytes for fresh frames, those that leave none of the file's own behind in a page. */
+static size_t trim(struct write *w, size_t len)
+{
+	return w->pos + len < i_size_read(w->inode) ? len & PAGE_MASK : len;
+}
+
+/* Returns the bytes written, which are none without a lease for them. */
+static size_t write_leased(struct write *w, size_t len)
+{
+	const u32 *frames = NULL;
+	unsigned int count = dpc_lease_frames(w->inode, w->pos, &frames);
+	size_t copied;
+
+	if (!count && w->sequential && w->pos <= i_size_read(w->inode)) {
+		note_stream(w);
+		if (!dpc_lease_take(w->inode, w->pos, PFN_UP(iov_iter_count(w->from))))
+			return 0;
+		w->size_locked = true;
+		count = dpc_lease_frames(w->inode, w->pos, &frames);
+	}
+	copied = copy_to_frames(w->from, frames, min(len, count * PAGE_SIZE));
+	len = trim(w, copied);
+	if (len && !dpc_lease_advance(w->inode, w->pos, w->pos + len))
+		len = 0;
+	iov_iter_revert(w->from, copied - len);
+	return len;
+}
+
 /* Returns the bytes written, which are none if the first page must be fetched. */
 static ssize_t write_fresh(struct write *w)
 {
@@ -92,16 +139,16 @@ static ssize_t write_fresh(struct write *w)
 
 	if (xa_find(&mapping->i_pages, &cached, (w->pos + len - 1) >> PAGE_SHIFT, XA_PRESENT))
 		len = ((loff_t)cached << PAGE_SHIFT) - w->pos;
-	if (w->pos + len < i_size_read(w->inode))
-		len &= PAGE_MASK;
-	if (!len)
-		return 0;
+	len = trim(w, len);
+	written = len ? write_leased(w, len) : 0;
+	if (!len || written)
+		return written;
 
 	count = DIV_ROUND_UP(len, PAGE_SIZE);
 	frames = kmalloc_array(count, sizeof(u32), GFP_KERNEL);
 	if (!frames)
 		return -ENOMEM;
-	count = dpc_alloc_frames(mapping, frames, count);
+	count = dpc_alloc_frames(w->inode, w->pos >> PAGE_SHIFT, frames, count);
 	copied = copy_to_frames(w->from, frames, min(len, count * PAGE_SIZE));
 	if (copied)
 		taken = publish(w, frames, copied);
@@ -110,7 +157,7 @@ static ssize_t write_fresh(struct write *w)
 
 	written = min(copied, max(taken, 0) * PAGE_SIZE);
 	iov_iter_revert(w->from, copied - written);
-	dpc_free_offered(frames + max(taken, 0), count - max(taken, 0));
+	dpc_free_offered(w->inode, frames + max(taken, 0), count - max(taken, 0));
 	kfree(frames);
 	return taken < 0 ? taken : written;
 }
@@ -190,16 +237,26 @@ static ssize_t write_locked(struct kiocb *iocb, struct write *w)
 		return ret;
 
 	dpc_stamp(w->inode);
+	/* An open file's private word is where its last write ended. */
+	w->sequential = dpc_uses(DPC_TRACKING) &&
+			(iov_iter_count(w->from) >= LONG_WRITE ||
+			 (iocb->ki_pos && iocb->ki_pos == (long)iocb->ki_filp->private_data));
+	w->noted = iocb->ki_pos;
 	for (w->pos = iocb->ki_pos; iov_iter_count(w->from); w->pos += ret) {
+		if (w->pos - w->noted >= LONG_WRITE)
+			note_stream(w);
 		ret = fatal_signal_pending(current) ? -EINTR : write_step(w);
 		if (ret < 0)
 			break;
 		balance_dirty_pages_ratelimited(w->inode->i_mapping);
 		cond_resched();
 	}
+	note_stream(w);
+	iocb->ki_filp->private_data = (void *)(long)w->pos;
 	if (w->pos == iocb->ki_pos)
 		return ret;
 	ret = w->pos - iocb->ki_pos;
+	dpc_sample_call(w->inode, iocb->ki_pos, ret, true);
 	iocb->ki_pos = w->pos;
 	return ret;
 }
@@ -207,13 +264,15 @@ static ssize_t write_locked(struct kiocb *iocb, struct write *w)
 ssize_t dpc_write_iter(struct kiocb *iocb, struct iov_iter *from)
 {
 	struct write w = { .inode = file_inode(iocb->ki_filp), .from = from };
+	bool appends = iocb->ki_flags & IOCB_APPEND;
 	ssize_t ret = 0;
 
 	inode_lock(w.inode);
 	w.relaxed = dpc_may_patch(w.inode) && !(iocb->ki_flags & (IOCB_APPEND | IOCB_DIRECT));
 	if (!w.relaxed)
 		ret = dpc_merge(w.inode);
-	if (!ret && iocb->ki_flags & IOCB_APPEND)
+	w.size_locked = dpc_lease_lock(w.inode, appends ? i_size_read(w.inode) : iocb->ki_pos);
+	if (!ret && appends && !w.size_locked)
 		ret = lock_size(&w);
 	if (!ret)
 		ret = write_locked(iocb, &w);

@@ -14,6 +14,7 @@ mod failures;
 mod host_edits;
 mod host_resources;
 mod isolation;
+mod migration;
 mod network;
 mod object_cache;
 mod policies;
@@ -24,6 +25,7 @@ mod reports;
 mod sharing;
 mod staying_up;
 mod store_trouble;
+mod streams;
 mod tiers;
 
 /// Far above what any command needs. It only turns a hang into a failure.

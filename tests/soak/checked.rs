@@ -8,6 +8,9 @@ use crate::harness::{Sandbox, Up};
 
 const POD: &str = "--nodes 3 --cpus 2 --memory 256M";
 
+/// The policies under which the random tester meets kills, one after the other.
+const MIGRATIONS: [&str; 3] = ["off", "on", "always"];
+
 fn sandbox() -> Sandbox {
     let sandbox = Sandbox::new();
     let fragment = sandbox.path("debug.config");
@@ -56,14 +59,28 @@ fn thirty_minutes_of_random_operations_and_kills() {
     let clock = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
     let first = env::var("CXLPOD_SOAK_SEED").map_or(clock, |seed| seed.parse().unwrap());
     let sandbox = sandbox();
-    let pod = sandbox.up(POD);
-    let started = Instant::now();
-    for seed in (first..).take_while(|_| started.elapsed() < Duration::from_secs(30 * 60)) {
-        println!("CXLPOD_SOAK_SEED={seed}");
-        let steps = survive_a_kill(&pod, seed);
-        sandbox.probe(&format!("random-verify . {seed} {steps}"));
+    let mut seeds = first..;
+    for migration in MIGRATIONS {
+        let pod = sandbox.up(&format!("{POD} --migrate {migration}"));
+        let started = Instant::now();
+        for seed in (&mut seeds).take_while(|_| started.elapsed() < Duration::from_secs(10 * 60)) {
+            println!("CXLPOD_SOAK_SEED={seed}");
+            let steps = survive_a_kill(&pod, seed);
+            sandbox.probe(&format!("random-verify . {seed} {steps}"));
+            pod.exec("", &format!("./probe random-streams /dpc {seed} 10"));
+        }
+        pod.down();
     }
-    pod.down();
+}
+
+#[test]
+fn streams_under_memory_pressure_while_pages_move() {
+    let script = "./probe random-streams /dpc 7 30
+        ./probe pattern write /dpc/$CXLPOD_NODE 300000000 $CXLPOD_NODE; cxlpod barrier
+        ./probe pattern verify /dpc/0 300000000 0; ./probe use mmap /dpc/zeros $CXLPOD_NODE 3";
+    let sandbox = sandbox();
+    fs::write(sandbox.path("store/zeros"), vec![0; 3 << 20]).unwrap();
+    sandbox.run(&format!("{POD} --migrate always"), script);
 }
 
 #[test]

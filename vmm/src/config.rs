@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cxlpod_memory::CAPACITY_UNIT;
 use cxlpod_store::Store;
-use cxlpod_virtio_fs_dpc::dpc::Policy;
+use cxlpod_virtio_fs_dpc::dpc::{Migration, Policy};
 
 use crate::error::{Error, Result};
 use crate::{host, pool_file};
@@ -60,6 +60,19 @@ impl fmt::Display for Cache {
     }
 }
 
+/// When a page of `/dpc` changes its owner.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Migrate {
+    /// Never: it stays with the node that first needed it.
+    #[default]
+    Off,
+    /// When another node clearly uses it most.
+    On,
+    /// Whenever another node is seen to use it. This is a baseline.
+    Always,
+}
+
 /// The options of a pod. Start from the default, and set fields.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -84,6 +97,12 @@ pub struct PodConfig {
     pub cache: Cache,
     /// Under DPC, a node stores only to pages in its own RAM that no peer maps.
     pub dirty_local: bool,
+    /// Under DPC, sequential reads and writes take the fast path.
+    pub stream_cache: bool,
+    /// Under DPC, when a page changes its owner.
+    pub migrate: Migrate,
+    /// Under DPC, the file that gets a sample of the nodes' page accesses, as a trace to simulate.
+    pub record_trace: Option<PathBuf>,
     /// A node can reach only those of its peers' pages that the directory has granted it.
     pub isolate: bool,
     /// The least time that a read, write or sync of the store takes.
@@ -112,6 +131,9 @@ impl Default for PodConfig {
             folder: None,
             cache: Cache::default(),
             dirty_local: false,
+            stream_cache: true,
+            migrate: Migrate::Off,
+            record_trace: None,
             isolate: false,
             store_latency: None,
             store_bandwidth: None,
@@ -140,9 +162,9 @@ impl PodConfig {
                 "--fence-after {limit:?} is out of range: give 3s to 24h"
             )));
         }
-        if self.dirty_local && self.policy().is_none() {
+        if let Some(option) = self.needs_dpc().filter(|_| self.policy().is_none()) {
             return Err(Error::BadOption(format!(
-                "--dirty-local is a policy of DPC: leave it out, or leave out --cache {}",
+                "{option} is a policy of DPC: leave it out, or leave out --cache {}",
                 self.cache
             )));
         }
@@ -214,12 +236,31 @@ impl PodConfig {
             .map(|size| size.next_multiple_of(CAPACITY_UNIT))
     }
 
+    /// An option that is set, and means nothing without DPC.
+    fn needs_dpc(&self) -> Option<&'static str> {
+        let options = [
+            (self.dirty_local, "--dirty-local"),
+            (self.migrate != Migrate::Off, "--migrate"),
+            (self.record_trace.is_some(), "--record-trace"),
+        ];
+        options
+            .into_iter()
+            .find_map(|(is_set, option)| is_set.then_some(option))
+    }
+
     /// How DPC works, if the pod has it.
     pub(crate) fn policy(&self) -> Option<Policy> {
         matches!(self.cache, Cache::Strong | Cache::Relaxed).then_some(Policy {
             relaxed: self.cache == Cache::Relaxed,
             dirty_local: self.dirty_local,
             poll: self.nodes * self.cpus <= crate::host::cores(),
+            streams: self.stream_cache,
+            samples: self.migrate != Migrate::Off || self.record_trace.is_some(),
+            migration: match self.migrate {
+                Migrate::Off => Migration::Off,
+                Migrate::On => Migration::ByVote,
+                Migrate::Always => Migration::Always,
+            },
         })
     }
 

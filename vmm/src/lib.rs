@@ -36,7 +36,7 @@ mod view;
 
 pub use accel::{Accel, Kvm, accelerator, ensure_kvm};
 pub use carrier::Needs;
-pub use config::{Cache, PodConfig};
+pub use config::{Cache, Migrate, PodConfig};
 pub use error::Error;
 pub use host::Machine;
 pub use job::{Job, Outcome, Terminal};

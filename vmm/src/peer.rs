@@ -1,4 +1,4 @@
-//! The benchmark's peer: each node is a QEMU with two virtiofsd, and has no CXL and no network.
+//! The benchmark's peer: each node is a QEMU with two virtiofsd, and has no network.
 //!
 //! The nodes have a pod's kernel, agent and accelerator, so what differs is the VMM and its server.
 
@@ -79,7 +79,8 @@ pub struct QemuPod {
 }
 
 impl QemuPod {
-    /// Boots the nodes side by side. Of `config`, the sizes and the folders count.
+    /// Boots the nodes side by side. Of `config`, the sizes and the folders count. A pool becomes a
+    /// type-3 device of each node's own, with no region.
     pub fn boot(programs: &Programs, config: &PodConfig, stop: &Stop) -> Result<Self, Error> {
         let images = Guest::prepare()?;
         let store = config
@@ -175,5 +176,23 @@ fn describe(qemu: &Qemu, config: &PodConfig) -> Command {
             "-append",
             &[COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" "),
         ]);
+    if let Some(size) = config.pool_capacity() {
+        // Only the usual firmware numbers the buses behind a second host bridge.
+        command.args([
+            "-machine",
+            "cxl=on,firmware=bios-256k.bin,cxl-fmw.0.targets.0=cxl,cxl-fmw.0.size=4G",
+        ]);
+        command.args([
+            "-object",
+            &format!("memory-backend-ram,id=pool,size={size}"),
+        ]);
+        for device in [
+            "pxb-cxl,id=cxl,bus=pcie.0,bus_nr=12",
+            "cxl-rp,id=port,bus=cxl,port=0,chassis=0,slot=2",
+            "cxl-type3,bus=port,volatile-memdev=pool",
+        ] {
+            command.args(["-device", device]);
+        }
+    }
     command
 }

@@ -28,6 +28,9 @@ pub struct StoreStats {
     pub read_bytes: u64,
     /// Bytes written to it.
     pub written_bytes: u64,
+    /// How many writes those took. One may cover many pages.
+    #[serde(default)]
+    pub writes: u64,
 }
 
 /// The directory's work.
@@ -59,6 +62,44 @@ pub struct NodeStats {
     pub remote_pages: u64,
     /// VM exits for devices: every access to a register, and every request on a virtqueue.
     pub device_exits: u64,
+    /// Pages that `read` has found in its cache since it booted.
+    #[serde(default)]
+    pub hits: u64,
+    /// Pages that its misses have found in the pod.
+    #[serde(default)]
+    pub peer_hits: u64,
+    /// Pages that it has read from the store.
+    #[serde(default)]
+    pub misses: u64,
+    /// Uses of pages that it has reported, for `--migrate` or `--record-trace`.
+    #[serde(default)]
+    pub sampled: u64,
+    /// Those of them that were in its own RAM.
+    #[serde(default)]
+    pub sampled_local: u64,
+    /// Its streams, since it booted.
+    #[serde(default)]
+    pub stream_cache: StreamStats,
+}
+
+/// What `--stream-cache` has done in one node. Pages over runs is the mean length of a run.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct StreamStats {
+    /// How many streams it tracks now.
+    pub streams: u64,
+    /// Runs that were written back behind their writer.
+    pub written_runs: u64,
+    /// The pages in those.
+    pub written_pages: u64,
+    /// Runs that were evicted to make room for a stream.
+    pub evicted_runs: u64,
+    /// The pages in those.
+    pub evicted_pages: u64,
+    /// Frames for streams that came from a pool.
+    pub pool_hits: u64,
+    /// Those that the kernel's allocator had to find one by one.
+    pub pool_misses: u64,
 }
 
 /// Where a node is in its life.

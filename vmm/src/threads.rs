@@ -87,7 +87,7 @@ pub(crate) enum Kind {
     Stream,
     /// Decides on an isolated node's touches of its peers' RAM.
     Guard,
-    /// Passes on the host's changes to the store.
+    /// Passes on the host's changes to the store, or writes to it behind the nodes.
     Watcher,
 }
 

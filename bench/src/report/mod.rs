@@ -1,5 +1,6 @@
 //! What was measured, as `results.json`, as a table and as a page.
 
+mod features;
 pub(crate) mod html;
 mod plot;
 mod ratios;
@@ -14,7 +15,7 @@ use cxlpod_vmm::Machine;
 use serde::{Serialize, Serializer};
 
 use crate::object_cache::STRATEGIES;
-use crate::{Suite, System};
+use crate::{Suite, System, Variant};
 
 /// The figures of one run. It displays as a table.
 #[derive(Serialize)]
@@ -133,11 +134,12 @@ impl Results {
             let first: &Row = rows[0];
             let model = match (first.key.suite, first.key.modelled) {
                 (_, false) => "",
-                (Suite::ObjectCache, true) => ", modelled",
+                (Suite::ObjectCache | Suite::Migration, true) => ", modelled",
                 (_, true) => ", modelled store",
             };
             let systems = System::ALL
                 .into_iter()
+                .chain(Variant::ALL.map(System::Variant))
                 .chain(STRATEGIES.map(System::Objects));
             let is_there = |system: &System| rows.iter().any(|row| row.key.system == *system);
             Section {

@@ -11,6 +11,9 @@ use crate::{Suite, System};
 /// The unit of every ratio for which more is better.
 pub const SPEED: &str = "× as fast";
 
+/// Another for which it is.
+pub const SHARE: &str = "% local";
+
 pub struct Ratio {
     pub label: String,
     pub unit: &'static str,
@@ -22,7 +25,7 @@ pub struct Ratio {
 impl Ratio {
     pub fn is_met(&self) -> Option<bool> {
         let target = self.target?;
-        Some(if self.unit == SPEED {
+        Some(if [SPEED, SHARE].contains(&self.unit) {
             self.ours >= target
         } else {
             self.ours <= target
@@ -31,7 +34,11 @@ impl Ratio {
 
     /// Our figure, the paper's, the target and the verdict.
     pub fn cells(&self) -> [String; 4] {
-        let space = if self.unit.starts_with('×') { "" } else { " " };
+        let space = if self.unit.starts_with(['×', '%']) {
+            ""
+        } else {
+            " "
+        };
         let ours = format!("{}{space}{}", figure(self.ours), self.unit);
         let [paper, target] =
             [self.paper, self.target].map(|it| it.map(figure).unwrap_or_default());
@@ -43,7 +50,7 @@ impl Ratio {
 const STRONG: System = System::STRONG;
 const PER_NODE: System = System::PER_NODE;
 
-fn key(suite: Suite, case: impl Into<String>, metric: &'static str) -> Key {
+pub(super) fn key(suite: Suite, case: impl Into<String>, metric: &'static str) -> Key {
     Key {
         suite,
         case: case.into(),
@@ -62,10 +69,10 @@ fn fio_key(test: Test, engine: &str, direction: &str, scenario: &str) -> Key {
 }
 
 /// Gathers the ratios whose rows a run has.
-struct Sheet<'a>(&'a Results, Vec<Ratio>);
+pub(super) struct Sheet<'a>(&'a Results, Vec<Ratio>);
 
 impl Sheet<'_> {
-    fn median(&self, key: &Key) -> Option<f64> {
+    pub(super) fn median(&self, key: &Key) -> Option<f64> {
         self.0
             .rows
             .iter()
@@ -73,7 +80,7 @@ impl Sheet<'_> {
             .map(Row::median)
     }
 
-    fn speed_up(&self, ours: &Key, peer: System) -> Option<f64> {
+    pub(super) fn speed_up(&self, ours: &Key, peer: System) -> Option<f64> {
         let ratio = self.median(ours)?
             / self.median(&Key {
                 system: peer,
@@ -87,7 +94,13 @@ impl Sheet<'_> {
     }
 
     /// A zero stands for no figure from the paper, or no target.
-    fn add(&mut self, label: &str, unit: &'static str, ours: Option<f64>, beside: [f64; 2]) {
+    pub(super) fn add(
+        &mut self,
+        label: &str,
+        unit: &'static str,
+        ours: Option<f64>,
+        beside: [f64; 2],
+    ) {
         let [paper, target] = beside.map(|value| (value > 0.0).then_some(value));
         self.1.extend(ours.map(|ours| Ratio {
             label: label.to_owned(),
@@ -98,7 +111,7 @@ impl Sheet<'_> {
         }));
     }
 
-    fn against(&mut self, what: &str, ours: &Key, peer: System, beside: [f64; 2]) {
+    pub(super) fn against(&mut self, what: &str, ours: &Key, peer: System, beside: [f64; 2]) {
         self.add(
             &format!("{what}, against {peer}"),
             SPEED,
@@ -107,7 +120,7 @@ impl Sheet<'_> {
         );
     }
 
-    fn time_ratio(&mut self, label: &str, [ours, theirs]: [Key; 2], target: f64) {
+    pub(super) fn time_ratio(&mut self, label: &str, [ours, theirs]: [Key; 2], target: f64) {
         let ratio = self
             .median(&ours)
             .zip(self.median(&theirs))
@@ -306,6 +319,9 @@ impl Results {
         sheet.micro();
         sheet.apps();
         sheet.footprint();
+        sheet.streams();
+        sheet.migration();
+        sheet.cxl();
         sheet.object_cache();
         sheet.own();
         sheet.1

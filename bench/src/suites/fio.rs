@@ -75,6 +75,30 @@ impl Test {
     }
 }
 
+/// What fio has printed.
+pub struct Report(serde_json::Value);
+
+impl Report {
+    pub fn of(rig: &Rig, node: usize, arguments: &str) -> Result<Self> {
+        let script = format!(
+            "exec fio --output-format=json --thread --clocksource=clock_gettime --fallocate=none \
+             --group_reporting {arguments}"
+        );
+        let text = rig.sh(node, &script)?;
+        let json = text
+            .find('{')
+            .and_then(|start| serde_json::from_str(&text[start..]).ok());
+        json.map(Self)
+            .ok_or_else(|| Error::Workload(format!("fio printed {text:?}")))
+    }
+
+    /// With its unit.
+    pub fn figure(&self, job: usize, direction: &str, test: Test) -> Result<(&'static str, f64)> {
+        let figure = test.figure(&self.0["jobs"][job][direction]);
+        figure.ok_or_else(|| Error::Workload(format!("fio printed {}", self.0)))
+    }
+}
+
 /// The paper's 8 jobs, or as many as the host has cores for. Each has a vCPU.
 pub fn jobs() -> usize {
     1 << (cxlpod_vmm::Machine::this().cores / 4).clamp(1, 8).ilog2()
@@ -95,10 +119,7 @@ pub fn measure(stage: &mut Stage<'_>, rig: &Rig, engine: &str, direction: &str) 
             .into_iter()
             .flat_map(|test| SCENARIOS.map(|scenario| (test, scenario)))
     };
-    let mut command = format!(
-        "exec fio --output-format=json --thread --clocksource=clock_gettime --invalidate=0 \
-         --fallocate=none --group_reporting --ioengine={engine}"
-    );
+    let mut command = format!("--invalidate=0 --ioengine={engine}");
     for (test, (_, file, is_hit)) in matrix() {
         let (metric, options) = (test.metric(), test.options(direction, quick));
         command +=
@@ -116,17 +137,9 @@ pub fn measure(stage: &mut Stage<'_>, rig: &Rig, engine: &str, direction: &str) 
         OWNER,
         &format!("exec {WORKLOAD} read-share /dpc/fio/peers 0 1"),
     )?;
-    let text = rig.sh(READER, &command)?;
-
-    let unreadable = || Error::Workload(format!("fio printed {text:?}"));
-    let json = text
-        .find('{')
-        .and_then(|start| serde_json::from_str(&text[start..]).ok());
-    let json: serde_json::Value = json.ok_or_else(unreadable)?;
+    let report = Report::of(rig, READER, &command)?;
     for (job, (test, (scenario, ..))) in matrix().enumerate() {
-        let (unit, value) = test
-            .figure(&json["jobs"][job][direction])
-            .ok_or_else(unreadable)?;
+        let (unit, value) = report.figure(job, direction, test)?;
         stage.record(
             &test.case(engine, direction, scenario),
             test.metric(),

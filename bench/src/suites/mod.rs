@@ -2,11 +2,14 @@
 
 pub(crate) mod apps;
 pub(crate) mod boot;
+pub(crate) mod cxl;
 pub(crate) mod directory;
 pub(crate) mod fio;
 pub(crate) mod memory;
 pub(crate) mod micro;
+pub(crate) mod migration;
 pub(crate) mod own;
+pub(crate) mod stream;
 
 use std::{fmt, io};
 
@@ -33,6 +36,12 @@ pub enum Suite {
     ObjectCache,
     /// The user's command.
     Own,
+    /// Sequential reads and writes, with and without `--stream-cache`.
+    Stream,
+    /// Where pages end up under `--migrate`.
+    Migration,
+    /// The pool and the expander, against local RAM.
+    Cxl,
 }
 
 impl Suite {
@@ -45,12 +54,17 @@ impl Suite {
         Self::Directory,
     ];
 
+    /// Those that run only when they are named.
+    pub const NAMED: [Self; 4] = [Self::Stream, Self::Migration, Self::Cxl, Self::ObjectCache];
+
     pub(crate) fn fill(self, data: &Data, quick: bool) -> io::Result<()> {
         match self {
             Self::Micro => micro::fill(data, quick),
             Self::Apps => apps::fill(data, quick),
             Self::Memory => memory::fill(data),
-            Self::Boot | Self::Directory | Self::ObjectCache | Self::Own => Ok(()),
+            Self::Stream => stream::fill(data),
+            Self::Migration => migration::fill(data),
+            Self::Boot | Self::Directory | Self::ObjectCache | Self::Own | Self::Cxl => Ok(()),
         }
     }
 
@@ -63,6 +77,9 @@ impl Suite {
             Self::Directory => directory::measure(stage),
             Self::ObjectCache => Ok(()),
             Self::Own => own::measure(stage),
+            Self::Stream => stream::measure(stage),
+            Self::Migration => migration::measure(stage),
+            Self::Cxl => cxl::measure(stage),
         }
     }
 
@@ -73,6 +90,12 @@ impl Suite {
             Self::Micro => pod.cpus = fio::jobs(),
             Self::Apps => pod.memory = apps::node_memory(options.quick),
             Self::Boot => pod.memory = 256 * MIB,
+            Self::Stream => pod.memory = stream::NODE_MEMORY,
+            // A trace makes the nodes report their use of pages, also where none may move.
+            Self::Migration => {
+                (pod.memory, pod.record_trace) = (128 * MIB, Some("/dev/null".into()))
+            }
+            Self::Cxl => (pod.pool, pod.expander) = (Some(256 * MIB), Some(256 * MIB)),
             Self::Memory | Self::Directory | Self::ObjectCache | Self::Own => {}
         }
         // It would take all the RAM that these two are about.
@@ -97,6 +120,13 @@ impl Suite {
             (Self::Boot, true) => &[(&[4], false, &[System::STRONG, System::Qemu])],
             (Self::Memory, _) => &[(&[4], false, PAIR)],
             (Self::Directory, _) => &[(&[1], false, &[System::STRONG])],
+            (Self::Stream, false) => &[
+                (&[2], false, &stream::SYSTEMS),
+                (&[2], true, &stream::SYSTEMS[..3]),
+            ],
+            (Self::Stream, true) => &[(&[2], false, &stream::SYSTEMS)],
+            (Self::Migration, _) => &[(&[4], false, &migration::SYSTEMS)],
+            (Self::Cxl, _) => &[(&[1], false, &[System::STRONG, System::Qemu])],
             (Self::ObjectCache, _) => &[],
             (Self::Own, _) if is_slowed => &[(&[pod.nodes], true, &ALL[..4])],
             (Self::Own, _) => &[
@@ -109,7 +139,7 @@ impl Suite {
             let chosen = options
                 .systems
                 .as_deref()
-                .filter(|_| self != Self::Directory);
+                .filter(|_| !matches!(self, Self::Directory | Self::Migration));
             for &nodes in counts {
                 let trial = |&system| Trial {
                     suite: self,

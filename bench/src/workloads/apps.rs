@@ -8,9 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::mm::{MapFlags, ProtFlags, mmap};
-
-use super::{BLOCK, PAGE, Random, check, number, rate};
+use super::{BLOCK, PAGE, Random, check, map_words, number, rate};
 
 fn node() -> io::Result<u64> {
     number(&std::env::var("CXLPOD_NODE").unwrap_or_default())
@@ -46,21 +44,7 @@ pub fn file_server(folder: &Path, time: Duration) -> io::Result<f64> {
 pub fn inference(path: &str, time: Duration) -> io::Result<f64> {
     const LAYERS: usize = 9;
     const EXPERTS: usize = 64;
-    let file = File::open(path)?;
-    let len = file.metadata()?.len() as usize;
-    // SAFETY: the kernel chooses the address, the mapping is never removed, and nothing changes the
-    // file while the benchmark runs.
-    let weights: &[u64] = unsafe {
-        let start = mmap(
-            std::ptr::null_mut(),
-            len,
-            ProtFlags::READ,
-            MapFlags::SHARED,
-            &file,
-            0,
-        )?;
-        std::slice::from_raw_parts(start.cast(), len / 8)
-    };
+    let weights = map_words(&File::open(path)?)?;
     let experts: Vec<_> = weights
         .chunks_exact(weights.len() / (LAYERS * EXPERTS))
         .collect();

@@ -22,13 +22,13 @@ pub fn scan(path: &str) -> io::Result<f64> {
 }
 
 /// All but one page of `buffer`, from a page's start on, as `cat` and fio have theirs.
-fn aligned(buffer: &mut [u8]) -> &mut [u8] {
+pub fn aligned(buffer: &mut [u8]) -> &mut [u8] {
     let (start, len) = (buffer.as_ptr().align_offset(PAGE), buffer.len() - PAGE);
     &mut buffer[start..start + len]
 }
 
 /// Two operations take short turns, so that both meet the same noise. The median turn counts.
-fn in_turns(mut operation: impl FnMut(usize) -> io::Result<()>) -> io::Result<[f64; 2]> {
+pub fn in_turns(mut operation: impl FnMut(usize) -> io::Result<()>) -> io::Result<[f64; 2]> {
     const TURNS: usize = 100;
     let mut rates = [Vec::new(), Vec::new()];
     for which in [0, 1, 1, 0].repeat(TURNS / 2) {

@@ -2,13 +2,21 @@
 
 mod apps;
 mod caches;
+mod memory;
 mod micro;
+mod policies;
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
+use rustix::mm::{MapFlags, ProtFlags, mmap};
+
 pub(crate) const PAGE: usize = 4096;
+
+/// Where a node has the DPC module's parameters.
+pub(crate) const PARAMETERS: &str = "/sys/module/dpc/parameters";
 
 /// What `cat` and the paper's bandwidth test read at a time.
 const BLOCK: usize = 128 << 10;
@@ -31,6 +39,16 @@ pub fn run(arguments: &[String]) -> io::Result<()> {
         ["names", file] => micro::names(file)?.into(),
         ["overwrite", file] => vec![micro::overwrite(file)?],
         ["write-new", file, bytes] => vec![micro::write_new(file, number(bytes)?)?],
+        ["checkpoint", file, bytes] => vec![policies::checkpoint(file, number(bytes)?)?],
+        ["stream-cost", kind, file] => policies::stream_cost(kind, file)?.into(),
+        ["use", how, file, part, of, seconds] => {
+            let mut user = policies::User::new(how, file, number(part)?, number(of)?)?;
+            vec![user.rate(time(seconds)?)?]
+        }
+        ["sampling-cost", how, file] => vec![policies::sampling_cost(how, file)?],
+        ["memory", test, place, bytes] => {
+            memory::in_turn_with_ram(test, place, number(bytes)?)?.into()
+        }
         ["file-server", folder, seconds] => {
             vec![apps::file_server(folder.as_ref(), time(seconds)?)?]
         }
@@ -55,6 +73,24 @@ fn rate(time: Duration, mut step: impl FnMut() -> io::Result<()>) -> io::Result<
         steps += 1.0;
     }
     Ok(steps / started.elapsed().as_secs_f64())
+}
+
+/// Maps all of a file for reading, for as long as the program runs.
+fn map_words(file: &File) -> io::Result<&'static [u64]> {
+    let len = file.metadata()?.len() as usize;
+    // SAFETY: the kernel chooses the address, the mapping is never removed, and nothing changes the
+    // file while the benchmark runs.
+    unsafe {
+        let start = mmap(
+            std::ptr::null_mut(),
+            len,
+            ProtFlags::READ,
+            MapFlags::SHARED,
+            file,
+            0,
+        )?;
+        Ok(std::slice::from_raw_parts(start.cast(), len / 8))
+    }
 }
 
 /// Every page of the benchmark's files starts with its own number.

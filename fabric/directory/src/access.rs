@@ -6,6 +6,7 @@
 use crate::file::{attached, check_size};
 use crate::frames::Phase;
 use crate::ids::{FileId, Frame, NodeId, PAGE_SIZE};
+use crate::moves::Heir;
 use crate::{Directory, Order, Refusal};
 
 pub(crate) const BAD_FRAME: Refusal =
@@ -18,12 +19,19 @@ pub enum Grant {
     Fill(Frame),
     /// In this frame, which is a peer's or already its own.
     Map(Frame),
+    /// In a frame of its own offer. The caller copies the page there before its next call.
+    Move {
+        /// The former owner's frame.
+        from: Frame,
+        /// The offered one.
+        to: Frame,
+    },
 }
 
 impl Grant {
     /// The page's frame.
     pub fn frame(self) -> Frame {
-        let (Self::Fill(frame) | Self::Map(frame)) = self;
+        let (Self::Fill(frame) | Self::Map(frame) | Self::Move { to: frame, .. }) = self;
         frame
     }
 }
@@ -55,6 +63,7 @@ impl Directory {
         let cut = file.cut();
         let mut unused = offered.iter().copied();
         let mut grants = Vec::new();
+        let heir = Heir { node, is_due: true };
         for index in first..first.saturating_add(count) {
             let grant = match file.pages.get(index) {
                 _ if cut.is_some_and(|cut| u64::from(index) >= cut) => Err(Refusal::Retry),
@@ -64,20 +73,27 @@ impl Directory {
                     }
                     Ok(Grant::Map(frame))
                 }
-                Some(_) => Err(file.put_off()),
-                None => match unused.next() {
-                    Some(frame) if self.frames.enrol(node, frame, (id, index), Phase::Filling) => {
-                        file.pages.insert(index, frame);
-                        Ok(Grant::Fill(frame))
+                Some(frame) if self.heirs.get(&frame) != Some(&heir) => Err(file.put_off()),
+                from => {
+                    let Some(to) = unused.next() else { break };
+                    let (phase, grant) = match from {
+                        Some(from) => (Phase::Cached, Grant::Move { from, to }),
+                        None => (Phase::Filling, Grant::Fill(to)),
+                    };
+                    if self.frames.enrol(node, to, (id, index), phase) {
+                        file.pages.insert(index, to);
+                        Ok(grant)
+                    } else {
+                        Err(BAD_FRAME)
                     }
-                    Some(_) => Err(BAD_FRAME),
-                    None => break,
-                },
+                }
             };
             match grant {
                 Ok(grant) => {
-                    self.frames
-                        .update(grant.frame(), |entry| entry.claimed |= claim);
+                    if claim {
+                        self.frames
+                            .update(grant.frame(), |entry| entry.claimed = true);
+                    }
                     grants.push(grant);
                 }
                 Err(_) if !grants.is_empty() => break,
@@ -92,6 +108,11 @@ impl Directory {
                     }
                     return Err(refusal);
                 }
+            }
+        }
+        for &grant in &grants {
+            if let Grant::Move { from, to } = grant {
+                self.end_move(from, to);
             }
         }
         Ok(grants)

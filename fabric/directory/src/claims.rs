@@ -42,15 +42,20 @@ impl Directory {
             .get(&id)
             .into_iter()
             .flat_map(|file| file.pages.from(first));
-        for (_, frame) in pages.take_while(|&(index, _)| index - first < count) {
+        let pages = pages.take_while(|&(index, _)| index - first < count);
+        for (_, frame) in pages.collect::<Vec<_>>() {
             if self.frames.get(frame).phase == Phase::Cached
                 && !self.frames.is_on_offer(node, frame, claim)
-                && self.recalled.insert(frame)
             {
-                self.outboxes[self.frames.owner(frame).index()]
-                    .recall
-                    .insert(frame);
+                self.recall_frame(frame);
             }
+        }
+    }
+
+    pub(crate) fn recall_frame(&mut self, frame: Frame) {
+        if self.recalled.insert(frame) {
+            let owner = self.frames.owner(frame);
+            self.outboxes[owner.index()].recall.insert(frame);
         }
     }
 

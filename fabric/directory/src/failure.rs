@@ -20,8 +20,14 @@ impl Directory {
             match entry.phase {
                 _ if self.frames.owner(frame) != node => self.release(node, frame, dirty),
                 Phase::Filling => self.abort(frame),
-                Phase::Cached => self.begin_eviction(frame, dirty),
-                Phase::Evicting | Phase::Free => {}
+                Phase::Cached => {
+                    self.drop_heir(frame);
+                    self.begin_eviction(frame, dirty);
+                }
+                Phase::Evicting | Phase::Free => {
+                    self.drop_heir(frame);
+                    self.advance_eviction(frame);
+                }
             }
         }
         let files = self.files.iter();
@@ -37,6 +43,7 @@ impl Directory {
         let owned: Vec<_> = frames.filter(|&f| self.frames.owner(f) == node).collect();
         for frame in owned {
             self.frames.update(frame, |entry| entry.lost = true);
+            self.drop_heir(frame);
             let entry = self.frames.get(frame);
             let is_writable = entry.claimed || !self.dirty_local;
             if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan)
@@ -64,7 +71,7 @@ impl Directory {
         is_clear
     }
 
-    /// The nodes that an eviction, a recall, a truncation or a reload waits for and, if
+    /// The nodes that an eviction, a move, a truncation or a reload waits for and, if
     /// `requests_wait`, those that a sync waits for or that have a size locked. It goes through all
     /// files.
     pub fn awaited(&self, requests_wait: bool) -> impl Iterator<Item = NodeId> + use<> {
@@ -81,9 +88,11 @@ impl Directory {
             silent.chain(file.size_holder)
         });
         let owners = self.recalled.iter().map(|&frame| self.frames.owner(frame));
+        let heirs = self.heirs.values().filter(|heir| heir.is_due);
         let mut awaited = NodeSet::EMPTY;
         sharers
             .chain(owners)
+            .chain(heirs.map(|heir| heir.node))
             .chain(holders)
             .for_each(|node| _ = awaited.insert(node));
         awaited.iter()

@@ -105,6 +105,7 @@ impl Directory {
         let lost = file.attached.is_empty().then_some(file.dirty.len());
         self.progress += 1;
         self.leave_round(node, id);
+        self.disinherit(node, id);
         if lost.is_some() {
             self.orphan_from(id, 0);
             self.files.remove(&id);
@@ -184,6 +185,7 @@ impl Directory {
             self.frames.update(frame, |entry| entry.orphan = true);
         }
         for (_, frame) in pages {
+            self.drop_heir(frame);
             self.advance_eviction(frame);
         }
     }

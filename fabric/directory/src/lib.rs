@@ -14,6 +14,8 @@
 //! | I | [`read`](Directory::read) of a page that nobody holds | E |
 //! | I | [`read`](Directory::read) of a page that a peer owns | S |
 //! | I | [`write`](Directory::write) of a page that nobody holds | O |
+//! | I | [`reserve`](Directory::reserve) of a page that nobody holds | E |
+//! | I | [`read`](Directory::read) of a page that is on the move to this node | O |
 //! | E | [`commit`](Directory::commit), [`abort`](Directory::abort) | O, I |
 //! | O | [`evict`](Directory::evict) | TBI |
 //! | S | [`release`](Directory::release), asked for or not | I |
@@ -27,7 +29,9 @@ mod failure;
 mod file;
 mod frames;
 mod ids;
+mod leases;
 mod locks;
+mod moves;
 mod outbox;
 mod page_map;
 mod patches;
@@ -41,11 +45,13 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use access::Grant;
 pub use ids::{FileId, Frame, MAX_FILE_SIZE, MAX_NODES, NodeId, PAGE_SIZE};
 pub use locks::{Lock, LockKind, LockOwner, LockRefusal, LockTable};
+pub use moves::Migration;
 pub use outbox::{Notice, Order};
 pub use write_back::DirtyPage;
 
 use file::File;
 use frames::{FrameTable, Phase};
+use moves::{Heir, Votes};
 use outbox::Outbox;
 
 /// Why a request was not carried out. Nothing has changed.
@@ -106,11 +112,16 @@ pub struct Directory {
     /// The frames whose owners have been asked to evict them, and have not answered.
     recalled: BTreeSet<Frame>,
     dirty_local: bool,
+    migration: Migration,
+    votes: Votes,
+    /// The frames whose pages are on the move.
+    heirs: BTreeMap<Frame, Heir>,
     outboxes: Vec<Outbox>,
     tasks: BTreeSet<Task>,
     rounds_begun: u32,
     progress: u64,
     invalidations: u64,
+    migrations: u64,
 }
 
 impl Directory {
@@ -127,11 +138,15 @@ impl Directory {
             evicting: BTreeSet::new(),
             recalled: BTreeSet::new(),
             dirty_local: false,
+            migration: Migration::Off,
+            votes: Votes::default(),
+            heirs: BTreeMap::new(),
             outboxes: vec![Outbox::default(); nodes],
             tasks: BTreeSet::new(),
             rounds_begun: 0,
             progress: 0,
             invalidations: 0,
+            migrations: 0,
         }
     }
 
@@ -168,6 +183,11 @@ impl Directory {
     /// Whether `node` may map a peer's `frame`.
     pub fn is_granted(&self, node: NodeId, frame: Frame) -> bool {
         self.frames.get(frame).sharers.contains(node)
+    }
+
+    /// Whether any node may map `frame` that does not own it.
+    pub fn is_shared(&self, frame: Frame) -> bool {
+        !self.frames.get(frame).sharers.is_empty()
     }
 
     /// The state of page `index` of `file` on `node`.

@@ -26,6 +26,8 @@ pub enum Notice {
     Kept(Vec<Frame>),
     /// To an owner: a peer waits for these pages. Answer `evict` or `busy`.
     Recall(Vec<Frame>),
+    /// To an heir: `read` these pages of a file with frames on offer, and then `decline` them all.
+    Inherit(FileId, Vec<u32>),
     /// Carry out `order`, and answer `acknowledge`.
     Round {
         /// The file in question.
@@ -44,6 +46,9 @@ pub(crate) struct Outbox {
     pub freed: BTreeSet<Frame>,
     pub kept: BTreeSet<Frame>,
     pub recall: BTreeSet<Frame>,
+    pub inherit: BTreeSet<(FileId, u32)>,
+    /// The next such notice waits for the answer to the last.
+    pub is_inheriting: bool,
     pub rounds: BTreeMap<FileId, (u32, Order)>,
 }
 
@@ -54,6 +59,7 @@ impl Outbox {
             && self.kept.is_empty()
             && self.recall.is_empty()
             && self.rounds.is_empty()
+            && (self.inherit.is_empty() || self.is_inheriting)
     }
 
     pub fn pop(&mut self, max_frames: usize) -> Option<Notice> {
@@ -70,5 +76,14 @@ impl Outbox {
                 let (file, (round, order)) = self.rounds.pop_first()?;
                 Some(Notice::Round { file, round, order })
             })
+            .or_else(|| self.pop_inheritance(max_frames))
+    }
+
+    fn pop_inheritance(&mut self, max_pages: usize) -> Option<Notice> {
+        let &(file, _) = self.inherit.first().filter(|_| !self.is_inheriting)?;
+        self.is_inheriting = true;
+        let pages = self.inherit.extract_if(..=(file, u32::MAX), |_| true);
+        let pages = pages.take(max_pages).map(|(_, index)| index);
+        Some(Notice::Inherit(file, pages.collect()))
     }
 }

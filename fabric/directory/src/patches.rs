@@ -10,7 +10,7 @@ use crate::{Directory, Grant, Refusal};
 
 impl Directory {
     /// Finds the place for a patch of page `index`: the page's frame, which `node` does not get to
-    /// map, or else the patch's own `frame`. [`patched`](Self::patched) follows if it succeeds.
+    /// map, or else the patch's own `frame`. [`redeem`](Self::redeem) follows if it succeeds.
     pub fn place_patch(
         &mut self,
         node: NodeId,
@@ -43,15 +43,5 @@ impl Directory {
         let file = self.files.get(&id)?;
         self.tail(id)
             .filter(|_| end > file.size && file.size_holder.is_none())
-    }
-
-    /// A patch that goes up to `end` is in its `place`.
-    pub fn patched(&mut self, id: FileId, place: Grant, end: u64) {
-        if let Some(file) = self.files.get_mut(&id) {
-            file.size = file.size.max(end);
-        }
-        if let Grant::Map(page) = place {
-            self.mark_dirty(page);
-        }
     }
 }

@@ -50,7 +50,8 @@ impl Directory {
     /// `node` cannot give `frame` up for now. An eviction that waits for it is called off, because
     /// the page is out of everybody's reach while that lasts.
     pub fn busy(&mut self, node: NodeId, frame: Frame, dirty: bool) {
-        if self.frames.home(frame) == Some(node) {
+        if self.frames.home(frame) == Some(node) && self.recalled.contains(&frame) {
+            self.drop_heir(frame);
             self.end_recall(frame);
         }
         if !self.frames.get(frame).sharers.contains(node) {
@@ -78,6 +79,7 @@ impl Directory {
     /// Calls off the eviction of `frame`, if there is one.
     pub(crate) fn keep(&mut self, frame: Frame) {
         if self.frames.get(frame).phase == Phase::Evicting {
+            self.drop_heir(frame);
             self.frames
                 .update(frame, |entry| entry.phase = Phase::Cached);
             self.outboxes[self.frames.owner(frame).index()]
@@ -99,6 +101,9 @@ impl Directory {
             self.tasks.insert(Task::WriteBack(entry.file));
             return;
         }
+        if self.summon_heir(frame) {
+            return;
+        }
         self.forget(frame);
         self.outboxes[self.frames.owner(frame).index()]
             .freed
@@ -111,6 +116,7 @@ impl Directory {
         if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan) {
             file.pages.remove(entry.index);
         }
+        self.drop_heir(frame);
         self.frames.free(frame);
         self.evicting.remove(&frame);
         self.progress += 1;

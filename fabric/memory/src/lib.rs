@@ -93,10 +93,25 @@ impl PodMemory {
 
     /// The bytes of `frame`, if there is such a frame.
     pub fn frame(&self, frame: u32) -> Option<VolatileSlice<'_>> {
-        let memory = self.nodes.get((frame / self.frames_per_node()) as usize)?;
-        let offset = u64::from(frame % self.frames_per_node()) * PAGE_SIZE;
-        let page = memory.get_slice(guest_address(offset), PAGE_SIZE as usize);
-        page.ok()
+        self.run(frame, 1)
+    }
+
+    /// The bytes of `frames`, with one slice for those that adjoin.
+    pub fn runs(&self, frames: &[u32]) -> impl Iterator<Item = Option<VolatileSlice<'_>>> {
+        let begins_piece = |frame| matches!(self.offset_of(frame), 0 | LOW_RAM_END);
+        let runs = frames.chunk_by(move |&a, &b| a.checked_add(1) == Some(b) && !begins_piece(b));
+        runs.map(|run| self.run(run[0], run.len()))
+    }
+
+    fn run(&self, first: u32, count: usize) -> Option<VolatileSlice<'_>> {
+        let memory = self.nodes.get((first / self.frames_per_node()) as usize)?;
+        let address = guest_address(self.offset_of(first));
+        memory.get_slice(address, count * PAGE_SIZE as usize).ok()
+    }
+
+    /// Where a frame is in its node's RAM.
+    fn offset_of(&self, frame: u32) -> u64 {
+        u64::from(frame % self.frames_per_node()) * PAGE_SIZE
     }
 
     /// Gives a node's RAM back to the host. Every mapping of it reads as zeros afterwards.

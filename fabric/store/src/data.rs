@@ -16,6 +16,8 @@ pub struct Counters {
     pub read_bytes: u64,
     /// Bytes written to host files.
     pub written_bytes: u64,
+    /// How many writes those took.
+    pub writes: u64,
 }
 
 /// What [`Store::seek`] looks for.
@@ -128,6 +130,7 @@ impl Store {
             Ok(())
         });
         finish(transfer.done);
+        self.writes.fetch_add(1, Relaxed);
         self.written_bytes.fetch_add(transfer.done as u64, Relaxed);
         result
     }
@@ -196,6 +199,7 @@ impl Store {
         Counters {
             read_bytes: self.read_bytes.load(Relaxed),
             written_bytes: self.written_bytes.load(Relaxed),
+            writes: self.writes.load(Relaxed),
         }
     }
 }

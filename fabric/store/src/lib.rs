@@ -119,6 +119,7 @@ pub struct Store {
     zeroes_buffers: bool,
     read_bytes: AtomicU64,
     written_bytes: AtomicU64,
+    writes: AtomicU64,
 }
 
 impl Store {

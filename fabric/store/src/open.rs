@@ -130,6 +130,7 @@ impl Store {
             zeroes_buffers: false,
             read_bytes: Default::default(),
             written_bytes: Default::default(),
+            writes: Default::default(),
         })
     }
 }

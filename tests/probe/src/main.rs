@@ -24,6 +24,7 @@ mod random;
 mod relaxed;
 mod sys;
 mod tiers;
+mod usage;
 
 use std::path::Path;
 use std::{env, panic, process};
@@ -39,10 +40,12 @@ On every node at once:
   probe posix DIR [CASE...]
   probe pins DIR [CASE...] [--vm-knobs]
   probe random DIR SEED STEPS [--from STEP] [--vm-knobs] [--unmapped]
+  probe random-streams DIR SEED STEPS
   probe relaxed DIR [CASE...]
   probe bank turns|rush POOL
 On any node:
   probe pattern write|verify FILE BYTES SEED
+  probe use read|mmap FILE PART PARTS
   probe flood SEED
   probe frames FILE
   probe move-pages
@@ -86,6 +89,12 @@ fn main() {
                 knobs,
                 mapped,
             );
+        }
+        ["random-streams", dir, seed, steps] => {
+            random::streams::run(Pod::join(), Path::new(dir), number(seed), number(steps));
+        }
+        ["use", how @ ("read" | "mmap"), file, part, parts] => {
+            usage::run(Path::new(file), how == "mmap", number(part), number(parts));
         }
         ["relaxed", dir, ref cases @ ..] => relaxed::run(Pod::join(), Path::new(dir), cases),
         ["physical", address, ref text @ ..] => physical::touch(address, text.first().copied()),

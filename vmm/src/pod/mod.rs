@@ -1,5 +1,6 @@
 //! A pod: its nodes, and what they share.
 
+mod counters;
 mod host_changes;
 mod members;
 mod shutdown;
@@ -14,17 +15,18 @@ use cxlpod_memory::{PodMemory, Windows};
 use cxlpod_protocol::Request;
 use cxlpod_store::{Claim, Route, Store};
 use cxlpod_virtio::Switch;
-use cxlpod_virtio_fs_dpc::dpc::Dpc;
+use cxlpod_virtio_fs_dpc::dpc::{Dpc, Flusher};
 
 use crate::control::NodeAction;
 use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
 use crate::node::{Extras, Fabric, Layout};
 use crate::sentry::Sentry;
-use crate::stats::{DirectoryStats, NodeState, NodeStats, StoreStats};
+use crate::stats::NodeState;
 use crate::stop::POLL;
+use crate::threads::Kind;
 use crate::view::View;
-use crate::{Job, Kvm, Outcome, PodConfig, Scratch, Stats, Stop, accelerator, carrier, host};
+use crate::{Job, Kvm, Outcome, PodConfig, Scratch, Stop, carrier, host};
 use members::Members;
 
 /// How long a command has to end after a signal, before it is killed.
@@ -41,6 +43,7 @@ pub struct Pod {
     stop: Stop,
     boot_time: Duration,
     _watcher: Option<Sentry>,
+    _flusher: Option<Sentry>,
     _claim: Claim,
     _scratch: Option<Scratch>,
 }
@@ -89,6 +92,8 @@ impl Pod {
         let dpc = dpc.transpose().during("start the directory")?;
         let watched = dpc.as_ref().filter(|_| !carrier::changes_unheard(&folder));
         let watcher = watched.and_then(host_changes::watch);
+        let flusher = dpc.as_ref().map(|dpc| start_directory(dpc, config));
+        let flusher = flusher.transpose()?;
         let fabric = Fabric {
             config: config.clone(),
             extras: Extras::new(config)?,
@@ -121,6 +126,7 @@ impl Pod {
             stop: stop.clone(),
             boot_time: started.elapsed() + carrier::take_boot_time(),
             _watcher: watcher,
+            _flusher: flusher,
             _claim: claim,
             _scratch: scratch,
         })
@@ -205,38 +211,20 @@ impl Pod {
             NodeAction::Restart => self.members.restart(node, &self.stop),
         }
     }
+}
 
-    /// The counters as they are now.
-    pub fn stats(&self) -> Stats {
-        let Fabric { store, dpc, .. } = &self.members.fabric;
-        let (store, dpc) = (store.counters(), dpc.as_deref().map(Dpc::counters));
-        let dpc = dpc.unwrap_or_default();
-        let nodes = (0..self.members.count()).map(|node| {
-            let usage = dpc.usage.get(node).copied().unwrap_or_default();
-            NodeStats {
-                node,
-                state: self.members.state(node),
-                reason: self.members.link(node).ending(),
-                owned_pages: usage.owned,
-                remote_pages: usage.remote,
-                device_exits: self.members.device_exits(node),
-            }
-        });
-        Stats {
-            accel: accelerator().to_owned(),
-            boot_ms: self.boot_time.as_millis() as u64,
-            store: StoreStats {
-                read_bytes: store.read_bytes,
-                written_bytes: store.written_bytes,
-            },
-            directory: DirectoryStats {
-                requests: dpc.requests,
-                invalidations: dpc.invalidations,
-                migrations: 0,
-            },
-            nodes: nodes.collect(),
-        }
+/// Opens the trace, and starts the thread that writes back behind the nodes' streams.
+fn start_directory(dpc: &Arc<Dpc>, config: &PodConfig) -> Result<Sentry> {
+    if let Some(path) = &config.record_trace {
+        let action = format_args!("write --record-trace {}", path.display());
+        dpc.record(Box::new(std::fs::File::create(path).during(action)?));
     }
+    Sentry::start(
+        Kind::Watcher,
+        "flusher".into(),
+        dpc.flusher(),
+        Flusher::catch_up,
+    )
 }
 
 fn store_folder(config: &PodConfig) -> Result<(PathBuf, Option<Scratch>)> {

@@ -5,7 +5,7 @@ use cxlpod_virtio_fs_dpc::dpc::{Dpc, Unwritten};
 
 use super::{GRACE, Pod};
 use crate::Stop;
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 
 impl Pod {
     /// Ends every program, writes all dirty data to the store, and powers the nodes off. What a
@@ -46,6 +46,8 @@ impl Pod {
         let unwritten = fabric.dpc.as_deref().map(Dpc::flush).unwrap_or_default();
         warnings.extend(self.take_clashes());
         let written = check_written(&unwritten).and(fabric.extras.sync());
+        let recorded = fabric.dpc.as_deref().map_or(Ok(()), Dpc::end_recording);
+        let written = written.and(recorded.during("write all of --record-trace"));
         written.and(answered).map(|()| warnings)
     }
 }

@@ -60,7 +60,9 @@ impl Dpc {
             frames_per_node: self.memory.frames_per_node(),
             policy: u64::from(self.policy.relaxed) * wire::POLICY_RELAXED
                 + u64::from(self.policy.dirty_local) * wire::POLICY_DIRTY_LOCAL
-                + u64::from(self.policy.poll) * wire::POLICY_POLL,
+                + u64::from(self.policy.poll) * wire::POLICY_POLL
+                + u64::from(self.policy.streams) * wire::POLICY_STREAMS
+                + u64::from(self.policy.samples) * wire::POLICY_SAMPLE,
             low_ram_end: LOW_RAM_END,
             high_ram_start: HIGH_RAM_START,
             ..Default::default()
@@ -68,7 +70,7 @@ impl Dpc {
         config.windows[..windows.len()].copy_from_slice(windows);
         let dpc = self.clone();
         let session = Session::new(self.store.clone(), Caching::Off)
-            .with_sizes(move |inode| dpc.with(|state| state.directory.size(FileId(inode.0))));
+            .with_sizes(move |inode| dpc.size_for(NodeId::new(node), FileId(inode.0)));
         let session = Arc::new(session);
         self.with(|state| state.nodes[node].session = Arc::downgrade(&session));
         Device {
@@ -130,11 +132,25 @@ impl Device {
             false => Err(Errno::STALE),
         };
         let opcode = request.header.opcode;
-        if let OP_RELEASE | OP_BUSY | OP_ACK | OP_WRITE_BACK | OP_WRITE | OP_EXTEND | OP_MERGE =
-            opcode
-        {
-            dpc.with(|state| state.nodes[node.index()].answers += 1);
-        }
+        let is_answer = matches!(
+            opcode,
+            OP_RELEASE
+                | OP_BUSY
+                | OP_ACK
+                | OP_WRITE_BACK
+                | OP_WRITE
+                | OP_EXTEND
+                | OP_MERGE
+                | OP_DECLINE
+                | OP_LEASE
+        );
+        let ends_lease = matches!(opcode, OP_READ..=OP_ALLOCATE | OP_CLAIM..=OP_END_LEASE);
+        dpc.with(|state| {
+            state.nodes[node.index()].answers += u64::from(is_answer);
+            if ends_lease {
+                dpc.end_lease(state, file);
+            }
+        });
         match opcode {
             OP_READ | OP_CLAIM => {
                 let grant = if opcode == OP_READ {
@@ -156,7 +172,29 @@ impl Device {
             }
             OP_TEST_LOCK => return Ok(Reply::of(&dpc.test_lock(node, file, request.arg()?)?)),
             OP_SET_LOCK => dpc.set_lock(node, known()?, request.arg()?)?,
-            OP_MOUNT => dpc.clock.register(node, request.arg()?)?,
+            OP_LEASE => {
+                let taken = dpc.lease(node, file, request.arg()?, frames(request)?)?;
+                return Ok(Reply::of(&taken));
+            }
+            OP_END_LEASE => {}
+            OP_WRITE_BEHIND => {
+                let Run { index, count } = request.arg()?;
+                dpc.write_behind(file, index, count);
+            }
+            OP_SHARED => return Ok(Reply::of(&dpc.shared(file, request.arg()?))),
+            OP_USED => {
+                let count = request.remaining() / size_of::<Sample>();
+                dpc.used(node, &request.args(count, MAX_SAMPLES)?);
+            }
+            OP_DECLINE => {
+                let pages = words(request)?;
+                dpc.with(|state| state.directory.decline(node, file, &pages));
+            }
+            OP_MOUNT => {
+                let MountIn { clock, counters } = request.arg()?;
+                dpc.clock.register(node, clock)?;
+                dpc.with(|state| state.nodes[node.index()].counters = Some(counters));
+            }
             OP_ATTACH => dpc.attach(node, known()?, request.arg()?)?,
             OP_DETACH => dpc.detach(node, file)?,
             OP_LOCK_SIZE => dpc.lock_size(node, file)?,
@@ -203,10 +241,13 @@ impl Device {
     }
 }
 
-/// The rest of a request, as a batch of frames.
+/// The rest of a request, as a batch.
+fn words(request: &mut Request<'_>) -> Result<Vec<u32>, Errno> {
+    request.args(request.remaining() / size_of::<u32>(), wire::MAX_BATCH)
+}
+
 fn frames(request: &mut Request<'_>) -> Result<Vec<Frame>, Errno> {
-    let words = request.args(request.remaining() / size_of::<u32>(), wire::MAX_BATCH)?;
-    Ok(words.into_iter().map(Frame).collect())
+    Ok(words(request)?.into_iter().map(Frame).collect())
 }
 
 impl VirtioDevice for Device {

@@ -3,7 +3,7 @@
 use cxlpod_directory::{FileId, NodeId};
 use cxlpod_store::{Errno, Result};
 
-use super::state::Node;
+use super::state::{Node, State};
 use super::{Dpc, inode};
 
 impl Dpc {
@@ -15,6 +15,7 @@ impl Dpc {
         let node = NodeId::new(node);
         self.clock.unregister(node);
         let files = self.with(|state| {
+            self.end_leases(state, node);
             state.nodes[node.index()] = Node::default();
             state.locks.release_all(node);
             state.directory.fail(node)
@@ -30,6 +31,7 @@ impl Dpc {
     /// `fsync` of a file that may have had dirty pages there fails.
     pub fn cut_power(&self, node: usize) {
         self.with(|state| {
+            self.end_leases(state, NodeId::new(node));
             let mut damaged = state.directory.lose_memory(NodeId::new(node));
             if self.policy.relaxed {
                 damaged.extend(state.directory.writable_by(NodeId::new(node)));
@@ -60,6 +62,12 @@ impl Dpc {
             }
             awaited
         })
+    }
+
+    fn end_leases(&self, state: &mut State, node: NodeId) {
+        for id in state.leased_by(node) {
+            self.end_lease(state, id);
+        }
     }
 
     /// Fails once for each node after a power cut has damaged the file.

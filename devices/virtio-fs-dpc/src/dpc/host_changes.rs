@@ -59,7 +59,10 @@ impl Dpc {
             let Ok(file) = state.file(id) else { return };
             let was_gone = std::mem::replace(&mut file.gone, change == Some(HostChange::Gone));
             match change {
-                Some(HostChange::Edited) => state.directory.reload(id),
+                Some(HostChange::Edited) => {
+                    self.end_lease(state, id);
+                    state.directory.reload(id);
+                }
                 Some(HostChange::Gone) if !was_gone => state.announce_deleted(inode(id)),
                 _ => {}
             }

@@ -6,20 +6,24 @@
 //!
 //! # Lock order
 //!
-//! A file's `writing`, its `shape`, the [`State`], the [`Clock`]. The store is never called with
+//! The trace, a file's `writing`, its `shape`, the [`State`], the [`Clock`]. The store is never called with
 //! the state locked.
 
 mod clock;
+mod counters;
 mod device;
 mod failure;
 mod files;
+mod flusher;
 mod host_changes;
 mod isolation;
+mod leases;
 mod locks;
 mod notices;
 mod pages;
 mod patches;
 mod resize;
+mod samples;
 mod state;
 mod watcher;
 mod wire;
@@ -27,7 +31,7 @@ mod write_back;
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Condvar, Mutex, Weak};
 
 use cxlpod_directory::{FileId, NodeId};
@@ -35,8 +39,10 @@ use cxlpod_memory::PodMemory;
 use cxlpod_store::{Change, Errno, InodeId, Store};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-pub use cxlpod_directory::Usage;
+pub use counters::{Activity, Counters};
+pub use cxlpod_directory::{Migration, Usage};
 pub use device::Device;
+pub use flusher::Flusher;
 pub use host_changes::Reloads;
 pub use watcher::Watcher;
 
@@ -54,7 +60,9 @@ pub struct Dpc {
     clock: Clock,
     /// Wakes each node's thread.
     bells: Vec<EventFd>,
+    flusher_bell: EventFd,
     requests: AtomicU64,
+    trace: Mutex<Option<samples::Trace>>,
 }
 
 /// How the nodes behave. The default is strong mode.
@@ -66,17 +74,12 @@ pub struct Policy {
     pub dirty_local: bool,
     /// A node spins for a reply before it sleeps. That pays only if no other vCPU needs its core.
     pub poll: bool,
-}
-
-/// What the directory has done, and what it knows.
-#[derive(Clone, Debug, Default)]
-pub struct Counters {
-    /// Requests about pages, sizes and locks. Those about names are plain FUSE, and not counted.
-    pub requests: u64,
-    /// How often a sharer was told to give up a page.
-    pub invalidations: u64,
-    /// The pages of each node.
-    pub usage: Vec<Usage>,
+    /// A node tracks sequential streams.
+    pub streams: bool,
+    /// A node reports the pages that it uses.
+    pub samples: bool,
+    /// What the directory does about those.
+    pub migration: Migration,
 }
 
 /// Dirty data that did not reach the store.
@@ -98,7 +101,9 @@ impl Dpc {
             policy,
             reloaded: Condvar::new(),
             clock: Clock::new(memory.clone()),
+            flusher_bell: EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?,
             requests: AtomicU64::new(0),
+            trace: Mutex::default(),
             store,
             memory,
         });
@@ -109,18 +114,6 @@ impl Dpc {
             }
         }));
         Ok(dpc)
-    }
-
-    /// The counters as they are now.
-    pub fn counters(&self) -> Counters {
-        self.with(|state| Counters {
-            requests: self.requests.load(Relaxed),
-            invalidations: state.directory.invalidations(),
-            usage: self
-                .nodes()
-                .map(|node| state.directory.usage(node))
-                .collect(),
-        })
     }
 
     fn observe(&self, change: Change<'_>) {

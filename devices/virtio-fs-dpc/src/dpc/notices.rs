@@ -38,6 +38,10 @@ impl State {
             Some(Notice::Freed(frames)) => (about(wire::NOTICE_FREED, 0), frames),
             Some(Notice::Kept(frames)) => (about(wire::NOTICE_KEPT, 0), frames),
             Some(Notice::Recall(frames)) => (about(wire::NOTICE_RECALL, 0), frames),
+            Some(Notice::Inherit(file, pages)) => (
+                about(wire::NOTICE_INHERIT, file.0),
+                pages.into_iter().map(Frame).collect(),
+            ),
             Some(Notice::Round { file, round, order }) => {
                 let (kind, size) = match order {
                     Order::Truncate(size) => (wire::NOTICE_TRUNCATE, size),

@@ -18,14 +18,25 @@ impl Dpc {
         node: NodeId,
         id: FileId,
         grant: Granting,
-        wire::ReadIn { index, count }: wire::ReadIn,
+        wire::Run { index, count }: wire::Run,
         offered: &[Frame],
     ) -> Outcome<Vec<u32>> {
         let run = (index, count.min(wire::MAX_BATCH as u32));
         let (io, grants) = self.with(|state| {
             let io = state.file(id)?.io.clone();
-            let grants = state.ask(|directory| grant(directory, node, id, run, offered));
-            grants.map(|grants| (io, grants))
+            let grants = state.ask(|directory| grant(directory, node, id, run, offered))?;
+            let activity = &mut state.activity[node.index()];
+            for &grant in &grants {
+                match grant {
+                    Grant::Fill(_) => activity.misses += 1,
+                    Grant::Map(_) => activity.peer_hits += 1,
+                    // Its former owner cannot hear that it is free while the state is locked.
+                    Grant::Move { from, to } => {
+                        self.page(from)?.copy_to_volatile_slice(self.page(to)?)
+                    }
+                }
+            }
+            Outcome::Ok((io, grants))
         })?;
         let is_fill = |grant: &Grant| matches!(grant, Grant::Fill(_));
         let _shape = grants.iter().any(is_fill).then(|| io.shape.read().unwrap());
@@ -52,8 +63,7 @@ impl Dpc {
     }
 
     fn fill(&self, id: FileId, first: u64, frames: impl Iterator<Item = Frame>) -> Result<()> {
-        let pages: Result<Vec<_>> = frames.map(|frame| self.page(frame)).collect();
-        let pages = pages?;
+        let pages = self.slices(frames)?;
         let mut left = self.store.read(inode(id), first * PAGE_SIZE, &pages)?;
         for page in pages {
             zero(page, left..page.len());
@@ -84,6 +94,9 @@ impl Dpc {
 
     pub(super) fn evict(&self, node: NodeId, frames: &[Frame]) -> Outcome<()> {
         self.with(|state| {
+            for id in state.leased_by(node) {
+                self.settle_lease(state, id);
+            }
             with_dirty_bits(frames).try_for_each(|(frame, dirty)| {
                 state.ask(|directory| directory.evict(node, frame, dirty))
             })
@@ -112,6 +125,31 @@ impl Dpc {
         });
     }
 
+    /// A bit for each page of a run: whether any node maps it that does not own it.
+    pub(super) fn shared(&self, id: FileId, run: wire::Run) -> [u64; wire::MAX_BATCH / 64] {
+        let (mut bits, count) = ([0; _], run.count.min(wire::MAX_BATCH as u32));
+        self.with(|state| {
+            let pages = state.directory.pages(id, run.index);
+            let pages = pages.map(|(index, frame)| (index - run.index, frame));
+            for (at, frame) in pages.take_while(|&(at, _)| at < count) {
+                bits[at as usize / 64] |= u64::from(state.directory.is_shared(frame)) << (at % 64);
+            }
+        });
+        bits
+    }
+
+    /// The bytes of `frames`, in as few pieces as may be.
+    pub(super) fn slices(
+        &self,
+        frames: impl Iterator<Item = Frame>,
+    ) -> Result<Vec<VolatileSlice<'_>>> {
+        let frames: Vec<_> = frames.map(|frame| frame.0).collect();
+        self.memory
+            .runs(&frames)
+            .collect::<Option<_>>()
+            .ok_or(Errno::FAULT)
+    }
+
     pub(super) fn page(&self, frame: Frame) -> Result<VolatileSlice<'_>> {
         self.memory.frame(frame.0).ok_or(Errno::FAULT)
     }
@@ -130,7 +168,9 @@ fn with_dirty_bits(frames: &[Frame]) -> impl Iterator<Item = (Frame, bool)> {
 /// Zeroes the part of `range` that lies in `page`.
 pub(super) fn zero(page: VolatileSlice<'_>, range: std::ops::Range<usize>) {
     static ZEROS: [u8; PAGE_SIZE as usize] = [0; _];
-    if let Ok(rest) = page.offset(range.start) {
-        rest.copy_from(&ZEROS[..range.len().min(ZEROS.len())]);
+    for start in (range.start..range.end.min(page.len())).step_by(ZEROS.len()) {
+        if let Ok(rest) = page.offset(start) {
+            rest.copy_from(&ZEROS[..(range.end - start).min(ZEROS.len())]);
+        }
     }
 }

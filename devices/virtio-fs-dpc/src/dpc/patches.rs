@@ -21,16 +21,11 @@ impl Dpc {
         self.check_room(id)?;
         let io = self.with(|state| state.file(id).map(|file| file.io.clone()))?;
         let mut taken = Vec::with_capacity(patches.len());
-        let shape = io.shape.read().unwrap();
+        let _shape = io.shape.read().unwrap();
         let applied: Outcome<()> = patches.iter().try_for_each(|&patch| {
             self.apply(node, id, patch)
                 .map(|is_page| taken.push(u32::from(is_page)))
         });
-        drop(shape);
-        if taken.contains(&0) {
-            // After a failure the pages stay cached, and the next `fsync` says so.
-            let _ = self.write_back(id);
-        }
         match applied {
             Err(setback) if taken.is_empty() => Err(setback),
             _ => Ok(taken),
@@ -46,11 +41,11 @@ impl Dpc {
         let bytes = len
             .and_then(|len| source.subslice(start, len).ok())
             .ok_or(Errno::INVAL)?;
-        let finish = |state: &mut State, place, put: &dyn Fn()| {
+        let finish = |state: &mut State, page: Option<Frame>, put: &dyn Fn()| {
             self.clear(state.directory.tail_under_patch(id, end));
             put();
             self.resizing(state, id, false, |directory| {
-                directory.patched(id, place, end);
+                directory.redeem(id, page.as_slice(), end);
                 Ok(())
             })
         };
@@ -61,11 +56,12 @@ impl Dpc {
             let is_last = state.directory.size(id) <= Some(end);
             if let Grant::Map(page) = place {
                 let target = self.page(page)?.offset(start).map_err(|_| Errno::FAULT)?;
-                finish(state, place, &|| bytes.copy_to_volatile_slice(target))?;
+                finish(state, Some(page), &|| bytes.copy_to_volatile_slice(target))?;
                 Ok(Some(false))
             } else if start == 0 && (bytes.len() == source.len() || is_last) {
-                finish(state, place, &|| zero(source, bytes.len()..source.len()))?;
-                state.directory.commit(frame);
+                finish(state, Some(frame), &|| {
+                    zero(source, bytes.len()..source.len())
+                })?;
                 Ok(Some(true))
             } else {
                 Ok(None)
@@ -80,7 +76,7 @@ impl Dpc {
         self.with(|state| {
             state.directory.abort(frame);
             stored?;
-            finish(state, Grant::Fill(frame), &|| ()).map(|()| false)
+            finish(state, None, &|| ()).map(|()| false)
         })
     }
 }

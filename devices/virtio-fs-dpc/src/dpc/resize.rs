@@ -30,14 +30,23 @@ impl Dpc {
         if after > before && clear_tail {
             self.clear(tail);
         }
-        if let Some(size) = after.filter(|_| after != before) {
-            for &(node, cell) in &state.file(id)?.size_cells {
+        if after != before {
+            self.show_size(state, id);
+        }
+        Ok(result)
+    }
+
+    pub(super) fn show_size(&self, state: &State, id: FileId) {
+        if let Some((size, file)) = state.directory.size(id).zip(state.files.get(&id)) {
+            for cells in &file.cells {
                 // The cell was checked when it was attached.
-                let _ = self.memory.node(node.index()).store(size, cell, Release);
+                let _ = self
+                    .memory
+                    .node(cells.node.index())
+                    .store(size, cells.size, Release);
             }
             self.clock.tick(inode(id), b"");
         }
-        Ok(result)
     }
 
     pub(super) fn clear(&self, tail: Option<(Frame, usize)>) {
@@ -74,7 +83,11 @@ impl Dpc {
     pub(super) fn truncate(&self, node: NodeId, id: FileId, size: u64) -> Outcome<()> {
         let io = self.with(|state| state.file(id).map(|file| file.io.clone()))?;
         let _shape = io.shape.write().unwrap();
-        self.with(|state| state.ask(|directory| directory.prepare_truncate(node, id, size)))?;
+        self.with(|state| {
+            // It need not have the file open, so a peer can get a lease until now.
+            self.end_lease(state, id);
+            state.ask(|directory| directory.prepare_truncate(node, id, size))
+        })?;
         let stored = self.store.set_len(inode(id), size);
         self.with(|state| {
             if let Err(errno) = stored {

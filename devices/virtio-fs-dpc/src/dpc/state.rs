@@ -1,6 +1,7 @@
 //! All that the nodes' threads share, and the ways in which a request can fall short.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, RwLock, Weak};
 
@@ -9,7 +10,8 @@ use cxlpod_memory::{PodMemory, Windows};
 use cxlpod_store::{Errno, InodeId, Tracker};
 use vm_memory::GuestAddress;
 
-use super::{Policy, Unwritten};
+use super::leases::Lease;
+use super::{Activity, Policy, Unwritten};
 use crate::fuse::Session;
 
 /// The most deleted files that wait to be told to a node. Past it, the node finds out by itself.
@@ -42,6 +44,9 @@ pub(super) struct State {
     pub locks: LockTable,
     /// The files that the directory has.
     pub files: HashMap<FileId, File>,
+    pub leases: BTreeMap<FileId, Lease>,
+    /// The pages that wait for the flusher.
+    pub behind: BTreeMap<FileId, Range<u32>>,
     /// How many files the directory has forgotten.
     pub forgotten: u64,
     pub unwritten: Vec<Unwritten>,
@@ -50,6 +55,8 @@ pub(super) struct State {
     /// Files that may have lost data in a power cut, and the nodes that have yet to hear of it.
     pub damaged: HashMap<FileId, (Arc<FileIo>, BTreeSet<NodeId>)>,
     pub nodes: Vec<Node>,
+    /// For each node, through all its lives.
+    pub activity: Vec<Activity>,
 }
 
 #[derive(Default)]
@@ -64,12 +71,23 @@ pub(super) struct Node {
     pub answers: u64,
     /// How it sees its peers' RAM, if it is isolated.
     pub windows: Option<Arc<Windows>>,
+    /// Where it keeps its counters.
+    pub counters: Option<u64>,
+}
+
+/// Where in its RAM a node keeps what the server knows of a file.
+#[derive(Clone, Copy)]
+pub(super) struct Cells {
+    pub node: NodeId,
+    pub size: GuestAddress,
+    /// Its [`wire::Cells`](super::wire::Cells).
+    pub others: u64,
 }
 
 pub(super) struct File {
     pub io: Arc<FileIo>,
-    /// Where each attached node keeps the size.
-    pub size_cells: Vec<(NodeId, GuestAddress)>,
+    /// Those of each attached node.
+    pub cells: Vec<Cells>,
     pub verdict: Verdict,
     /// Why the last write-back failed, if it did.
     pub failure: Option<Errno>,
@@ -91,6 +109,7 @@ pub(super) struct FileIo {
 impl State {
     pub fn new(memory: &PodMemory, policy: Policy) -> Self {
         let directory = Directory::new(memory.nodes(), memory.frames_per_node());
+        let directory = directory.with_migration(policy.migration);
         Self {
             directory: match policy.dirty_local {
                 true => directory.with_dirty_pages_local(),
@@ -98,6 +117,9 @@ impl State {
             },
             locks: LockTable::default(),
             files: HashMap::new(),
+            leases: BTreeMap::new(),
+            behind: BTreeMap::new(),
+            activity: vec![Activity::default(); memory.nodes()],
             forgotten: 0,
             unwritten: Vec::new(),
             clashes: BTreeSet::new(),

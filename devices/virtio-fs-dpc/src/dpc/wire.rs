@@ -11,6 +11,8 @@ macro_rules! wire {
     ) => {
         $(pub const $constant: $kind = $value;)*
         $(
+            #[doc = concat!("`struct ", stringify!($c_name), "` of `guest/dpc/proto.h`.")]
+            #[allow(missing_docs)]
             #[derive(Clone, Copy, Debug, Default, FromBytes, Immutable, IntoBytes)]
             #[repr(C)]
             pub struct $name { $(pub $field: $type,)* }
@@ -41,10 +43,16 @@ wire! {
         MAX_BATCH: usize = 1024;
         NOTICE_BATCH: usize = 1000;
         MAX_PATCHES: usize = 256;
+        MAX_SAMPLES: usize = 1024;
+        MAX_CPUS: usize = 64;
+        LEASE_OPEN: u64 = 1 << 63;
+        LEASE_BUSY: u64 = 1 << 62;
         FRAME_DIRTY: u32 = 1 << 31;
         POLICY_RELAXED: u64 = 1;
         POLICY_DIRTY_LOCAL: u64 = 2;
         POLICY_POLL: u64 = 4;
+        POLICY_STREAMS: u64 = 8;
+        POLICY_SAMPLE: u64 = 16;
         CLOCK_SLOTS: usize = 16382;
         HASH_BASIS: u64 = 0xcbf2_9ce4_8422_2325;
         HASH_PRIME: u64 = 0x100_0000_01b3;
@@ -68,6 +76,12 @@ wire! {
         OP_TEST_LOCK: u32 = 8208;
         OP_CLAIM: u32 = 8209;
         OP_MERGE: u32 = 8210;
+        OP_LEASE: u32 = 8211;
+        OP_END_LEASE: u32 = 8212;
+        OP_WRITE_BEHIND: u32 = 8213;
+        OP_SHARED: u32 = 8214;
+        OP_USED: u32 = 8215;
+        OP_DECLINE: u32 = 8216;
 
         SYNC_VISIBLE: u32 = 0;
         SYNC_DATA: u32 = 1;
@@ -87,6 +101,7 @@ wire! {
         NOTICE_UNLOCKED: u32 = 7;
         NOTICE_RELOAD: u32 = 8;
         NOTICE_RECALL: u32 = 9;
+        NOTICE_INHERIT: u32 = 10;
     }
     struct Config as dpc_config {
         version: u32,
@@ -102,13 +117,43 @@ wire! {
         now: u64,
         floor: u64,
     }
+    struct Counters as dpc_counters {
+        hits: u64,
+        streams: u64,
+        written_runs: u64,
+        written_pages: u64,
+        evicted_runs: u64,
+        evicted_pages: u64,
+        pool_hits: u64,
+        pool_misses: u64,
+    }
+    struct Cells as dpc_cells {
+        users: u64,
+        lease: u64,
+    }
+    struct MountIn as dpc_mount_in {
+        clock: u64,
+        counters: u64,
+    }
     struct AttachIn as dpc_attach_in {
         size_address: u64,
         writer: u64,
+        cells_address: u64,
     }
-    struct ReadIn as dpc_read_in {
+    struct Run as dpc_run {
         index: u32,
         count: u32,
+    }
+    struct LeaseIn as dpc_lease_in {
+        index: u32,
+        behind_index: u32,
+        behind_count: u32,
+    }
+    struct Sample as dpc_sample {
+        file: u64,
+        index: u32,
+        count: u16,
+        written: u16,
     }
     struct WriteIn as dpc_write_in {
         index: u32,

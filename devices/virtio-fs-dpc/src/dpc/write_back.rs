@@ -1,5 +1,7 @@
 //! Getting dirty pages to the store. They go straight from their frames, whoever owns those.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use cxlpod_directory::{DirtyPage, FileId, Frame, NodeId, Order, PAGE_SIZE, Task};
@@ -48,7 +50,15 @@ impl Dpc {
     }
 
     pub(super) fn write_all_back(&self) -> Vec<(FileId, Errno)> {
-        let dirty: Vec<_> = self.with(|state| state.directory.dirty_files().collect());
+        let dirty: BTreeSet<_> = self.with(|state| {
+            // What the flusher is writing is no longer dirty, and must be waited for.
+            let files = state.files.iter();
+            let writing = files.filter(|(_, file)| file.io.writing.try_lock().is_err());
+            let others = writing
+                .map(|(&id, _)| id)
+                .chain(state.leases.keys().copied());
+            state.directory.dirty_files().chain(others).collect()
+        });
         let failed = |id| Some((id, self.write_back(id).err()?));
         dirty.into_iter().filter_map(failed).collect()
     }
@@ -80,6 +90,7 @@ impl Dpc {
         frames: &[Frame],
     ) -> Outcome<()> {
         self.with(|state| {
+            self.settle_lease(state, id);
             let mut frames = frames.iter();
             frames.try_for_each(|&frame| state.ask(|directory| directory.dirty(node, frame)))
         })?;
@@ -115,10 +126,23 @@ impl Dpc {
 
     /// Writes the pages of a file that the directory knows to be dirty.
     pub(super) fn write_back(&self, id: FileId) -> Result<()> {
+        self.write_back_part(id, 0..u32::MAX, usize::MAX).map(drop)
+    }
+
+    /// Writes the first `most` of those that are in `range`. Returns the last of them.
+    pub(super) fn write_back_part(
+        &self,
+        id: FileId,
+        range: Range<u32>,
+        most: usize,
+    ) -> Result<Option<u32>> {
         let io = self.with(|state| state.file(id).map(|file| file.io.clone()))?;
         let _writing = io.writing.lock().unwrap();
         let _shape = io.shape.read().unwrap();
-        let pages = self.with(|state| state.directory.begin_write_back(id));
+        let pages = self.with(|state| {
+            self.settle_lease(state, id);
+            state.directory.begin_partial_write_back(id, range, most)
+        });
         let result = match &pages[..] {
             [] => Ok(()),
             pages => io.tracker.batch(|| {
@@ -128,8 +152,11 @@ impl Dpc {
                 self.write_pages(id, pages)
             }),
         };
-        self.with(|state| state.file(id).map(|file| file.failure = result.err()))?;
-        result
+        // A part that succeeds says nothing of the rest.
+        if result.is_err() || most == usize::MAX {
+            self.with(|state| state.file(id).map(|file| file.failure = result.err()))?;
+        }
+        result.map(|()| pages.last().map(|page| page.index))
     }
 
     fn write_pages(&self, id: FileId, pages: &[DirtyPage]) -> Result<()> {
@@ -143,11 +170,15 @@ impl Dpc {
     }
 
     fn write_run(&self, id: FileId, run: &[DirtyPage]) -> Result<()> {
-        let slices = run.iter().map(|page| {
-            let whole = self.page(page.frame)?;
-            whole.subslice(0, page.len).map_err(|_| Errno::FAULT)
-        });
-        let slices = slices.collect::<Result<Vec<_>>>()?;
+        let [whole @ .., last] = run else {
+            return Ok(());
+        };
+        let mut slices = self.slices(whole.iter().map(|page| page.frame))?;
+        slices.push(
+            self.page(last.frame)?
+                .subslice(0, last.len)
+                .map_err(|_| Errno::FAULT)?,
+        );
         let offset = u64::from(run[0].index) * PAGE_SIZE;
         self.store.write(inode(id), offset, &slices)
     }

@@ -3,7 +3,7 @@
 use std::fs;
 
 use arbitrary::{Result, Unstructured};
-use cxlpod_virtio_fs_dpc::dpc::{Policy, Usage};
+use cxlpod_virtio_fs_dpc::dpc::{Migration, Policy, Usage};
 use fuse_abi::os::fuse_opcode::FUSE_FORGET;
 use zerocopy::IntoBytes;
 
@@ -17,7 +17,8 @@ pub fn check(input: &[u8]) {
         Policy {
             relaxed: true,
             dirty_local,
-            poll: false,
+            migration: Migration::Always,
+            ..Policy::default()
         },
         &[1; 2 * PAGE + 100],
     );
@@ -64,6 +65,10 @@ impl Attacker<'_> {
         if self.rarely()? {
             pod.obey(node);
         }
+        if self.rarely()? {
+            let word = self.size()? | u64::from(self.number(3)?) << 62;
+            pod.set_word(node, cells(self.files[0]) + 8, word);
+        }
         let request = self.request(node)?;
         let room = match self.rarely()? {
             true => self.input.int_in_range(0..=40)?,
@@ -83,8 +88,8 @@ impl Attacker<'_> {
     }
 
     fn request(&mut self, node: usize) -> Result<Vec<u8>> {
-        let opcode = match self.input.int_in_range(MOUNT..=MERGE + 12)? {
-            opcode if opcode <= MERGE + 1 => opcode,
+        let opcode = match self.input.int_in_range(MOUNT..=DECLINE + 14)? {
+            opcode if opcode <= DECLINE + 1 => opcode,
             _ if self.rarely()? => FUSE_FORGET as u32,
             _ => *self.input.choose(&[ATTACH, READ, READ, EVICT])?,
         };
@@ -106,7 +111,16 @@ impl Attacker<'_> {
     fn arguments(&mut self, node: usize, opcode: u32) -> Result<Vec<u32>> {
         let mut words = Vec::new();
         match opcode {
-            MOUNT | ATTACH => words.extend(wide(self.size()? & !3)),
+            MOUNT | ATTACH => {
+                let cells = [cells(self.files[0]), self.size()?][usize::from(self.rarely()?)];
+                words.extend([wide(self.size()? & !3), wide(1), wide(cells)].concat());
+            }
+            LEASE => words.extend([self.number(3)?, self.number(3)?, self.number(3)?]),
+            USED => {
+                words.extend(wide(*self.input.choose(&self.files)?));
+                words.extend([self.number(3)?, self.number(3)?]);
+                return Ok(words);
+            }
             MERGE => {
                 for _ in 0..self.input.int_in_range(0..=2)? {
                     let range = self.number(4)?.wrapping_mul(1024) ^ self.number(5)? << 26;
@@ -131,7 +145,7 @@ impl Attacker<'_> {
             }
             _ => {}
         }
-        if matches!(opcode, READ | CLAIM | WRITE | WRITE_BACK..=BUSY) {
+        if matches!(opcode, READ | CLAIM | WRITE | LEASE | WRITE_BACK..=BUSY) {
             for _ in 0..self.input.int_in_range(0..=2)? {
                 words.push(self.frame(node, opcode)?);
             }

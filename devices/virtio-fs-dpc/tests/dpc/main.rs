@@ -2,12 +2,14 @@
 
 mod host_changes;
 mod hostile;
+mod moves;
 mod names;
 mod pages;
 mod pod;
 mod policies;
 mod proto;
 mod sizes;
+mod streams;
 mod trouble;
 
 use proptest::collection::vec;

@@ -23,7 +23,7 @@ fn a_change_outdates_its_slots_on_every_node_and_no_others() {
     let (mut pod, file) = Pod::sharing(b"");
     fs::write(pod.path("doomed"), "").unwrap();
     for node in [A, B] {
-        pod.tell(node, MOUNT, 0, &wide(NOW));
+        pod.tell(node, MOUNT, 0, [wide(NOW), wide(0)].as_flattened());
     }
     let learnt = pod.word(B, NOW);
     assert_eq!(pod.word(B, FLOOR), learnt, "nothing older counts");
@@ -46,7 +46,10 @@ fn a_change_outdates_its_slots_on_every_node_and_no_others() {
 fn a_clock_must_lie_wholly_in_the_nodes_ram() {
     let mut pod = Pod::new();
     for address in [NOW + 1, pod.memory.capacity() - 4096, u64::MAX - 7] {
-        assert_eq!(pod.call(A, MOUNT, 0, &wide(address)), Err(Errno::FAULT));
+        assert_eq!(
+            pod.call(A, MOUNT, 0, [wide(address), wide(0)].as_flattened()),
+            Err(Errno::FAULT)
+        );
     }
 }
 

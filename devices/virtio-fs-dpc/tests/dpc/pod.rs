@@ -41,6 +41,11 @@ pub fn frame(node: usize, number: u32) -> u32 {
     (node * RAM as usize / PAGE) as u32 + number
 }
 
+/// Where a node has how often `file` is open, and after that the word of its lease.
+pub fn cells(file: u64) -> u64 {
+    RAM / 8 * 5 + 16 * file
+}
+
 pub struct Node {
     device: Device,
     bell: File,
@@ -203,7 +208,7 @@ impl Pod {
     /// Looks a file up, and attaches it for writing.
     pub fn open(&mut self, node: usize, name: &str) -> u64 {
         let file = self.lookup(node, name);
-        let args = [wide(SIZE_CELLS + 8 * file), wide(1)];
+        let args = [wide(SIZE_CELLS + 8 * file), wide(1), wide(cells(file))];
         self.tell(node, ATTACH, file, args.as_flattened());
         file
     }
@@ -246,6 +251,11 @@ impl Pod {
     pub fn word(&self, node: usize, address: u64) -> u64 {
         let ram = self.memory.node(node);
         ram.read_obj(GuestAddress(address)).unwrap()
+    }
+
+    pub fn set_word(&self, node: usize, address: u64, word: u64) {
+        let ram = self.memory.node(node);
+        ram.write_obj(word, GuestAddress(address)).unwrap();
     }
 
     /// The size of `file` as each node has it.

@@ -6,16 +6,19 @@ use cxlpod_virtio_fs_dpc::dpc::Policy;
 use crate::pod::*;
 use crate::proto::{Notice::*, *};
 
-const RELAXED: Policy = Policy {
-    relaxed: true,
-    dirty_local: false,
-    poll: false,
-};
-const DIRTY_LOCAL: Policy = Policy {
-    relaxed: false,
-    dirty_local: true,
-    poll: false,
-};
+fn relaxed() -> Policy {
+    Policy {
+        relaxed: true,
+        ..Policy::default()
+    }
+}
+
+fn dirty_local() -> Policy {
+    Policy {
+        dirty_local: true,
+        ..Policy::default()
+    }
+}
 
 /// Puts `bytes` in a frame of junk, and describes that as a patch.
 fn patch(pod: &Pod, node: usize, index: u32, start: usize, bytes: &[u8]) -> [u32; 3] {
@@ -27,7 +30,7 @@ fn patch(pod: &Pod, node: usize, index: u32, start: usize, bytes: &[u8]) -> [u32
 
 #[test]
 fn a_patch_goes_into_the_cached_page_or_the_store_or_becomes_the_page() {
-    let (mut pod, file) = Pod::sharing_under(RELAXED, &[b'.'; 3 * PAGE]);
+    let (mut pod, file) = Pod::sharing_under(relaxed(), &[b'.'; 3 * PAGE]);
     let cached = pod.cache(file, 0, B, &[]);
     let patches = [
         (0, 1, &b"peer"[..]),
@@ -43,6 +46,7 @@ fn a_patch_goes_into_the_cached_page_or_the_store_or_becomes_the_page() {
 
     assert_eq!(pod.sizes(file), [4 * PAGE as u64 + 3; 3]);
     assert!(pod.load(cached).starts_with(b".peer."));
+    pod.tell(A, WRITE_BACK, file, &[]);
     let stored = pod.stored("file");
     assert!(stored.starts_with(b".peer.") && stored[PAGE..].starts_with(b"..store."));
     assert_eq!(pod.call(C, READ, file, &[4, 1]), Ok(vec![patches[3][1]]));
@@ -54,7 +58,7 @@ fn a_patch_goes_into_the_cached_page_or_the_store_or_becomes_the_page() {
 #[test]
 fn a_patch_clears_the_old_tail_unless_a_peer_is_appending_there() {
     for (appending, expected) in [(false, &b"old\0\0\0\0\0new"[..]), (true, b"oldtail\0new")] {
-        let (mut pod, file) = Pod::sharing_under(RELAXED, b"old");
+        let (mut pod, file) = Pod::sharing_under(relaxed(), b"old");
         let page = pod.cache(file, 0, B, &[]);
         if appending {
             pod.tell(B, LOCK_SIZE, file, &[]);
@@ -64,13 +68,14 @@ fn a_patch_clears_the_old_tail_unless_a_peer_is_appending_there() {
             pod.call(A, MERGE, file, &patch(&pod, A, 0, 8, b"new")),
             Ok(vec![0])
         );
+        pod.tell(A, WRITE_BACK, file, &[]);
         assert_eq!(pod.stored("file"), expected);
     }
 }
 
 #[test]
 fn a_merge_never_waits() {
-    let (mut pod, file) = Pod::sharing_under(RELAXED, &[0; 2 * PAGE]);
+    let (mut pod, file) = Pod::sharing_under(relaxed(), &[0; 2 * PAGE]);
     let evicted = pod.cache(file, 1, B, &[C]);
     pod.tell(B, EVICT, 0, &[evicted]);
     let patches = [0, 1].map(|index| patch(&pod, A, index, 0, b"x"));
@@ -90,7 +95,7 @@ fn a_merge_never_waits() {
 
 #[test]
 fn a_claim_takes_a_page_from_its_owner_and_a_read_takes_it_back_through_the_store() {
-    let (mut pod, file) = Pod::sharing_under(DIRTY_LOCAL, b"old");
+    let (mut pod, file) = Pod::sharing_under(dirty_local(), b"old");
     let shared = pod.cache(file, 0, B, &[C]);
     let own = frame(A, 0);
     let claim = pod.send(A, CLAIM, file, &[0, 1, own]);
@@ -117,7 +122,7 @@ fn a_claim_takes_a_page_from_its_owner_and_a_read_takes_it_back_through_the_stor
 
 #[test]
 fn a_page_that_nobody_shares_is_claimed_in_place_and_never_offered() {
-    let (mut pod, file) = Pod::sharing_under(DIRTY_LOCAL, &[0; 2 * PAGE]);
+    let (mut pod, file) = Pod::sharing_under(dirty_local(), &[0; 2 * PAGE]);
     let [clean, own] = [0, 1].map(|index| pod.cache(file, index, A, &[]));
     assert_eq!(pod.call(A, CLAIM, file, &[1, 1]), Ok(vec![own]));
     assert_eq!(pod.call(B, READ, file, &[0, 2]), Ok(vec![clean]));
@@ -129,8 +134,8 @@ fn a_power_cut_fails_the_fsync_of_exactly_what_it_may_have_taken() {
     let cases = [
         (Policy::default(), 1, true),
         (Policy::default(), 0, false),
-        (DIRTY_LOCAL, 1, false),
-        (RELAXED, 0, true),
+        (dirty_local(), 1, false),
+        (relaxed(), 0, true),
     ];
     for (policy, pages_read, damaged) in cases {
         let (mut pod, file) = Pod::sharing_under(policy, b"data");

@@ -23,12 +23,21 @@ pub const SET_LOCK: u32 = 8207;
 pub const TEST_LOCK: u32 = 8208;
 pub const CLAIM: u32 = 8209;
 pub const MERGE: u32 = 8210;
+pub const LEASE: u32 = 8211;
+pub const END_LEASE: u32 = 8212;
+pub const WRITE_BEHIND: u32 = 8213;
+pub const SHARED: u32 = 8214;
+pub const USED: u32 = 8215;
+pub const DECLINE: u32 = 8216;
 
 pub const DIRTY: u32 = 1 << 31;
 
 /// Whether the guest module sends a request on the urgent queue.
 pub fn is_urgent(opcode: u32) -> bool {
-    matches!(opcode, EXTEND | WRITE_BACK..=SET_LOCK | MERGE)
+    matches!(
+        opcode,
+        EXTEND | WRITE_BACK..=SET_LOCK | MERGE | END_LEASE | DECLINE
+    )
 }
 
 /// A 64-bit argument. Every message is a list of 32-bit words.
@@ -73,6 +82,7 @@ pub enum Notice {
     Unlocked,
     Reload { file: u64, round: u32 },
     Recall(Vec<u32>),
+    Inherit(u64, Vec<u32>),
 }
 
 impl Notice {
@@ -92,6 +102,7 @@ impl Notice {
             7 => Self::Unlocked,
             8 => Self::Reload { file, round },
             9 => Self::Recall(words(batch)),
+            10 => Self::Inherit(file, words(batch)),
             _ => panic!("a notice of kind {kind}"),
         }
     }

@@ -45,7 +45,7 @@ fn attaching_takes_a_known_regular_file_and_a_cell_in_the_nodes_ram() {
     let mut pod = Pod::new();
     std::fs::write(pod.path("file"), "").unwrap();
     let file = pod.lookup(A, "file");
-    let mut attach = |node, file, cell| pod.call(node, ATTACH, file, &[cell, 0, 0, 0]);
+    let mut attach = |node, file, cell| pod.call(node, ATTACH, file, &[cell, 0, 0, 0, 0, 0]);
     assert_eq!(attach(B, file, 0), Err(Errno::STALE));
     assert_eq!(attach(A, 1, 0), Err(Errno::INVAL));
     assert_eq!(attach(A, file, 4), Err(Errno::FAULT));

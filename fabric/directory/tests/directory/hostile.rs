@@ -126,6 +126,7 @@ impl Driver {
 
     fn grant(&mut self, node: NodeId, grant: Grant) {
         match grant {
+            Grant::Move { .. } => panic!("a page has moved with migration off"),
             Grant::Fill(frame) => {
                 self.enrol(node, frame);
                 self.filling.push(frame);

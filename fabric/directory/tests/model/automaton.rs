@@ -15,7 +15,7 @@ pub const NODES: usize = 3;
 const FILE: FileId = FileId(1);
 
 /// Fields that never affect what the directory does next, but for the numbers that it gives out.
-const COUNTERS: [&str; 3] = ["progress", "invalidations", "rounds_begun"];
+const COUNTERS: [&str; 4] = ["progress", "invalidations", "migrations", "rounds_begun"];
 
 /// Stands for a directory. Zero is the one in which all nodes have just opened the file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -44,6 +44,9 @@ pub enum Call {
     Dirty {
         frame: u8,
     },
+    /// The node has used the page, which wins it the page.
+    Used,
+    Decline,
     NextNotice,
     Fail,
     BeginWriteBack,
@@ -62,6 +65,10 @@ pub enum Answer {
     Taken,
     /// The page is in this frame.
     Frame(u8),
+    /// The node's frame now is the page's, and gets what this one holds.
+    Moved(u8),
+    Recall,
+    Inherit,
     Revoke(u8),
     Freed,
     Kept,
@@ -92,7 +99,7 @@ pub struct Automaton {
 
 impl Automaton {
     pub fn new() -> Self {
-        let mut directory = Directory::new(NODES, 1);
+        let mut directory = Directory::new(NODES, 1).with_migration(Migration::Always);
         for node in (0..NODES).map(NodeId::new) {
             directory.attach(node, FILE, PAGE_SIZE).unwrap();
             directory.admit_writer(node, FILE).unwrap();
@@ -169,6 +176,7 @@ fn apply(directory: &mut Directory, node: NodeId, call: Call) -> Result<Answer, 
             return Ok(match grants.first() {
                 Some(Grant::Fill(_)) => Answer::Taken,
                 Some(Grant::Map(frame)) => Answer::Frame(frame.0 as u8),
+                Some(Grant::Move { from, .. }) => Answer::Moved(from.0 as u8),
                 None => Answer::Nothing,
             });
         }
@@ -183,11 +191,15 @@ fn apply(directory: &mut Directory, node: NodeId, call: Call) -> Result<Answer, 
         Call::Release { frame, dirty } => directory.release(node, Frame(frame.into()), dirty),
         Call::Busy { frame, dirty } => directory.busy(node, Frame(frame.into()), dirty),
         Call::Dirty { frame } => directory.dirty(node, Frame(frame.into()))?,
+        Call::Used => directory.used(node, FILE, (0, 1), |_, _| {}),
+        Call::Decline => directory.decline(node, FILE, &[0]),
         Call::NextNotice => {
             return Ok(match directory.next_notice(node, 1) {
                 Some(Notice::Revoke(frames)) => Answer::Revoke(frames[0].0 as u8),
                 Some(Notice::Freed(_)) => Answer::Freed,
                 Some(Notice::Kept(_)) => Answer::Kept,
+                Some(Notice::Recall(_)) => Answer::Recall,
+                Some(Notice::Inherit(..)) => Answer::Inherit,
                 _ => Answer::Nothing,
             });
         }

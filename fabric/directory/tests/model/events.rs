@@ -14,6 +14,15 @@ pub enum Event {
     Remove(u8),
     Crash,
 
+    WinVote,
+    AnswerRecall {
+        busy: bool,
+    },
+    Inherit {
+        has_memory: bool,
+    },
+    Decline,
+
     ServeRequest,
     EndFill {
         succeeds: bool,
@@ -71,6 +80,10 @@ impl World {
             if self.left.misses > 0 && number <= self.joined {
                 node.misses(&mut add);
             }
+            let maps = |remote: &Remote| remote.phase == Phase::Cached;
+            if self.left.moves > 0 && node.remotes.iter().any(maps) {
+                add(Event::WinVote);
+            }
             if self.left.mishaps > 0 {
                 node.mishaps(&mut add);
             }
@@ -97,6 +110,16 @@ impl Node {
         match self.own {
             Own::Removed { .. } => add(Event::SendEviction),
             Own::Kept => add(Event::EvictKept),
+            _ => {}
+        }
+        if self.recalled {
+            add(Event::AnswerRecall { busy: false });
+        }
+        match self.heir {
+            Heir::Summoned if self.request == Request::None => {
+                add(Event::Inherit { has_memory: true })
+            }
+            Heir::Declining if self.request == Request::None => add(Event::Decline),
             _ => {}
         }
         match self.worker {
@@ -147,6 +170,12 @@ impl Node {
     }
 
     fn mishaps(&self, mut add: impl FnMut(Event)) {
+        if self.recalled {
+            add(Event::AnswerRecall { busy: true });
+        }
+        if self.heir == Heir::Summoned {
+            add(Event::Inherit { has_memory: false });
+        }
         if self.request == Request::Filling {
             add(Event::EndFill { succeeds: false });
         }

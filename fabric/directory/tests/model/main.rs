@@ -1,7 +1,7 @@
 //! An exhaustive check of the shipping directory between three models of the guest module.
 //!
 //! The nodes contend for one page, and each has one frame. Every order of their messages is tried,
-//! with evictions, write-backs, busy sharers, a failing store and a crash. Sizes and rounds are not
+//! with evictions, write-backs, busy sharers, moves, a failing store and a crash. Sizes and rounds are not
 //! modelled. Run it with `--release`, and with `--nocapture` to see how many states it visits.
 
 mod automaton;
@@ -92,6 +92,7 @@ fn the_protocol_holds_through_mishaps_and_a_crash() {
         misses: 3,
         mishaps: 2,
         crashes: 1,
+        moves: 0,
     });
 }
 
@@ -101,6 +102,17 @@ fn the_protocol_holds_while_the_page_changes_hands() {
         misses: 4,
         mishaps: 1,
         crashes: 0,
+        moves: 0,
+    });
+}
+
+#[test]
+fn the_protocol_holds_while_the_page_moves() {
+    check(Budget {
+        misses: 3,
+        mishaps: 1,
+        crashes: 1,
+        moves: 1,
     });
 }
 
@@ -115,12 +127,15 @@ fn each_planted_bug_breaks_its_property() {
         (Bug::IdleRevocationIgnored, NOT_STUCK),
         (Bug::NoWakeUp, NOT_STUCK),
         (Bug::OfferAdopted, ONE_OWNER),
+        (Bug::MovedEmpty, NO_LOSS),
+        (Bug::HeirSilent, NOT_STUCK),
     ];
     for (bug, property) in plants {
         let budget = Budget {
             misses: 2,
-            mishaps: 0,
+            mishaps: u8::from(bug == Bug::HeirSilent),
             crashes: 1,
+            moves: u8::from(matches!(bug, Bug::MovedEmpty | Bug::HeirSilent)),
         };
         let checker = Pod::new(budget, Some(bug)).checker();
         let checker = checker.finish_when(HasDiscoveries::AnyOf([property].into()));

@@ -26,6 +26,11 @@ pub fn all(budget: Budget) -> Vec<Property<Pod>> {
     if budget.mishaps > 0 {
         properties.push(Property::sometimes("a kept frame is revived", revival));
     }
+    if budget.moves > 0 {
+        properties.push(Property::<Pod>::sometimes("the page moves", |_, world| {
+            world.has_moved
+        }));
+    }
     if budget.crashes > 0 {
         properties.push(Property::sometimes(
             "a crashed node's frame is mapped",

@@ -22,6 +22,10 @@ pub enum Bug {
     NoWakeUp,
     /// The server does not tell the directory of a crash.
     CrashIgnored,
+    /// The server does not copy a page that moves.
+    MovedEmpty,
+    /// An heir with no free frame says nothing.
+    HeirSilent,
 }
 
 /// One event at one node.
@@ -48,6 +52,19 @@ impl Turn<'_> {
             }
             Event::Remove(frame) | Event::Unpin(frame) => self.let_go(frame),
             Event::Crash => self.crash(),
+
+            Event::WinVote => {
+                self.world.left.moves -= 1;
+                self.call(Call::Used);
+            }
+            Event::AnswerRecall { busy } => self.answer_recall(busy),
+            Event::Inherit { has_memory } => self.inherit(has_memory),
+            Event::Decline => {
+                self.me().heir = Heir::Idle;
+                if !self.has(Bug::HeirSilent) {
+                    self.call(Call::Decline);
+                }
+            }
 
             Event::ServeRequest => self.serve_request(),
             Event::EndFill { succeeds } => self.end_fill(succeeds),
@@ -137,6 +154,33 @@ impl Turn<'_> {
     fn miss(&mut self, request: Request) {
         self.world.left.misses -= 1;
         self.world.joined = self.world.joined.max(self.node + 1);
+        self.ask(request);
+    }
+
+    fn answer_recall(&mut self, busy: bool) {
+        self.world.left.mishaps -= u8::from(busy);
+        let (frame, me) = (self.node, self.me());
+        me.recalled = false;
+        match me.own {
+            Own::Cached { .. } if !busy => self.let_go(frame),
+            _ => {
+                _ = self.call(Call::Busy {
+                    frame,
+                    dirty: false,
+                })
+            }
+        }
+    }
+
+    fn inherit(&mut self, has_memory: bool) {
+        self.world.left.mishaps -= u8::from(!has_memory);
+        self.me().heir = Heir::Declining;
+        if has_memory && !self.me().has_page() {
+            self.ask(Request::Read);
+        }
+    }
+
+    fn ask(&mut self, request: Request) {
         let me = self.me();
         me.request = request;
         if me.own == Own::Free {
@@ -161,6 +205,12 @@ impl Turn<'_> {
                 Request::Adopt { dirty: true }
             }
             Answer::Taken => Request::Filling,
+            Answer::Moved(from) => {
+                let is_copied = !self.has(Bug::MovedEmpty);
+                self.me().own_is_current = self.world.node(from).own_is_current && is_copied;
+                self.world.has_moved = true;
+                Request::Adopt { dirty: false }
+            }
             Answer::Frame(frame) => Request::Map(frame),
             Answer::Wait => Request::Parked,
             _ => Request::Declined,
@@ -209,6 +259,8 @@ impl Turn<'_> {
     fn take_notice(&mut self) {
         match (self.call(Call::NextNotice), self.me().own) {
             (Answer::Revoke(frame), _) if frame != self.node => self.remote(frame).revoked = true,
+            (Answer::Recall, _) => self.me().recalled = true,
+            (Answer::Inherit, _) => self.me().heir = Heir::Summoned,
             (Answer::Freed, Own::Evicting) => self.me().free(),
             (Answer::Kept, Own::Evicting) => self.me().own = Own::Kept,
             _ => self.world.disagreement = true,

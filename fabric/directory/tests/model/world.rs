@@ -16,6 +16,7 @@ pub struct World {
     pub joined: u8,
     /// The directory has refused a request, or has sent a notice that makes no sense.
     pub disagreement: bool,
+    pub has_moved: bool,
 }
 
 /// What may still happen. Stores, write-backs and evictions have no limit of their own.
@@ -26,6 +27,8 @@ pub struct Budget {
     /// Sharers that are busy, and failures of the store.
     pub mishaps: u8,
     pub crashes: u8,
+    /// Votes that are won.
+    pub moves: u8,
 }
 
 /// A copy on its way to the store. It is taken at the start, which is the worst case.
@@ -43,6 +46,18 @@ pub struct Node {
     pub remotes: [Remote; NODES],
     pub request: Request,
     pub worker: Worker,
+    /// A recall waits for `answer_recalls()`.
+    pub recalled: bool,
+    pub heir: Heir,
+}
+
+/// `dpc_inherit()`, and the DECLINE after it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Heir {
+    #[default]
+    Idle,
+    Summoned,
+    Declining,
 }
 
 /// A node's frame, as in `owner.c`.

@@ -2,6 +2,7 @@
 
 mod model;
 mod schedule;
+pub mod streams;
 mod worker;
 
 use std::ops::Range;

@@ -16,9 +16,9 @@ pub struct Model {
 }
 
 impl Model {
-    pub fn empty() -> Self {
+    pub fn empty(capacity: usize) -> Self {
         Self {
-            padded: vec![0; CAPACITY],
+            padded: vec![0; capacity],
             len: 0,
         }
     }

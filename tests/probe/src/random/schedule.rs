@@ -72,7 +72,7 @@ pub struct Schedule<'a> {
 impl<'a> Schedule<'a> {
     /// The schedule after its first `steps`.
     pub fn after(seed: u64, pool: &'a [u8], steps: usize) -> Self {
-        let models = std::array::from_fn(|_| Model::empty());
+        let models = std::array::from_fn(|_| Model::empty(CAPACITY));
         let mut schedule = Self {
             noise: Noise::new(seed),
             pool,

@@ -1,0 +1,108 @@
+//! The headlines of the `stream`, `migration` and `cxl` suites.
+
+use super::Key;
+use super::ratios::{SHARE, SPEED, Sheet, key};
+use crate::suites::{cxl, migration, stream};
+use crate::{Suite, System, Variant};
+
+const OFF: System = System::Variant(Variant::NoStreams);
+
+fn under(system: System, key: Key) -> Key {
+    Key { system, ..key }
+}
+
+impl Sheet<'_> {
+    /// The mean speed-up of `system` over the sequential cases.
+    fn sequential(&self, system: System, peer: System) -> Option<f64> {
+        let keys = stream::cases().map(|case| key(Suite::Stream, case.name(), "bandwidth"));
+        let ratios = keys.map(|key| self.speed_up(&under(system, key), peer));
+        let ratios: Vec<_> = ratios.collect::<Option<_>>()?;
+        Some(ratios.iter().sum::<f64>() / ratios.len() as f64)
+    }
+
+    fn rate_ratio(&mut self, label: &str, [ours, theirs]: [Key; 2], target: f64) {
+        let both = self.median(&ours).zip(self.median(&theirs));
+        self.add(
+            label,
+            SPEED,
+            both.map(|(ours, theirs)| ours / theirs),
+            [0.0, target],
+        );
+    }
+
+    pub(super) fn streams(&mut self) {
+        for (what, system, peer, beside) in [
+            ("Streams", System::STRONG, OFF, [1.44, 1.5]),
+            (
+                "Tracking alone",
+                System::Variant(Variant::Tracking),
+                OFF,
+                [0.0; 2],
+            ),
+            (
+                "With sweeping",
+                System::Variant(Variant::Sweeping),
+                OFF,
+                [0.0; 2],
+            ),
+            ("Streams", System::STRONG, System::PER_NODE, [0.0; 2]),
+        ] {
+            let label = format!("{what}, sequential mean, against {peer}");
+            self.add(&label, SPEED, self.sequential(system, peer), beside);
+        }
+        let checkpoint = key(Suite::Stream, stream::CHECKPOINT, "time");
+        let time = self.speed_up(&checkpoint, OFF).map(f64::recip);
+        self.add(
+            "Checkpoint and restart, against stream-off",
+            "× the time",
+            time,
+            [0.843, 0.75],
+        );
+        let writes = [stream::Case::SIMPLEST.name(), stream::TMPFS.into()];
+        let writes = writes.map(|case| key(Suite::Stream, case, "bandwidth"));
+        self.rate_ratio("Sequential write, against tmpfs", writes, 0.9);
+        for (what, _) in stream::RANDOM {
+            let keys =
+                [true, false].map(|on| key(Suite::Stream, stream::random(what, on), "latency"));
+            self.time_ratio(&format!("Streams on against off, {what}"), keys, 1.03);
+        }
+    }
+
+    pub(super) fn migration(&mut self) {
+        let voted = |case, metric| {
+            under(
+                System::Variant(Variant::Voting),
+                key(Suite::Migration, case, metric),
+            )
+        };
+        for how in migration::WAYS {
+            for phase in [migration::QUARTERS, migration::HANDOVER] {
+                let case = migration::case(phase, how);
+                let share = self.median(&voted(case.clone(), migration::LOCAL));
+                self.add(&format!("Migration, {case}"), SHARE, share, [0.0, 90.0]);
+            }
+            let case = migration::case(migration::EVEN, how);
+            let moved = self.median(&voted(case.clone(), migration::MOVED));
+            self.add(&format!("Migration, {case}"), "% moved", moved, [0.0, 2.0]);
+            let cost = self.median(&voted(migration::case(migration::SAMPLING, how), "time"));
+            self.add(
+                &format!("Sampling against none, by {how}"),
+                "× the time",
+                cost,
+                [0.0, 1.03],
+            );
+        }
+    }
+
+    pub(super) fn cxl(&mut self) {
+        for (test, _) in cxl::TESTS {
+            let of = |place| key(Suite::Cxl, cxl::case(test, place), "rate");
+            for (place, beside) in cxl::PLACES {
+                let label = format!("{}, against local RAM", cxl::case(test, place));
+                self.rate_ratio(&label, [of(place), of(beside)], 0.9);
+            }
+            let pool = cxl::PLACES[0].0;
+            self.against(&cxl::case(test, pool), &of(pool), System::Qemu, [0.0; 2]);
+        }
+    }
+}

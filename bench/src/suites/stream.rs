@@ -1,0 +1,156 @@
+//! The `stream` suite: sequential I/O with fio, and a checkpoint that another node restarts from.
+
+use std::io;
+
+use super::fio::{Report, Test};
+use crate::data::Data;
+use crate::plan::Stage;
+use crate::rig::Rig;
+use crate::tools::FIO;
+use crate::{MIB, Result, System, Variant};
+
+pub const SYSTEMS: [System; 5] = [
+    System::STRONG,
+    System::Variant(Variant::NoStreams),
+    System::PER_NODE,
+    System::Variant(Variant::Tracking),
+    System::Variant(Variant::Sweeping),
+];
+
+pub const NODE_MEMORY: u64 = 256 * MIB;
+const WITHIN: u64 = 64 * MIB;
+const BEYOND: u64 = 384 * MIB;
+const CHECKPOINT_BYTES: u64 = 128 * MIB;
+
+pub const CHECKPOINT: &str = "one node writes a checkpoint, and another reads it";
+pub const TMPFS: &str = "write to tmpfs, 1 job";
+
+/// Each with its name in the workload.
+pub const RANDOM: [(&str, &str); 3] = [
+    ("random 4 KiB read hit", "read"),
+    ("random 4 KiB write hit", "write"),
+    ("random 4 KiB read miss", "miss"),
+];
+
+pub fn random(what: &str, is_on: bool) -> String {
+    format!("{what}, streams {}", if is_on { "on" } else { "off" })
+}
+
+#[derive(Clone, Copy)]
+pub struct Case {
+    direction: &'static str,
+    jobs: u64,
+    /// Of all jobs together.
+    bytes: u64,
+}
+
+impl Case {
+    pub const SIMPLEST: Self = Self {
+        direction: "write",
+        jobs: 1,
+        bytes: WITHIN,
+    };
+
+    pub fn name(self) -> String {
+        let Self {
+            direction,
+            jobs,
+            bytes,
+        } = self;
+        let place = if bytes < NODE_MEMORY {
+            "within"
+        } else {
+            "beyond"
+        };
+        format!(
+            "{direction} {place} memory, {jobs} job{}",
+            if jobs == 1 { "" } else { "s" }
+        )
+    }
+
+    /// Each job has a file of its own. One that is written is new, and is removed afterwards.
+    fn job(self, folder: &str) -> String {
+        let Self {
+            direction,
+            jobs,
+            bytes,
+        } = self;
+        let fresh = u8::from(direction == "write");
+        format!(
+            " --name=job --stonewall --rw={direction} --numjobs={jobs} --size={} \
+             --filename_format='{folder}/{direction}.$jobnum' --create_on_open={fresh} --unlink={fresh}",
+            bytes / jobs
+        )
+    }
+}
+
+/// Those that fit in memory come first.
+pub fn cases() -> impl Iterator<Item = Case> {
+    let sizes = [WITHIN, BEYOND].into_iter();
+    let kinds = sizes.flat_map(|bytes| ["write", "read"].map(|direction| (bytes, direction)));
+    kinds.flat_map(|(bytes, direction)| {
+        [1, 2, 4].map(|jobs| Case {
+            direction,
+            jobs,
+            bytes,
+        })
+    })
+}
+
+pub fn fill(data: &Data) -> io::Result<()> {
+    data.make_file("stream/random", 16 * MIB)?;
+    data.make_file("stream/cold", WITHIN)?;
+    let mut files = (0..).zip([1, 2, 4, 4]);
+    files.try_for_each(|(job, of)| data.make_file(format!("stream/read.{job}"), BEYOND / of))
+}
+
+pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
+    let rig = stage.boot()?;
+    rig.touch_memory(NODE_MEMORY)?;
+    let [written, read] = stage.counting(&rig, CHECKPOINT, || {
+        let write = format!("checkpoint /dpc/stream/checkpoint {CHECKPOINT_BYTES}");
+        let [written] = rig.workload(0, &write)?;
+        Ok([
+            written,
+            rig.workload::<1>(1, "scan /dpc/stream/checkpoint")?[0],
+        ])
+    })?;
+    stage.record(CHECKPOINT, "time", "s", written + read);
+    rig.sh(0, "rm /dpc/stream/checkpoint")?;
+    if stage.has("the sequential cases", &[FIO]) {
+        sequential(stage, &rig)?;
+    }
+    // One pod switches between on and off, since two pods differ by more than the target allows.
+    if stage.trial.system == System::STRONG && !stage.trial.modelled {
+        rig.forget("/dpc/stream")?;
+        for (what, kind) in RANDOM {
+            let file = if kind == "miss" { "cold" } else { "random" };
+            let times: [_; 2] =
+                rig.workload(0, &format!("stream-cost {kind} /dpc/stream/{file}"))?;
+            for (is_on, seconds) in [true, false].into_iter().zip(times) {
+                stage.record(&random(what, is_on), "latency", "us", seconds * 1e6);
+            }
+        }
+    }
+    rig.shut_down()
+}
+
+/// fio drops a file from the cache before each job.
+fn sequential(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
+    let jobs: String = cases().map(|case| case.job("/dpc/stream")).collect();
+    let arguments = format!(
+        "--ioengine=psync --bs=256k{}{jobs}",
+        Case::SIMPLEST.job("/tmp")
+    );
+    let report = Report::of(rig, 0, &arguments)?;
+    let names = cases().map(|case| (case.name(), case.direction));
+    for (job, (name, direction)) in [(TMPFS.into(), "write")]
+        .into_iter()
+        .chain(names)
+        .enumerate()
+    {
+        let (unit, value) = report.figure(job, direction, Test::Bandwidth)?;
+        stage.record(&name, "bandwidth", unit, value);
+    }
+    Ok(())
+}

@@ -1,0 +1,242 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Which pages this node uses, for the directory's vote on their owners. In each
+ * period the first calls are logged, and accessed bits are collected for a short
+ * time, from where the last period stopped. A page is reported once a period.
+ */
+#include <linux/mm.h>
+#include <linux/module.h>
+#include <linux/sched/clock.h>
+#include <linux/slab.h>
+#include <linux/sort.h>
+#include <linux/swap.h>
+#include <asm/tlbflush.h>
+
+#include "dpc.h"
+
+#define PERIOD		(HZ / 4)
+
+/* The time for accessed bits in a period, and the pages between two looks at the clock. */
+#define COLLECT_NS	(2 * NSEC_PER_MSEC)
+#define WINDOW		512UL
+
+/* Runs of pages in a period: from calls, and in all. */
+#define MAX_CALLS	DPC_MAX_SAMPLES
+#define LOG_SIZE	(8 * DPC_MAX_SAMPLES)
+
+struct log {
+	unsigned int count;
+	struct dpc_sample samples[LOG_SIZE];
+};
+
+/* Calls go to the first. Only the worker has the second. */
+static struct log *filling, *sending;
+static DEFINE_SPINLOCK(log_lock);
+
+/* The files that have been mapped since they were opened, in the order of their turns. */
+static LIST_HEAD(mapped_files);
+static DEFINE_SPINLOCK(files_lock);
+
+static bool paused;
+module_param_named(pause_sampling, paused, bool, 0644);
+MODULE_PARM_DESC(pause_sampling, "Report no use of pages, so that its cost can be measured");
+
+static void report(struct work_struct *work);
+static DECLARE_DELAYED_WORK(report_work, report);
+
+/* An idle node has no timer. */
+static void report_later(void)
+{
+	if (!delayed_work_pending(&report_work))
+		queue_delayed_work(dpc_stream_workqueue, &report_work, PERIOD);
+}
+
+/* Unites @next with @last if it begins in it or just after it, and the two fit one sample. */
+static bool join(struct dpc_sample *last, const struct dpc_sample *next)
+{
+	u64 count = max_t(u64, last->count, (u64)next->index + next->count - last->index);
+
+	if (last->file != next->file || next->index - last->index > last->count || count > U16_MAX)
+		return false;
+	last->count = count;
+	last->written |= next->written;
+	return true;
+}
+
+static void add(struct log *log, struct dpc_sample sample)
+{
+	if ((!log->count || !join(&log->samples[log->count - 1], &sample)) && log->count < LOG_SIZE)
+		log->samples[log->count++] = sample;
+}
+
+void dpc_sample_call(struct inode *inode, loff_t pos, ssize_t len, bool written)
+{
+	pgoff_t index = pos >> PAGE_SHIFT, end = PFN_UP(pos + len);
+
+	if (!dpc_is_sampling() || READ_ONCE(paused) || len <= 0 ||
+	    READ_ONCE(filling->count) >= MAX_CALLS)
+		return;
+	scoped_guard(spinlock, &log_lock) {
+		for (; index < end; index += U16_MAX)
+			add(filling, (struct dpc_sample){ DPC_I(inode)->nodeid, index,
+							  min(end - index, U16_MAX), written });
+	}
+	report_later();
+}
+
+void dpc_sample_mapping(struct inode *inode)
+{
+	if (!dpc_is_sampling())
+		return;
+	scoped_guard(spinlock, &files_lock)
+		list_move_tail(&DPC_I(inode)->sampled, &mapped_files);
+	report_later();
+}
+
+void dpc_sample_forget(struct inode *inode)
+{
+	if (!dpc_is_sampling())
+		return;
+	guard(spinlock)(&files_lock);
+	list_del_init(&DPC_I(inode)->sampled);
+}
+
+static int collect_page(pte_t *pte, unsigned long address, void *data)
+{
+	struct vm_area_struct *vma = data;
+	pte_t entry = ptep_get(pte);
+	struct folio *folio;
+
+	if (!pte_present(entry) || !pte_young(entry) || pte_special(entry))
+		return 0;
+	folio = pfn_folio(pte_pfn(entry));
+	if (folio_test_anon(folio))
+		return 0;
+	clear_bit(_PAGE_BIT_ACCESSED, (unsigned long *)pte);
+	/* Reclaim would have looked at that bit. */
+	if (!folio_test_active(folio))
+		folio_mark_accessed(folio);
+	add(sending, (struct dpc_sample){ DPC_I(file_inode(vma->vm_file))->nodeid, folio->index, 1,
+					  pte_dirty(entry) });
+	return 0;
+}
+
+/* As in a reverse-map walk, the lock keeps the page tables of the mappings in place. */
+static void collect_window(struct address_space *mapping, pgoff_t first)
+{
+	i_mmap_lock_read(mapping);
+	for (struct rb_node *node = rb_first_cached(&mapping->i_mmap); node; node = rb_next(node)) {
+		struct vm_area_struct *vma = rb_entry(node, struct vm_area_struct, shared.rb);
+		pgoff_t start = max(first, vma->vm_pgoff);
+		pgoff_t end = min(first + WINDOW, vma->vm_pgoff + vma_pages(vma));
+
+		if (start < end)
+			apply_to_existing_page_range(vma->vm_mm,
+						     vma->vm_start + PFN_PHYS(start - vma->vm_pgoff),
+						     PFN_PHYS(end - start), collect_page, vma);
+	}
+	i_mmap_unlock_read(mapping);
+}
+
+/* Takes the first file off @files, if it is still open. */
+static struct inode *next_file(struct list_head *files)
+{
+	struct inode *inode = NULL;
+
+	guard(spinlock)(&files_lock);
+	while (!inode && !list_empty(files)) {
+		struct dpc_inode *di = list_first_entry(files, struct dpc_inode, sampled);
+
+		list_del_init(&di->sampled);
+		inode = READ_ONCE(di->cells.users) ? igrab(&di->vfs) : NULL;
+	}
+	return inode;
+}
+
+/* Returns whether it has come to the end of the file. */
+static bool collect_file(struct inode *inode, u64 deadline)
+{
+	pgoff_t *next = &DPC_I(inode)->next_sampled;
+
+	for (; *next < PFN_UP(i_size_read(inode)); *next += WINDOW) {
+		if (local_clock() > deadline || sending->count > LOG_SIZE - WINDOW)
+			return false;
+		collect_window(inode->i_mapping, *next);
+	}
+	*next = 0;
+	return true;
+}
+
+/* A CPU sets an accessed bit only when it loads the entry. */
+static void forget_translations(void *unused)
+{
+	__flush_tlb_all();
+}
+
+static void collect_mappings(void)
+{
+	u64 deadline = READ_ONCE(paused) ? 0 : local_clock() + COLLECT_NS;
+	unsigned int before = sending->count;
+	bool has_time = true;
+	struct inode *inode;
+	LIST_HEAD(files);
+
+	scoped_guard(spinlock, &files_lock)
+		list_splice_init(&mapped_files, &files);
+	while (has_time && (inode = next_file(&files))) {
+		has_time = collect_file(inode, deadline);
+		scoped_guard(spinlock, &files_lock) {
+			if (has_time)
+				list_move_tail(&DPC_I(inode)->sampled, &mapped_files);
+			else
+				list_move(&DPC_I(inode)->sampled, &files);
+		}
+		iput(inode);
+		report_later();
+	}
+	scoped_guard(spinlock, &files_lock)
+		list_splice(&files, &mapped_files);
+	if (sending->count != before)
+		on_each_cpu(forget_translations, NULL, true);
+}
+
+static int compare(const void *one, const void *other)
+{
+	const struct dpc_sample *a = one, *b = other;
+
+	if (a->file != b->file)
+		return a->file < b->file ? -1 : 1;
+	return (a->index > b->index) - (a->index < b->index);
+}
+
+static void report(struct work_struct *work)
+{
+	unsigned int count;
+
+	scoped_guard(spinlock, &log_lock)
+		swap(filling, sending);
+	collect_mappings();
+	sort(sending->samples, sending->count, sizeof(struct dpc_sample), compare, NULL);
+	count = sending->count;
+	sending->count = 0;
+	for (unsigned int i = 0; i < count; i++)
+		add(sending, sending->samples[i]);
+
+	for (unsigned int i = 0; i < sending->count; i += count) {
+		count = min(sending->count - i, DPC_MAX_SAMPLES);
+		dpc_send(&(struct dpc_request){
+			.opcode = DPC_OP_USED,
+			.in = { { &sending->samples[i], count * sizeof(struct dpc_sample) } },
+		});
+	}
+	sending->count = 0;
+}
+
+int dpc_sample_init(void)
+{
+	if (!dpc_is_sampling())
+		return 0;
+	filling = kvzalloc(sizeof(*filling), GFP_KERNEL);
+	sending = kvzalloc(sizeof(*sending), GFP_KERNEL);
+	return filling && sending ? 0 : -ENOMEM;
+}

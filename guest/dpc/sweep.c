@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Write-back and eviction by stream. Both work in runs, with one message for
+ * each, and begin before the kernel's own would. So a scan makes room for itself
+ * out of pages that were used once, and the kernel's reclaim stays asleep.
+ */
+#include <linux/mm.h>
+#include <linux/pagevec.h>
+#include <linux/swap.h>
+
+#include "dpc.h"
+
+/* Write-back starts when streams have dirtied this part of the node's RAM. */
+#define DIRTY_SHARE	10
+
+/* Eviction starts this many pages early, since frames come back a round trip later. */
+#define HEADROOM	(2 * DPC_MAX_BATCH)
+
+/* The most runs that one request for frames looks at. */
+#define MAX_RUNS	16
+
+static bool is_too_dirty(void)
+{
+	return dpc_stream_dirty_pages() > totalram_pages() / DIRTY_SHARE;
+}
+
+static void write_oldest(struct work_struct *work)
+{
+	struct inode *inode;
+	struct dpc_run run;
+
+	while (is_too_dirty() && (inode = dpc_stream_oldest_dirty(&run))) {
+		loff_t start = (loff_t)run.index << PAGE_SHIFT;
+
+		/* Errors stay with the file, for fsync() and close(). */
+		if (run.count) {
+			filemap_fdatawrite_range(inode->i_mapping, start,
+						 start + PFN_PHYS(run.count) - 1);
+			dpc_call(inode, DPC_OP_WRITE_BEHIND, .in = { DPC_ARG(run) });
+		}
+		iput(inode);
+		cond_resched();
+	}
+}
+
+static DECLARE_WORK(write_work, write_oldest);
+
+void dpc_balance_dirty(void)
+{
+	if (dpc_uses(DPC_SWEEPING) && is_too_dirty())
+		queue_work(dpc_stream_workqueue, &write_work);
+}
+
+/* How many frames can be taken before the kernel begins to reclaim. */
+long dpc_spare_pages(void)
+{
+	long spare = 0;
+
+	for (int i = 0; i <= ZONE_NORMAL; i++) {
+		struct zone *zone = &NODE_DATA(0)->node_zones[i];
+
+		spare += max_t(long, 0, zone_page_state(zone, NR_FREE_PAGES) -
+				high_wmark_pages(zone) - zone->lowmem_reserve[ZONE_NORMAL]);
+	}
+	return spare;
+}
+
+static bool is_cold(struct folio *folio)
+{
+	return dpc_is_owned(folio) && !folio_test_active(folio) && !folio_mapped(folio) &&
+	       !folio_test_dirty(folio);
+}
+
+/* Evicts the pages of a run that nobody has come back to, here or on a peer. */
+static void evict_run(struct inode *inode, struct dpc_run run)
+{
+	DECLARE_BITMAP(shared, DPC_MAX_BATCH) = {};
+	pgoff_t index = run.index, last = index + run.count - 1;
+	struct folio_batch batch;
+	unsigned int evicted = 0;
+
+	if (!run.count || !filemap_range_has_page(inode->i_mapping, PFN_PHYS(index), PFN_PHYS(last)))
+		return;
+	if (dpc_config.nodes > 1 &&
+	    dpc_call(inode, DPC_OP_SHARED, .in = { DPC_ARG(run) }, .out = DPC_ARG(shared)) < 0)
+		return;
+
+	folio_batch_init(&batch);
+	dpc_owner_plug();
+	while (filemap_get_folios(inode->i_mapping, &index, last, &batch)) {
+		for (unsigned int i = 0; i < folio_batch_count(&batch); i++) {
+			struct folio *folio = batch.folios[i];
+
+			if (is_cold(folio) && !test_bit(folio->index - run.index, shared))
+				evicted += dpc_try_remove(folio);
+		}
+		folio_batch_release(&batch);
+		cond_resched();
+	}
+	dpc_owner_unplug();
+	dpc_count(evicted_runs, !!evicted);
+	dpc_count(evicted_pages, evicted);
+}
+
+/* A file that would fit, and is needed again, may displace other pages as any file does. */
+static bool is_reused(struct inode *inode, pgoff_t index)
+{
+	return index < READ_ONCE(DPC_I(inode)->streams.evicted_end) &&
+	       PFN_UP(i_size_read(inode)) < totalram_pages() / 4 * 3;
+}
+
+/* Evicts from streams until there is room for @count pages of a file from @index on. */
+void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count)
+{
+	struct inode *victim;
+	struct dpc_run run;
+	long spare;
+
+	if (!dpc_uses(DPC_SWEEPING) || is_reused(inode, index))
+		return;
+	for (int runs = 0; runs < MAX_RUNS; runs++) {
+		if (dpc_spare_pages() + dpc_owner_evicting() >= count + HEADROOM)
+			break;
+		victim = dpc_stream_oldest(inode, &run);
+		if (!victim)
+			break;
+		evict_run(victim, run);
+		iput(victim);
+	}
+	spare = dpc_spare_pages();
+	if (spare < count)
+		dpc_owner_await(max(0L, dpc_owner_evicting() + spare - count));
+}

@@ -1,0 +1,135 @@
+//! `--stream-cache`: runs in place of pages, with every guarantee of strong mode.
+
+use std::fs;
+
+use crate::harness::{MIB, Process, Sandbox, Up, counter};
+
+/// How much a script adds to some counters.
+fn cost<const N: usize>(pod: &Up<'_>, on: &str, script: &str, counters: [&str; N]) -> [u64; N] {
+    let before = pod.status();
+    pod.exec(on, script);
+    let after = pod.status();
+    counters.map(|path| counter(&after, path) - counter(&before, path))
+}
+
+/// The requests and the store's writes for 32 MiB.
+fn write_stream(pod: &Up<'_>) -> [u64; 2] {
+    let script = "dd if=/dev/zero of=/dpc/stream bs=128k count=256 status=none";
+    cost(
+        pod,
+        "--on 0",
+        script,
+        ["/directory/requests", "/store/writes"],
+    )
+}
+
+#[test]
+fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
+    const SCAN: u64 = 256 * MIB;
+    let sandbox = Sandbox::new();
+    sandbox.probe(&format!("pattern write scan {SCAN} 1"));
+    for name in ["here", "there"] {
+        sandbox.probe(&format!("pattern write {name} {} 2", 4 * MIB));
+    }
+    let pod = sandbox.up("--nodes 2 --memory 128M");
+
+    let [requests, writes] = write_stream(&pod);
+    assert!(
+        requests <= 24 && writes <= 12,
+        "{requests} requests, {writes} writes"
+    );
+    let status = pod.status();
+    let own = |name| counter(&status, &format!("/nodes/0/stream_cache/{name}"));
+    assert!(own("streams") == 1 && own("pool_hits") >= 8192, "{status}");
+    assert!(
+        own("written_pages") >= 1024 * own("written_runs").max(4),
+        "{status}"
+    );
+
+    // Node 0 owns both files. It has come back to one, and node 1 to the other.
+    pod.exec("--on 0", "cd /dpc; rm stream; cksum there here here here");
+    pod.exec("--on 1", "cksum /dpc/there");
+    let scan = format!("./probe pattern verify /dpc/scan {SCAN} 1");
+    let evicted = [
+        "/nodes/0/stream_cache/evicted_runs",
+        "/nodes/0/stream_cache/evicted_pages",
+    ];
+    let [runs, pages] = cost(&pod, "--on 0", &scan, evicted);
+    assert!(
+        pages > SCAN / 2 / 4096 && pages / runs > 512,
+        "{pages} pages in {runs} runs"
+    );
+    assert_eq!(
+        cost(
+            &pod,
+            "",
+            "cksum /dpc/here /dpc/there",
+            ["/store/read_bytes"]
+        ),
+        [0]
+    );
+
+    pod.exec("", "./probe random-streams /dpc 1 25");
+
+    // Each pair of writes is a stream, and one file has more of them than a node keeps.
+    let tiny = r#"perl -e 'open F, ">/dpc/tiny"; truncate F, 80e6;
+        for (1..5000) { sysseek F, 16384 * $_, 0; syswrite F, "a"; syswrite F, "b" }'"#;
+    pod.exec("--on 0", &format!("{tiny}; rm /dpc/streams"));
+    let streams = counter(&pod.status(), "/nodes/0/stream_cache/streams");
+    assert!((4000..=4100).contains(&streams), "{streams} streams");
+
+    // The node has no memory to spare, and no stream to take it from.
+    let dry = format!("echo 5 > /sys/module/dpc/parameters/streams; {scan}");
+    assert_ne!(
+        cost(&pod, "--on 0", &dry, ["/nodes/0/stream_cache/pool_misses"]),
+        [0]
+    );
+
+    let script = r#"exec perl -e '$| = 1; open F, ">/dpc/log"; syswrite F, "x" x 1000 for 1..3000;
+        print "written\n"; <STDIN>'"#;
+    let mut writer = pod.start("--on 0", script);
+    assert_eq!(writer.line(), "written");
+    pod.order("node kill 0").assert_clean();
+    writer.finish().assert_fails(125, &["node 0 was killed"]);
+    assert!(fs::read(sandbox.path("store/log")).unwrap() == [b'x'; 3_000_000]);
+    pod.down();
+}
+
+#[test]
+fn with_streams_off_each_write_is_a_request() {
+    let sandbox = Sandbox::new();
+    let pod = sandbox.up("--nodes 1 --stream-cache off");
+    let [requests, writes] = write_stream(&pod);
+    assert!(
+        requests >= 256 && writes >= 8,
+        "{requests} requests, {writes} writes"
+    );
+    let counters = pod.status()["nodes"][0]["stream_cache"].take();
+    assert!(
+        counters
+            .as_object()
+            .unwrap()
+            .values()
+            .all(|count| *count == 0)
+    );
+    pod.down();
+}
+
+#[test]
+fn a_store_that_fills_up_in_a_stream_fails_fsync_and_close_and_keeps_what_was_synced() {
+    let sandbox = Sandbox::new().after("mount -t tmpfs -o size=12m tmpfs ../store");
+    let script = r#"perl -MIO::Handle -e 'for my $end ("sync", "close") {
+            open F, ">/dpc/file"; syswrite F, "a" x 131072 for 1..64; F->sync or die;
+            syswrite F, "b" x 131072 for 1..128;
+            F->$end or print "$end: $!\n";
+            truncate "/dpc/file", 8 << 20; close F;
+        }'
+        echo 3 > /proc/sys/vm/drop_caches; tr -cd a < /dpc/file | wc -c"#;
+    let run = Process::start(&mut sandbox.script("--nodes 1", script)).finish();
+    run.assert_clean();
+    let full = "No space left on device";
+    assert_eq!(
+        run.text(),
+        format!("sync: {full}\nclose: {full}\n8388608\n")
+    );
+}

@@ -1,0 +1,61 @@
+//! Gathering a pod's counters.
+
+use cxlpod_virtio_fs_dpc::dpc::{Counters, Dpc};
+
+use super::Pod;
+use crate::node::Fabric;
+use crate::stats::{DirectoryStats, NodeStats, StoreStats, StreamStats};
+use crate::{Stats, accelerator};
+
+impl Pod {
+    /// The counters as they are now.
+    pub fn stats(&self) -> Stats {
+        let Fabric { store, dpc, .. } = &self.members.fabric;
+        let (store, dpc) = (store.counters(), dpc.as_deref().map(Dpc::counters));
+        let dpc = dpc.unwrap_or_default();
+        let nodes = (0..self.members.count()).map(|node| self.node_stats(node, &dpc));
+        Stats {
+            accel: accelerator().to_owned(),
+            boot_ms: self.boot_time.as_millis() as u64,
+            store: StoreStats {
+                read_bytes: store.read_bytes,
+                written_bytes: store.written_bytes,
+                writes: store.writes,
+            },
+            directory: DirectoryStats {
+                requests: dpc.requests,
+                invalidations: dpc.invalidations,
+                migrations: dpc.migrations,
+            },
+            nodes: nodes.collect(),
+        }
+    }
+
+    fn node_stats(&self, node: usize, dpc: &Counters) -> NodeStats {
+        let usage = dpc.usage.get(node).copied().unwrap_or_default();
+        let activity = dpc.activity.get(node).copied().unwrap_or_default();
+        let reported = dpc.reported.get(node).copied().unwrap_or_default();
+        NodeStats {
+            node,
+            state: self.members.state(node),
+            reason: self.members.link(node).ending(),
+            owned_pages: usage.owned,
+            remote_pages: usage.remote,
+            device_exits: self.members.device_exits(node),
+            hits: reported.hits,
+            peer_hits: activity.peer_hits,
+            misses: activity.misses,
+            sampled: activity.sampled,
+            sampled_local: activity.sampled_local,
+            stream_cache: StreamStats {
+                streams: reported.streams,
+                written_runs: reported.written_runs,
+                written_pages: reported.written_pages,
+                evicted_runs: reported.evicted_runs,
+                evicted_pages: reported.evicted_pages,
+                pool_hits: reported.pool_hits,
+                pool_misses: reported.pool_misses,
+            },
+        }
+    }
+}
