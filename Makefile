@@ -15,7 +15,7 @@ NO_LIBFUZZER := CUSTOM_LIBFUZZER_PATH=/none/libnone.a
 PACKAGES := --package cxlpod
 test: PACKAGES := --workspace --bins --tests
 
-.PHONY: all demo test lint soak
+.PHONY: all deb demo test lint soak
 
 # The steps share one package manager and one target folder.
 .NOTPARALLEL:
@@ -26,6 +26,10 @@ all:
 	cargo build --release $(PACKAGES)
 	"$(CXLPOD)" kernel path
 
+deb: all
+	@scripts/install-tools deb
+	scripts/make-deb "$(CXLPOD)" "$(TARGET)"
+
 demo: all
 	"$(CXLPOD)" demo
 
@@ -34,7 +38,7 @@ test: lint
 	cargo test --release --workspace
 
 soak: all
-	@scripts/install-tools test
+	@scripts/install-tools soak
 	cargo test --release --package cxlpod --test soak -- --test-threads 1 --nocapture
 
 lint: all

@@ -100,6 +100,17 @@ fn cache_folder(cache: &Cache) -> Finding {
 /// The selected kernel, and whether what remains to be built can be.
 fn guest(cache: &Cache) -> Result<[(&'static str, Finding); 3], Error> {
     let recipe = Recipe::current(cache)?;
+    if let Some(guest) = Guest::installed(&recipe) {
+        let source = "see share/doc/cxlpod/copyright in the package";
+        return Ok([
+            ("kernel", Good(guest.vmlinux.display().to_string())),
+            ("kernel source", Good(source.into())),
+            (
+                "build tools",
+                Good("not needed with the package's kernel".into()),
+            ),
+        ]);
+    }
     let extras = match recipe.extra_options() {
         0 => String::new(),
         count => format!(" (options of yours: {count}; `cxlpod kernel build` drops them)"),

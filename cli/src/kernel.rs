@@ -27,6 +27,8 @@ pub enum Command {
         #[arg(value_enum, default_value_t = Part::Vmlinux)]
         part: Part,
     },
+    /// Print a name for the selected kernel, under which CI can keep the cache
+    Key,
 }
 
 /// A file of the guest.
@@ -62,6 +64,11 @@ pub fn run(command: Command) -> anyhow::Result<()> {
                 Part::ModuleTree => guest.module_tree,
             };
             writeln!(io::stdout(), "{}", path.display())?;
+        }
+        Command::Key => {
+            let cache = Cache::locate()?;
+            let key = Guest::key(&cache, &Recipe::current(&cache)?)?;
+            writeln!(io::stdout(), "{key}")?;
         }
     }
     Ok(())

@@ -4,10 +4,12 @@ mod doctor;
 mod kernel;
 mod measure;
 mod options;
+mod package;
 mod pods;
 mod run;
 mod sim;
 mod terminal;
+mod top;
 mod units;
 
 use std::process::ExitCode;
@@ -44,6 +46,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch who owns and maps how much, with hit, miss and invalidation rates
+    Top(top::Arguments),
     /// Kill, pause, resume or restart one node
     Node {
         #[command(flatten)]
@@ -69,6 +73,11 @@ enum Command {
     /// Build the guest kernel, or find its files
     #[command(subcommand)]
     Kernel(kernel::Command),
+    /// Print the script with which a shell completes cxlpod's arguments
+    Completions { shell: clap_complete::Shell },
+    /// Put this program, its guest, man pages and completions under a prefix
+    #[command(hide = true)]
+    Package { prefix: std::path::PathBuf },
 }
 
 /// The exit code for a failure of `cxlpod` itself.
@@ -81,6 +90,7 @@ fn main() -> ExitCode {
         Command::Exec { name, job } => pods::exec(&name, job),
         Command::Shell { name, node } => pods::shell(&name, node),
         Command::Status { name, json } => pods::status(&name, json),
+        Command::Top(arguments) => top::run(&arguments),
         Command::Node { name, command } => pods::node(&name, &command),
         Command::Down(name) => pods::down(&name),
         Command::Barrier => return cxlpod_protocol::barrier::main(),
@@ -92,6 +102,8 @@ fn main() -> ExitCode {
             .map_err(Into::into),
         Command::Doctor => return doctor::run(),
         Command::Kernel(command) => kernel::run(command).map(|()| 0),
+        Command::Completions { shell } => package::print_completions(shell).map(|()| 0),
+        Command::Package { prefix } => package::fill(&prefix).map(|()| 0),
     };
     ExitCode::from(result.unwrap_or_else(|error| report(&error)))
 }

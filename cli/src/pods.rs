@@ -14,11 +14,11 @@ use crate::terminal::RawMode;
 pub struct Name {
     /// Which of your pods
     #[arg(long, default_value = "default", global = true)]
-    name: String,
+    pub name: String,
 }
 
 impl Name {
-    fn connect(&self) -> Result<Client> {
+    pub fn connect(&self) -> Result<Client> {
         Ok(Client::connect(&self.name)?)
     }
 }

@@ -63,11 +63,9 @@ impl Cache {
         access(existing.join("."), Access::WRITE_OK)
             .map_err(|errno| self.unwritable(errno.into()))?;
 
-        // Kbuild resolves links, then hands paths to make and the shell unquoted.
-        let mut path = existing.canonicalize().cannot("find", existing)?;
-        path.extend(self.root.iter().skip(existing.iter().count()));
-        let special = |c: &char| c.is_ascii() && !c.is_alphanumeric() && !"/._-+@".contains(*c);
-        let found = path.to_string_lossy().chars().find(special);
+        // These would split the search path for the libraries of the cache's QEMU.
+        let path = self.root.clone();
+        let found = path.to_string_lossy().chars().find(|c| ":;".contains(*c));
         found.map_or(Ok(()), |character| {
             Err(Error::CachePath { path, character })
         })

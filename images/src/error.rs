@@ -24,7 +24,7 @@ pub enum Error {
     CacheUnwritable { path: PathBuf, cause: io::Error },
 
     #[error(
-        "the kernel's makefiles cannot work in {path:?}, because of the {character:?}; \
+        "builds cannot work in {path:?}, because of the {character:?}; \
          set CXLPOD_CACHE to a folder with a plainer path"
     )]
     CachePath { path: PathBuf, character: char },

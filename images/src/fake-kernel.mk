@@ -3,6 +3,11 @@
 VERSION = 6
 PATCHLEVEL = 12
 
+# Like Kbuild, it cannot work in just any folder.
+ifneq ($(words $(CURDIR) $(M)),$(if $(M),2,1))
+$(error a path has a space)
+endif
+
 # A tiny ELF file that has debug information and holds its argument.
 elf = echo 'char text[] = "$(1)";' | gcc -g -c -xc - -o
 

@@ -7,11 +7,13 @@ use crate::config::Options;
 use crate::inputs::{EMBEDDED, Inputs};
 use crate::job::Job;
 use crate::source::Tarball;
-use crate::{Error, Recipe, initramfs, kbuild};
+use crate::{Error, Recipe, initramfs, kbuild, package};
 
 /// How many modules and initramfs files a kernel keeps. Older ones than the
 /// newest may belong to another checkout, or to a pod that is running.
 pub(crate) const VERSIONS_KEPT: usize = 8;
+
+const MODULES: &str = "modules";
 
 /// What a node, or the carrier, boots.
 #[derive(Clone, Debug)]
@@ -34,14 +36,37 @@ impl Guest {
         Self::build(&cache, &Recipe::current(&cache)?)
     }
 
-    /// The guest of `recipe`. Builds whatever `cache` lacks.
+    /// The guest of `recipe`. Unless it was [installed](Self::installed) with
+    /// this program, this builds whatever `cache` lacks.
     pub fn build(cache: &Cache, recipe: &Recipe) -> Result<Self, Error> {
-        Self::build_from(cache, recipe, &EMBEDDED)
+        Self::installed(recipe).map_or_else(|| Self::build_from(cache, recipe, &EMBEDDED), Ok)
+    }
+
+    /// The guest of `recipe`, if it came in a package with this program.
+    pub fn installed(recipe: &Recipe) -> Option<Self> {
+        package::find(&package::prefix()?, recipe, &EMBEDDED)
+    }
+
+    /// A name that changes whenever the kernel of `recipe` would have to be
+    /// built again in a copy of `cache`. Builds and downloads nothing.
+    pub fn key(cache: &Cache, recipe: &Recipe) -> Result<String, Error> {
+        let source = match (&recipe.tarball, recipe.source(cache)) {
+            (Some(named), _) => named.sha256.clone(),
+            (None, Some(path)) if !path.starts_with(cache.path()) => {
+                Tarball::at(cache, &path)?.sha256
+            }
+            // A download is kept, and so comes along with the copy.
+            (None, _) => String::new(),
+        };
+        Ok(kernel_key(&source, &options(recipe, &EMBEDDED)?))
     }
 
     /// Where the guest of `recipe` is or would be, or `None` if that depends on
     /// a download. Builds nothing.
     pub fn locate(cache: &Cache, recipe: &Recipe) -> Result<Option<Self>, Error> {
+        if let Some(installed) = Self::installed(recipe) {
+            return Ok(Some(installed));
+        }
         if recipe.source(cache).is_none() {
             return Ok(None);
         }
@@ -64,11 +89,10 @@ impl Guest {
             kernel.tarball.check_unchanged(cache)?;
             kbuild::kernel(job, &kernel.tarball.path, &kernel.options)
         })?;
-        let modules = kernel.folder.join("modules");
-        let module = modules.join(format!("{}.ko", inputs.module_hash));
+        let module = module_within(&kernel.folder, inputs);
         Job::ensure(cache, "module", &module, |job| {
-            cache::prune(&modules, VERSIONS_KEPT - 1);
-            kbuild::module(job, &guest.module_tree, inputs.module)
+            cache::prune(&kernel.folder.join(MODULES), VERSIONS_KEPT - 1);
+            kbuild::module(job, &job.plain(&guest.module_tree)?, inputs.module)
         })?;
         Job::ensure(cache, "initramfs", &guest.initramfs, |job| {
             cache::prune(&kernel.folder.join("initramfs"), VERSIONS_KEPT - 1);
@@ -82,7 +106,7 @@ impl Guest {
         Ok(guest)
     }
 
-    fn within(kernel: &Path, inputs: &Inputs) -> Self {
+    pub(crate) fn within(kernel: &Path, inputs: &Inputs) -> Self {
         let (module, agent) = (inputs.module_hash, inputs.agent_hash);
         Self {
             vmlinux: kernel.join(kbuild::VMLINUX),
@@ -94,32 +118,47 @@ impl Guest {
 }
 
 /// A kernel's inputs, and the folder that is named after them.
-struct Kernel {
-    tarball: Tarball,
+pub(crate) struct Kernel {
+    pub tarball: Tarball,
     options: Options,
-    folder: PathBuf,
+    pub folder: PathBuf,
 }
 
 impl Kernel {
-    fn of(cache: &Cache, recipe: &Recipe, inputs: &Inputs) -> Result<Self, Error> {
-        let mut options = Options::default();
-        for (name, fragment) in inputs.fragments {
-            options.read(name, fragment)?;
-        }
-        options.extend(&recipe.options);
+    pub fn of(cache: &Cache, recipe: &Recipe, inputs: &Inputs) -> Result<Self, Error> {
+        let options = options(recipe, inputs)?;
         let tarball = match &recipe.tarball {
             Some(tarball) => tarball.clone(),
             None => Tarball::obtain_default(cache)?,
         };
-        let key = cache::key(&[
-            &kbuild::REVISION.to_le_bytes(),
-            tarball.sha256.as_bytes(),
-            options.to_string().as_bytes(),
-        ]);
+        let key = kernel_key(&tarball.sha256, &options);
         Ok(Self {
             tarball,
             options,
             folder: cache.join(cache::KERNELS).join(key),
         })
     }
+}
+
+/// Our own options, and then the user's.
+pub(crate) fn options(recipe: &Recipe, inputs: &Inputs) -> Result<Options, Error> {
+    let mut options = Options::default();
+    for (name, fragment) in inputs.fragments {
+        options.read(name, fragment)?;
+    }
+    options.extend(&recipe.options);
+    Ok(options)
+}
+
+/// `source` is the tarball's digest, or empty where any source will do.
+pub(crate) fn kernel_key(source: &str, options: &Options) -> String {
+    cache::key(&[
+        &kbuild::REVISION.to_le_bytes(),
+        source.as_bytes(),
+        options.to_string().as_bytes(),
+    ])
+}
+
+pub(crate) fn module_within(kernel: &Path, inputs: &Inputs) -> PathBuf {
+    kernel.join(format!("{MODULES}/{}.ko", inputs.module_hash))
 }

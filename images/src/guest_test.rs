@@ -10,7 +10,8 @@ use tempfile::TempDir;
 
 use crate::guest::VERSIONS_KEPT;
 use crate::inputs::{EMBEDDED, Inputs};
-use crate::{Cache, Error, Guest, Recipe};
+use crate::job::Job;
+use crate::{Cache, Error, Guest, Recipe, package};
 
 const MAKEFILE: &str = include_str!("fake-kernel.mk");
 
@@ -219,16 +220,83 @@ fn another_version_of_linux_is_refused() {
 #[test]
 fn a_cache_that_builds_cannot_use_is_refused() {
     let mut site = Site::new();
-    site.cache = Cache::at(&site.folder.path().join("my cache")).unwrap();
+    site.cache = Cache::at(&site.folder.path().join("my:cache")).unwrap();
     let outcome = site.build("", INPUTS);
     assert!(matches!(
         outcome,
-        Err(Error::CachePath { character: ' ', .. })
+        Err(Error::CachePath { character: ':', .. })
     ));
 
     site.cache = Cache::at(&site.write("a-file", "")).unwrap();
     let outcome = site.build("", INPUTS);
     assert!(matches!(outcome, Err(Error::CacheUnwritable { .. })));
+}
+
+#[test]
+fn a_cache_with_a_space_and_a_comma_has_its_builds_done_elsewhere() {
+    let mut site = Site::new();
+    site.cache = Cache::at(&site.folder.path().join("Doe, $(Jo)/cache")).unwrap();
+    let scratch = Job::start(&site.cache, "kernel").unwrap().path("");
+    let interrupted = scratch.join("linux/include/half-written.h");
+    fs::create_dir_all(&interrupted).unwrap();
+
+    let guest = site.build("", INPUTS).unwrap();
+    site.recipe("").select(&site.cache).unwrap();
+    assert_eq!(site.built(), "kernel module");
+    assert!(guest.vmlinux.starts_with(site.cache.path()));
+    assert!(
+        unpack(&guest.initramfs)["dpc.ko"]
+            .2
+            .contains("first module")
+    );
+    assert!(!guest.module_tree.join("include/half-written.h").exists());
+    assert!(!scratch.exists() && !site.cache.join("jobs/kernel").exists());
+}
+
+#[test]
+fn a_packaged_guest_serves_only_what_it_was_built_from() {
+    let site = Site::new();
+    let prefix = site.folder.path().join("my, prefix");
+    let source = package::fill(&prefix, &site.cache, &site.recipe(""), &INPUTS).unwrap();
+    assert_eq!(source, site.tarball);
+    fs::remove_dir_all(site.cache.path()).unwrap();
+
+    let find = |recipe: &Recipe, inputs| package::find(&prefix, recipe, &inputs);
+    let default = Recipe::default();
+    let guest = find(&default, INPUTS).unwrap();
+    assert_eq!(unpack(&guest.initramfs)["init"].2, "first agent");
+    assert!(guest.vmlinux.exists() && guest.bzimage.exists());
+    assert!(guest.module_tree.join("Makefile").exists());
+
+    let fragment = [site.write("other.config", "CONFIG_LOCKDEP=y")];
+    let other_options = default.clone().with(&site.cache, None, &fragment).unwrap();
+    assert!(find(&other_options, INPUTS).is_none());
+    assert!(find(&site.recipe(""), INPUTS).is_none());
+    assert!(
+        find(
+            &default,
+            Inputs {
+                agent_hash: "a2",
+                ..INPUTS
+            }
+        )
+        .is_none()
+    );
+}
+
+#[test]
+fn the_key_follows_the_options_and_the_source() {
+    let site = Site::new();
+    let key = |fragment| Guest::key(&site.cache, &site.recipe(fragment)).unwrap();
+    let first = key("");
+    assert_eq!(key("# Only a comment."), first);
+    assert_ne!(key("CONFIG_MINE=y"), first);
+    site.pack(&format!(
+        "{MAKEFILE}{}",
+        "# Another release.\n".repeat(1000)
+    ));
+    assert_ne!(key(""), first);
+    assert_eq!(site.built(), "");
 }
 
 #[test]

@@ -1,12 +1,13 @@
 //! The one way anything enters the cache: under a lock, by way of a scratch
 //! folder, with a log.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::cache::Cache;
+use crate::cache::{self, Cache};
 use crate::error::{Context, Error};
 use crate::progress::Progress;
 
@@ -16,6 +17,9 @@ const TAIL_LINES: usize = 30;
 /// The sole right to do one kind of work in a cache.
 pub(crate) struct Job {
     lock: File,
+    /// The job's folder in the cache.
+    home: PathBuf,
+    /// The same folder, unless its path is not [plain](special_character).
     scratch: PathBuf,
     log: PathBuf,
 }
@@ -37,7 +41,7 @@ impl Job {
         if entry.exists() {
             return Ok(());
         }
-        publish(&make(&job)?, entry)
+        job.publish(&make(&job)?, entry)
     }
 
     /// Waits for the lock, and clears away what an interrupted job left.
@@ -46,9 +50,9 @@ impl Job {
         let unwritable = |cause| cache.unwritable(cause);
         let jobs = cache.join("jobs");
         fs::create_dir_all(&jobs).map_err(unwritable)?;
-        let scratch = jobs.canonicalize().map_err(unwritable)?.join(name);
+        let home = jobs.canonicalize().map_err(unwritable)?.join(name);
 
-        let lock_path = scratch.with_extension("lock");
+        let lock_path = home.with_extension("lock");
         let lock = File::options()
             .read(true)
             .append(true)
@@ -65,13 +69,48 @@ impl Job {
         }
         .cannot("lock", &lock_path)?;
 
-        if scratch.exists() {
-            fs::remove_dir_all(&scratch).cannot("remove", &scratch)?;
-        }
-        fs::create_dir(&scratch).map_err(unwritable)?;
-        let log = scratch.with_extension("log");
+        let log = home.with_extension("log");
         File::create(&log).map_err(unwritable)?;
-        Ok(Self { lock, scratch, log })
+        let scratch = scratch_for(&home)?;
+        create_afresh(&home)?;
+        if scratch != home {
+            create_afresh(&scratch)?;
+        }
+        Ok(Self {
+            lock,
+            home,
+            scratch,
+            log,
+        })
+    }
+
+    /// Moves a finished file or folder to its place in the cache.
+    pub fn publish(&self, finished: &Path, entry: &Path) -> Result<(), Error> {
+        if self.scratch == self.home {
+            return publish(finished, entry);
+        }
+        // A rename cannot leave its file system.
+        let arrived = self.home.join("finished");
+        self.copy(finished, &arrived)?;
+        publish(&arrived, entry)
+    }
+
+    /// `folder` if Kbuild can work there, and otherwise a copy where it can.
+    pub fn plain(&self, folder: &Path) -> Result<PathBuf, Error> {
+        let real = folder.canonicalize().cannot("find", folder)?;
+        if special_character(&real).is_none() {
+            return Ok(real);
+        }
+        let copy = self.path("plain");
+        self.copy(&real, &copy).map(|()| copy)
+    }
+
+    /// Copies a file or a folder, with the times that make goes by.
+    pub fn copy(&self, from: &Path, to: &Path) -> Result<(), Error> {
+        create_parent(to)?;
+        let mut cp = Command::new("cp");
+        cp.args(["-RPT", "--preserve=mode,timestamps", "--"]);
+        self.run(&format!("copying {}", from.display()), cp.args([from, to]))
     }
 
     /// A path in the scratch folder, which goes when the job ends.
@@ -152,12 +191,48 @@ impl Drop for Job {
     fn drop(&mut self) {
         // The next job removes whatever stays.
         let _ = fs::remove_dir_all(&self.scratch);
+        let _ = fs::remove_dir_all(&self.home);
         // Closing is not enough while a `Command` holds a copy of the file.
         let _ = self.lock.unlock();
     }
 }
 
-/// Moves a finished file or folder to its place in the cache.
+/// What keeps a path from being plain. Kbuild resolves links, then hands paths
+/// to make and the shell unquoted.
+fn special_character(path: &Path) -> Option<char> {
+    let special = |c: &char| c.is_ascii() && !c.is_alphanumeric() && !"/._-+@".contains(*c);
+    path.to_string_lossy().chars().find(special)
+}
+
+/// A plain path for the work of the job at `home`. It is the same each time, so
+/// that the next job finds what an interrupted one left.
+fn scratch_for(home: &Path) -> Result<PathBuf, Error> {
+    let Some(character) = special_character(home) else {
+        return Ok(home.to_owned());
+    };
+    let name = cache::key(&[home.as_os_str().as_encoded_bytes()]);
+    // `/tmp` comes last because it is often in memory.
+    let bases = cache::path_from_env("TMPDIR").into_iter();
+    (bases.chain(["/var/tmp", "/tmp"].map(PathBuf::from)))
+        .filter_map(|base| base.canonicalize().ok())
+        .find(|base| special_character(base).is_none())
+        .map(|base| base.join(format!("build-cxlpod-{name}")))
+        .ok_or_else(|| Error::CachePath {
+            path: home.to_owned(),
+            character,
+        })
+}
+
+/// Never adopts a folder that is already there, which may be another user's.
+fn create_afresh(folder: &Path) -> Result<(), Error> {
+    if folder.exists() {
+        fs::remove_dir_all(folder).cannot("remove", folder)?;
+    }
+    let created = DirBuilder::new().mode(0o755).create(folder);
+    created.cannot("create", folder)
+}
+
+/// Moves a finished file or folder to its place on the same file system.
 pub(crate) fn publish(finished: &Path, entry: &Path) -> Result<(), Error> {
     create_parent(entry)?;
     // The contents reach the disk before the name does, or a power cut could

@@ -67,6 +67,8 @@ pub(crate) fn kernel(job: &Job, tarball: &Path, options: &Options) -> Result<Pat
         }
     };
     let mut build = make(&tree);
+    // So the files of a compiler that is killed go with the job's.
+    build.env("TMPDIR", job.folder("tmp")?);
     job.run_watched(step, build.args(["bzImage", "modules"]), count)?;
 
     let kept = job.folder("kept")?;

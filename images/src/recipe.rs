@@ -8,7 +8,7 @@ use std::{fs, io};
 use crate::cache::{Cache, path_from_env};
 use crate::config::Options;
 use crate::error::{Context, Error};
-use crate::job::{self, Job};
+use crate::job::Job;
 use crate::source::Tarball;
 
 /// The cache entry that holds the selected recipe: the tarball's path, its
@@ -68,7 +68,7 @@ impl Recipe {
         };
         let record = [path, sha256, self.options.to_string().as_bytes()].join(&0);
         let job = Job::start(cache, "selection")?;
-        job::publish(&job.file(SELECTED, record)?, &cache.join(SELECTED))
+        job.publish(&job.file(SELECTED, record)?, &cache.join(SELECTED))
     }
 
     pub(crate) fn selected(cache: &Cache) -> Result<Self, Error> {

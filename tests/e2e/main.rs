@@ -9,6 +9,7 @@ mod coherence;
 mod command;
 mod confinement;
 mod endings;
+mod examples;
 mod fabric;
 mod failures;
 mod host_edits;

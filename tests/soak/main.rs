@@ -7,6 +7,8 @@ mod harness;
 
 mod bench;
 mod checked;
+mod install;
+mod intel;
 mod programs;
 mod scale;
 

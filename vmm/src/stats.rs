@@ -57,6 +57,15 @@ pub struct NodeStats {
     pub owned_pages: u64,
     /// Pages in its peers' RAM that it has been granted.
     pub remote_pages: u64,
+    /// Pages that read calls found cached on this node.
+    #[serde(default)]
+    pub hits: u64,
+    /// Pages that a miss found in a peer.
+    #[serde(default)]
+    pub peer_hits: u64,
+    /// Pages read from the store.
+    #[serde(default)]
+    pub misses: u64,
     /// VM exits for devices: every access to a register, and every request on a virtqueue.
     pub device_exits: u64,
 }

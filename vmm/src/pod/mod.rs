@@ -219,6 +219,9 @@ impl Pod {
                 reason: self.members.link(node).ending(),
                 owned_pages: usage.owned,
                 remote_pages: usage.remote,
+                hits: 0,
+                peer_hits: 0,
+                misses: 0,
                 device_exits: self.members.device_exits(node),
             }
         });

@@ -1,0 +1,108 @@
+//! The programs in `examples/`, and `cxlpod top`. The Rust example is a test of its own.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use crate::harness::{MIB, Process, Sandbox, Up};
+
+fn example(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../examples")
+        .join(name)
+}
+
+#[test]
+fn the_examples_run_and_top_shows_the_pod() {
+    let sandbox = Sandbox::new();
+    for name in ["lock", "queue"] {
+        let mut cc = Command::new("cc");
+        cc.args(["-O2", "-Wall", "-Wextra", "-Werror", "-o", name]);
+        cc.arg(example(&format!("pool/{name}.c")));
+        Process::start(cc.current_dir(sandbox.path("work")))
+            .finish()
+            .assert_clean();
+    }
+    fs::copy(example("tiering.sh"), sandbox.path("work/tiering.sh")).unwrap();
+    sandbox.probe(&format!("pattern write file {} 1", 4 * MIB));
+
+    let pod = sandbox.up("--nodes 2 --memory 192M --pool 256M --expander 256M");
+    top_shows_who_owns_and_maps(&sandbox, &pod);
+
+    let pool = pod.start("", "./lock; ./queue").finish();
+    pool.assert_clean();
+    assert_eq!(
+        pool.lines_of(0),
+        ["the counter is 200000", "10000 messages arrived in order"]
+    );
+    assert_eq!(pool.lines_of(1), ["the counter is 200000"]);
+
+    let tiering = pod.exec("--on 0", "./tiering.sh");
+    let demoted = |line| words(&tiering, line)[2].parse::<u32>().unwrap();
+    assert!(demoted(1) == 0 && demoted(4) >= 8, "{tiering}");
+    assert!(tiering.ends_with("the data is intact\n"), "{tiering}");
+
+    let drill = Process::start(&mut on_host(&sandbox, example("failure-drill.sh"))).finish();
+    drill.assert_ends(0, "cxlpod: node 1 was killed\n");
+    assert_eq!(
+        drill.text(),
+        "the victim's command ended with 125\nnode 0 got the lock, and found every record\n\
+         node 1 is back, and found them too\n"
+    );
+    pod.down();
+}
+
+fn top_shows_who_owns_and_maps(sandbox: &Sandbox, pod: &Up) {
+    let verify = format!("./probe pattern verify /dpc/file {} 1", 4 * MIB);
+    pod.exec("--on 0", &verify);
+    pod.exec("--on 1", &verify);
+    let top = pod.order("top --interval 0.1 --count 2");
+    top.assert_clean();
+    assert_eq!(top.text().matches("invalidations/s").count(), 2, "{top:?}");
+    assert_eq!(
+        words(top.text(), 5)[..3],
+        ["0", "running", "4.0"],
+        "{top:?}"
+    );
+    assert_eq!(
+        words(top.text(), 6)[..4],
+        ["1", "running", "0.0", "4.0"],
+        "{top:?}"
+    );
+    pod.order("top --name other")
+        .assert_fails(125, &["no pod named other"]);
+
+    // `script` gives it a terminal, on which it stays until it is told to quit.
+    let mut terminal = on_host(sandbox, "script");
+    terminal.args([
+        "--quiet",
+        "--return",
+        "--command",
+        "cxlpod top",
+        "/dev/null",
+    ]);
+    let mut live = Process::start(&mut terminal);
+    while !live.line().contains("1    running") {}
+    let live = live.typing("q").finish_with_input_open();
+    live.assert_clean();
+    assert!(live.text().ends_with("\x1b[?1049l"), "{live:?}");
+}
+
+/// A program that has `cxlpod` on its `PATH`, and finds the sandbox's pod.
+fn on_host(sandbox: &Sandbox, program: impl AsRef<Path>) -> Command {
+    let ours = Path::new(env!("CARGO_BIN_EXE_cxlpod")).with_file_name("");
+    let path = env::var_os("PATH").unwrap();
+    let path = env::join_paths([ours].into_iter().chain(env::split_paths(&path))).unwrap();
+    let mut command = Command::new(program.as_ref());
+    command.current_dir(sandbox.path("work")).env("PATH", path);
+    command.env("XDG_RUNTIME_DIR", sandbox.path("run"));
+    command
+}
+
+fn words(text: &str, line: usize) -> Vec<&str> {
+    let line = text
+        .lines()
+        .nth(line)
+        .unwrap_or_else(|| panic!("too short: {text}"));
+    line.split_whitespace().collect()
+}
