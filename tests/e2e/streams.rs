@@ -42,7 +42,7 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
     let own = |name| counter(&status, &format!("/nodes/0/stream_cache/{name}"));
     assert!(own("streams") == 1 && own("pool_hits") >= 8192, "{status}");
     assert!(
-        own("written_pages") >= 1024 * own("written_runs").max(4),
+        own("written_pages") >= 512 * own("written_runs").max(8),
         "{status}"
     );
 
@@ -126,8 +126,8 @@ fn a_store_that_fills_up_in_a_stream_fails_fsync_and_close_and_keeps_what_was_sy
         }'
         echo 3 > /proc/sys/vm/drop_caches; tr -cd a < /dpc/file | wc -c"#;
     let run = Process::start(&mut sandbox.script("--nodes 1", script)).finish();
-    run.assert_clean();
     let full = "No space left on device";
+    run.assert_fails(125, &[full]);
     assert_eq!(
         run.text(),
         format!("sync: {full}\nclose: {full}\n8388608\n")

@@ -83,6 +83,7 @@ fn a_lease_stops_at_a_cached_page_and_needs_the_file_to_itself() {
         [1, 3, 5].map(|index| lease(&mut pod, file, index)),
         [2, 0, 0]
     );
+    pod.tell(A, EXTEND, file, &[0, 0, 1, 0]);
     pod.set_word(C, cells(file), 1);
     assert_eq!(lease(&mut pod, file, 4), 0);
     pod.set_word(C, cells(file), 0);
