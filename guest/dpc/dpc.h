@@ -78,6 +78,8 @@ struct dpc_inode {
 	bool peers_have_it;
 	/* It has been mapped, and gets no more patches. */
 	bool mapped;
+	/* Under i_rwsem: the stream that is being written has outgrown the room for patches. */
+	bool overflowed;
 	/* Protects the patches, and the setting of mapped. */
 	struct mutex patch_lock;
 	/* In relaxed mode, what has been written and not yet merged, by page. */

@@ -151,8 +151,10 @@ static ssize_t new_patch(struct inode *inode, loff_t pos, size_t len, struct iov
 	struct folio *folio;
 	ssize_t copied;
 
-	if (!first && atomic_long_read(&nr_patches) > totalram_pages() / RAM_SHARE)
+	if (!first && atomic_long_read(&nr_patches) > totalram_pages() / RAM_SHARE) {
+		DPC_I(inode)->overflowed = true;
 		return merge_all(inode);
+	}
 	folio = folio_alloc(mapping_gfp_mask(inode->i_mapping), 0);
 	if (!folio)
 		return -ENOMEM;

@@ -197,12 +197,39 @@ unlock:
 	return must_lock_size ? lock_size(w) : ret;
 }
 
+/*
+ * A stream that has outgrown the room for patches would only go from one merge
+ * to the next. It takes a lease, or maps the pages that peers have, and so makes
+ * fewer requests. If it can have neither, it goes back to patches.
+ */
+static ssize_t write_overflow(struct write *w)
+{
+	size_t len = min(iov_iter_count(w->from), DPC_MAX_FILL * PAGE_SIZE) & PAGE_MASK;
+	ssize_t ret = dpc_merge(w->inode) ?: write_leased(w, len);
+
+	if (ret)
+		return ret;
+	ret = dpc_fetch(w->inode, w->pos >> PAGE_SHIFT, 0);
+	DPC_I(w->inode)->overflowed = ret > 0;
+	return min(ret, 0);
+}
+
+static ssize_t write_relaxed(struct write *w)
+{
+	struct dpc_inode *di = DPC_I(w->inode);
+
+	di->overflowed &= w->sequential && PAGE_ALIGNED(w->pos | iov_iter_count(w->from));
+	if (di->overflowed && !dpc_is_cached(w->inode, w->pos >> PAGE_SHIFT))
+		return write_overflow(w);
+	return dpc_patch(w->inode, w->pos, w->from);
+}
+
 /* Writes some bytes, or does something that brings that closer. */
 static ssize_t write_step(struct write *w)
 {
 	size_t span = offset_in_page(w->pos) + iov_iter_count(w->from);
 	pgoff_t index = w->pos >> PAGE_SHIFT;
-	ssize_t ret = w->relaxed ? dpc_patch(w->inode, w->pos, w->from) : -EEXIST;
+	ssize_t ret = w->relaxed ? write_relaxed(w) : -EEXIST;
 	struct folio *folio;
 
 	if (ret != -EEXIST)

@@ -17,18 +17,24 @@ pub(crate) struct Extents {
     table: Vec<(FileId, u32, u32)>,
     ids: BTreeMap<(FileId, u32), ExtentId>,
     unused: Vec<ExtentId>,
+    /// The one that was held last. The next page is usually in it too.
+    latest: ExtentId,
 }
 
 impl Extents {
     /// Names a page, until that is [released](Self::release).
     pub fn hold(&mut self, file: FileId, index: u32) -> (ExtentId, u8) {
         let first = index - index % PAGES;
-        let id = *self.ids.entry((file, first)).or_insert_with(|| {
-            self.unused.pop().unwrap_or_else(|| {
-                self.table.push((file, first, 0));
-                ExtentId(self.table.len() as u32 - 1)
-            })
-        });
+        let latest = self.table.get(self.latest.0 as usize);
+        if !latest.is_some_and(|it| (it.0, it.1) == (file, first) && it.2 > 0) {
+            self.latest = *self.ids.entry((file, first)).or_insert_with(|| {
+                self.unused.pop().unwrap_or_else(|| {
+                    self.table.push((file, first, 0));
+                    ExtentId(self.table.len() as u32 - 1)
+                })
+            });
+        }
+        let id = self.latest;
         let extent = &mut self.table[id.0 as usize];
         *extent = (file, first, extent.2 + 1);
         (id, (index - first) as u8)

@@ -47,7 +47,7 @@ impl Directory {
             let entry = self.frames.get(frame);
             let is_writable = entry.claimed || !self.dirty_local;
             if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan)
-                && (file.dirty.remove(&entry.index) || is_writable && !file.writers.is_empty())
+                && (file.dirty.remove(entry.index) || is_writable && !file.writers.is_empty())
             {
                 damaged.insert(entry.file);
             }

@@ -1,11 +1,12 @@
 //! A file's life in the directory, and its size.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use crate::frames::Phase;
 use crate::ids::{FileId, Frame, MAX_FILE_SIZE, NodeId, NodeSet, PAGE_SIZE};
 use crate::outbox::Order;
 use crate::page_map::PageMap;
+use crate::page_set::PageSet;
 use crate::rounds::Round;
 use crate::{Directory, Refusal, Task};
 
@@ -17,7 +18,7 @@ pub(crate) struct File {
     pub writers: NodeSet,
     pub pages: PageMap,
     /// Pages that a node has reported dirty. Nodes track the others themselves.
-    pub dirty: BTreeSet<u32>,
+    pub dirty: PageSet,
     /// The one node that may change the size, while it writes past the end.
     pub size_holder: Option<NodeId>,
     /// The holder is about to truncate, and no other round may begin.
@@ -180,7 +181,7 @@ impl Directory {
             return;
         };
         for &(index, frame) in &pages {
-            file.dirty.remove(&index);
+            file.dirty.remove(index);
             file.pages.remove(index);
             self.frames.update(frame, |entry| entry.orphan = true);
         }

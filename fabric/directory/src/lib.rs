@@ -34,6 +34,7 @@ mod locks;
 mod moves;
 mod outbox;
 mod page_map;
+mod page_set;
 mod patches;
 mod reclaim;
 mod reload;

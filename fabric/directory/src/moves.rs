@@ -148,6 +148,9 @@ impl Directory {
 
     /// The page in `frame` is not on the move, and whoever wants it must win it anew.
     pub(crate) fn drop_heir(&mut self, frame: Frame) {
+        if self.migration == Migration::Off {
+            return;
+        }
         self.votes.take(frame);
         if let Some(heir) = self.heirs.remove(&frame) {
             let entry = self.frames.get(frame);

@@ -97,7 +97,7 @@ impl Directory {
             return;
         }
         let file = self.files.get(&entry.file).filter(|_| !entry.orphan);
-        if file.is_some_and(|file| file.dirty.contains(&entry.index)) {
+        if file.is_some_and(|file| file.dirty.contains(entry.index)) {
             self.tasks.insert(Task::WriteBack(entry.file));
             return;
         }

@@ -41,10 +41,10 @@ impl Directory {
     pub fn end_reload(&mut self, id: FileId, stored_size: u64) -> bool {
         if let Some(file) = self.files.get_mut(&id) {
             let last_dirty = file.dirty.last();
-            let dirty_end = last_dirty.map_or(0, |&index| (u64::from(index) + 1) * PAGE_SIZE);
+            let dirty_end = last_dirty.map_or(0, |index| (u64::from(index) + 1) * PAGE_SIZE);
             file.size = stored_size.clamp(dirty_end.min(file.size), MAX_FILE_SIZE);
             let pages = file.pages.from(0);
-            let clean = pages.filter(|(index, _)| !file.dirty.contains(index));
+            let clean = pages.filter(|&(index, _)| !file.dirty.contains(index));
             let clean = clean.collect();
             self.orphan(id, clean);
         }

@@ -1,6 +1,6 @@
 //! Write-back: which frames go to the store, and keeping them in place meanwhile.
 
-use std::ops::RangeBounds;
+use std::ops::Range;
 
 use crate::frames::Phase;
 use crate::ids::{FileId, Frame, NodeId, PAGE_SIZE};
@@ -46,20 +46,20 @@ impl Directory {
     /// Hands out the file's dirty pages, in order. The caller runs one write-back of a file at a
     /// time, and no truncation beside it.
     pub fn begin_write_back(&mut self, id: FileId) -> Vec<DirtyPage> {
-        self.begin_partial_write_back(id, .., usize::MAX)
+        self.begin_partial_write_back(id, 0..u32::MAX, usize::MAX)
     }
 
     /// As [`begin_write_back`](Self::begin_write_back), for the first `most` that are in `range`.
     pub fn begin_partial_write_back(
         &mut self,
         id: FileId,
-        range: impl RangeBounds<u32>,
+        range: Range<u32>,
         most: usize,
     ) -> Vec<DirtyPage> {
         let Some(file) = self.files.get_mut(&id) else {
             return Vec::new();
         };
-        let dirty = file.dirty.extract_if(range, |_| true).take(most);
+        let dirty = file.dirty.take(range, most).into_iter();
         let pages = dirty.filter_map(|index| {
             let frame = file.pages.get(index)?;
             self.frames.update(frame, |entry| entry.writing = true);

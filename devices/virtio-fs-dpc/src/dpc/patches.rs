@@ -26,6 +26,7 @@ impl Dpc {
             self.apply(node, id, patch)
                 .map(|is_page| taken.push(u32::from(is_page)))
         });
+        self.with(|state| self.show_size(state, id));
         match applied {
             Err(setback) if taken.is_empty() => Err(setback),
             _ => Ok(taken),
@@ -44,10 +45,7 @@ impl Dpc {
         let finish = |state: &mut State, page: Option<Frame>, put: &dyn Fn()| {
             self.clear(state.directory.tail_under_patch(id, end));
             put();
-            self.resizing(state, id, false, |directory| {
-                directory.redeem(id, page.as_slice(), end);
-                Ok(())
-            })
+            state.directory.redeem(id, page.as_slice(), end);
         };
 
         let is_page: Outcome<_> = self.with(|state| {
@@ -56,12 +54,12 @@ impl Dpc {
             let is_last = state.directory.size(id) <= Some(end);
             if let Grant::Map(page) = place {
                 let target = self.page(page)?.offset(start).map_err(|_| Errno::FAULT)?;
-                finish(state, Some(page), &|| bytes.copy_to_volatile_slice(target))?;
+                finish(state, Some(page), &|| bytes.copy_to_volatile_slice(target));
                 Ok(Some(false))
             } else if start == 0 && (bytes.len() == source.len() || is_last) {
                 finish(state, Some(frame), &|| {
                     zero(source, bytes.len()..source.len())
-                })?;
+                });
                 Ok(Some(true))
             } else {
                 Ok(None)
@@ -76,7 +74,8 @@ impl Dpc {
         self.with(|state| {
             state.directory.abort(frame);
             stored?;
-            finish(state, None, &|| ()).map(|()| false)
+            finish(state, None, &|| ());
+            Ok(false)
         })
     }
 }
