@@ -188,8 +188,8 @@ fn describe(qemu: &Qemu, config: &PodConfig) -> Command {
         ]);
         for device in [
             "pxb-cxl,id=cxl,bus=pcie.0,bus_nr=12",
-            "cxl-rp,id=port,bus=cxl,port=0,chassis=0,slot=2",
-            "cxl-type3,bus=port,volatile-memdev=pool",
+            "cxl-rp,id=rp,bus=cxl,port=0,chassis=0,slot=2",
+            "cxl-type3,bus=rp,volatile-memdev=pool",
         ] {
             command.args(["-device", device]);
         }
