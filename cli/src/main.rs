@@ -7,6 +7,7 @@ mod options;
 mod pods;
 mod run;
 mod sim;
+mod software;
 mod terminal;
 mod units;
 
@@ -28,6 +29,8 @@ enum Command {
         name: pods::Name,
         #[command(flatten)]
         job: options::JobOptions,
+        #[command(flatten)]
+        env: software::Environment,
     },
     /// Open a shell on one node
     Shell {
@@ -66,6 +69,9 @@ enum Command {
     Workload { arguments: Vec<String> },
     /// Say what this machine has, and how to get what it lacks
     Doctor,
+    /// Make a root file system for --image
+    #[command(subcommand)]
+    Image(software::ImageCommand),
     /// Build the guest kernel, or find its files
     #[command(subcommand)]
     Kernel(kernel::Command),
@@ -78,7 +84,7 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(arguments) => run::run(arguments),
         Command::Up(up) => pods::up(up),
-        Command::Exec { name, job } => pods::exec(&name, job),
+        Command::Exec { name, job, env } => pods::exec(&name, job, &env),
         Command::Shell { name, node } => pods::shell(&name, node),
         Command::Status { name, json } => pods::status(&name, json),
         Command::Node { name, command } => pods::node(&name, &command),
@@ -91,6 +97,7 @@ fn main() -> ExitCode {
             .map(|()| 0)
             .map_err(Into::into),
         Command::Doctor => return doctor::run(),
+        Command::Image(command) => software::image(command),
         Command::Kernel(command) => kernel::run(command).map(|()| 0),
     };
     ExitCode::from(result.unwrap_or_else(|error| report(&error)))

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use clap::Arg;
 use cxlpod_bench::demo::Demo;
 use cxlpod_bench::{Bench, ObjectCacheBench, Options, Results, Suite, System};
-use cxlpod_vmm::{Error, Stop};
+use cxlpod_vmm::{Cache, Error, PodConfig, Stop};
 
 use crate::options::{AccelOption, HardwareOptions};
 
@@ -47,7 +47,8 @@ pub struct BenchArguments {
 fn only_with_a_command(option: Arg) -> Arg {
     match option.get_id().as_str() {
         "nodes" | "memory" | "cpus" | "pool" | "pool_file" | "expander" | "store"
-        | "store_latency" | "store_bandwidth" => option.requires("command").conflicts_with("suite"),
+        | "store_latency" | "store_bandwidth" | "image" | "kernel" | "share" | "env"
+        | "collect" => option.requires("command").conflicts_with("suite"),
         _ => option,
     }
 }
@@ -95,6 +96,7 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
         };
         return report(out, |it| bench.run(it, &Stop::on_signals()).map_err(blame));
     }
+    let pod = pod_for(&arguments.pod, arguments.systems.as_deref())?;
     let bench = Bench::prepare(Options {
         suites: match arguments.suite {
             Some(suite) => vec![suite],
@@ -107,12 +109,33 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
             .repeats
             .unwrap_or(if arguments.quick { 1 } else { 3 })
             .into(),
-        pod: arguments.pod.config(),
+        pod,
         command: arguments.command,
     })?;
     arguments.accel.with_kvm(&bench.needs(), |stop| {
         report(out, |results| bench.run(results, stop))
     })
+}
+
+/// Each system sets its own cache mode. The one here says whether the user's kernel needs DPC.
+fn pod_for(options: &HardwareOptions, systems: Option<&[System]>) -> Result<PodConfig, Error> {
+    let mut pod = options.config();
+    let Some(systems) = systems else {
+        return Ok(pod);
+    };
+    let own = &pod.software;
+    let brings_files = [&own.image, &own.kernel, &own.collect]
+        .iter()
+        .any(|path| path.is_some());
+    if systems.contains(&System::Qemu) && (brings_files || !own.shares.is_empty()) {
+        let message = "the qemu system has no --image, --kernel, --share or --collect";
+        return Err(Error::BadOption(message.into()));
+    }
+    let is_dpc = |system: &System| matches!(system, System::Pod(Cache::Strong | Cache::Relaxed));
+    if !systems.iter().any(is_dpc) {
+        pod.cache = Cache::PerNode;
+    }
+    Ok(pod)
 }
 
 /// Prints and saves what `run` measures, even if it then fails.

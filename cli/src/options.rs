@@ -37,14 +37,9 @@ impl JobOptions {
 pub struct PodOptions {
     #[command(flatten)]
     hardware: HardwareOptions,
-    /// How the nodes cache /dpc
-    #[arg(
-        long,
-        value_name = "MODE",
-        default_value = "strong",
-        ignore_case = true
-    )]
-    cache: CacheMode,
+    /// How the nodes cache /dpc [default: strong, or per-node with a --kernel that DPC cannot load into]
+    #[arg(long, value_name = "MODE", ignore_case = true)]
+    cache: Option<CacheMode>,
     /// Keep each dirty page in the RAM of the node that wrote it
     #[arg(long)]
     dirty_local: bool,
@@ -94,6 +89,8 @@ pub struct HardwareOptions {
     /// Bind each node's vCPUs and RAM to one NUMA node of the host, and take the RAM at boot
     #[arg(long)]
     pin: bool,
+    #[command(flatten)]
+    software: crate::software::SoftwareOptions,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -139,6 +136,7 @@ impl HardwareOptions {
         config.store_bandwidth = self.store_bandwidth;
         config.store_direct = self.store_direct;
         config.pin = self.pin;
+        config.software = self.software.software();
         config
     }
 }
@@ -149,7 +147,8 @@ impl PodOptions {
         config.dirty_local = self.dirty_local;
         config.isolate = self.isolate;
         config.fence_after = self.fence_after;
-        config.cache = match self.cache {
+        config.software.may_fall_back = self.cache.is_none();
+        config.cache = match self.cache.unwrap_or(CacheMode::Strong) {
             CacheMode::Strong => Cache::Strong,
             CacheMode::Relaxed => Cache::Relaxed,
             CacheMode::PerNode => Cache::PerNode,

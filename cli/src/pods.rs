@@ -8,6 +8,7 @@ use cxlpod_vmm::control::{self, Client, NodeAction};
 use cxlpod_vmm::{Job, Stats, Stop};
 
 use crate::options::{JobOptions, PodOptions};
+use crate::software::Environment;
 use crate::terminal::RawMode;
 
 #[derive(clap::Args)]
@@ -63,14 +64,17 @@ pub fn up(Up { name, serve, pod }: Up) -> Result<u8> {
     Ok(control::up(&name.name, &config, accel, process)?)
 }
 
-pub fn exec(name: &Name, options: JobOptions) -> Result<u8> {
-    run(name.connect()?, options.job()).map(|outcome| crate::run::conclude(&outcome))
+pub fn exec(name: &Name, options: JobOptions, env: &Environment) -> Result<u8> {
+    let mut job = options.job();
+    job.environment = env.variables();
+    run(name.connect()?, job).map(|outcome| crate::run::conclude(&outcome))
 }
 
 pub fn shell(name: &Name, node: usize) -> Result<u8> {
     let client = name.connect()?;
-    let has_bash = std::path::Path::new("/bin/bash").exists();
-    let mut job = Job::new([if has_bash { "/bin/bash" } else { "/bin/sh" }]);
+    // Only the node knows what its image has.
+    let best = "[ -x /bin/bash ] && exec /bin/bash; exec /bin/sh";
+    let mut job = Job::new(["/bin/sh", "-c", best]);
     (job.on, job.stdin) = (Some(vec![node]), Some(Box::new(std::io::stdin()) as _));
     let raw_mode = RawMode::enter()?;
     job.terminal = raw_mode.as_ref().map(RawMode::terminal);

@@ -4,6 +4,8 @@
 //! kernels/KEY/     vmlinux, bzImage, tree/, modules/HASH.ko, initramfs/HASH-HASH.cpio
 //! sources/         a downloaded tarball, and the digest of each tarball seen
 //! selected         the recipe of the last `cxlpod kernel build`
+//! images/KEY/      an unpacked `--image`
+//! own-kernels/     what is made for a `--kernel`, by kind
 //! qemu-bookworm/   unpacked Debian packages
 //! jobs/            a lock, a log and a scratch folder for each kind of job
 //! ```

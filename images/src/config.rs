@@ -87,7 +87,7 @@ fn assignment(line: &str) -> Option<(&str, &str)> {
 }
 
 /// The text of a file in UTF-8 or UTF-16, with or without a byte order mark.
-fn decode(bytes: &[u8]) -> String {
+pub(crate) fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16_lossy(&units)

@@ -70,6 +70,16 @@ pub enum Error {
     )]
     Options(Vec<String>),
 
+    #[error("cannot use the {what} {}: {problem}", path.display())]
+    Unusable {
+        what: &'static str,
+        path: PathBuf,
+        problem: String,
+    },
+
+    #[error("building an image needs {0}")]
+    ImageBuild(String),
+
     #[error("apt has no Debian 12 mirror to fetch QEMU from; add one to its sources")]
     NoMirror,
 

@@ -12,15 +12,27 @@ use crate::job::Job;
 /// Packs the agent and the modules, and returns the archive's path.
 pub(crate) fn pack(job: &Job, agent: &[u8], dpc: &Path, kmem: &Path) -> Result<PathBuf, Error> {
     let read = |path| fs::read(path).cannot("read", path);
-    let kmem = kmem.exists().then(|| read(kmem)).transpose()?;
-    let archive = archive(agent, &read(dpc)?, kmem.as_deref());
+    let mut files = vec![("dpc.ko".to_owned(), read(dpc)?)];
+    if kmem.exists() {
+        files.push(("kmem.ko".to_owned(), read(kmem)?));
+    }
+    pack_files(job, agent, &files)
+}
+
+/// Packs the agent and `files`, which are at the top or in `modules/`.
+pub(crate) fn pack_files(
+    job: &Job,
+    agent: &[u8],
+    files: &[(String, Vec<u8>)],
+) -> Result<PathBuf, Error> {
+    let archive = archive(agent, files);
     job.file(
         "initramfs.cpio",
         archive.expect("writing to memory cannot fail"),
     )
 }
 
-fn archive(agent: &[u8], dpc: &[u8], kmem: Option<&[u8]>) -> io::Result<Vec<u8>> {
+fn archive(agent: &[u8], files: &[(String, Vec<u8>)]) -> io::Result<Vec<u8>> {
     use ModeFileType::{Char, Directory, Regular};
 
     let entry = |name, kind, mode| Builder::new(name).mode(mode).set_mode_file_type(kind);
@@ -32,12 +44,13 @@ fn archive(agent: &[u8], dpc: &[u8], kmem: Option<&[u8]>) -> io::Result<Vec<u8>>
         (entry("dev", Directory, 0o755), &[][..]),
         (console, &[]),
         (entry("init", Regular, 0o755), agent),
-        (entry("dpc.ko", Regular, 0o644), dpc),
     ];
-    let kmem = kmem.map(|kmem| (entry("kmem.ko", Regular, 0o644), kmem));
+    let has_folder = files.iter().any(|(name, _)| name.starts_with("modules/"));
+    let folder = has_folder.then(|| (entry("modules", Directory, 0o755), &[][..]));
+    let files = (files.iter()).map(|(name, contents)| (entry(name, Regular, 0o644), &contents[..]));
 
     let mut archive = Vec::new();
-    for (inode, (entry, contents)) in (1..).zip(entries.into_iter().chain(kmem)) {
+    for (inode, (entry, contents)) in (1..).zip(entries.into_iter().chain(folder).chain(files)) {
         let mut writer = entry.ino(inode).write(archive, contents.len() as u32);
         writer.write_all(contents)?;
         archive = writer.finish()?;

@@ -7,14 +7,18 @@
 
 mod backports;
 mod cache;
+mod compression;
 mod config;
 mod download;
 mod error;
 mod guest;
+mod image;
 mod initramfs;
 mod inputs;
 mod job;
 mod kbuild;
+mod kernel;
+mod paths;
 mod progress;
 mod qemu;
 mod recipe;
@@ -29,6 +33,8 @@ mod guest_test;
 pub use cache::Cache;
 pub use error::Error;
 pub use guest::Guest;
+pub use image::Image;
+pub use kernel::{BuildDpc, Kernel};
 pub use qemu::Qemu;
 pub use recipe::Recipe;
 pub use tools::{Missing, Purpose};

@@ -22,6 +22,7 @@ mod programs;
 mod reclaim;
 mod reports;
 mod sharing;
+mod software;
 mod staying_up;
 mod store_trouble;
 mod tiers;

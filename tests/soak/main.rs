@@ -9,6 +9,7 @@ mod bench;
 mod checked;
 mod programs;
 mod scale;
+mod software;
 
 /// Far above what any command needs. It only turns a hang into a failure.
 const DEADLINE: std::time::Duration = std::time::Duration::from_secs(1800);

@@ -5,6 +5,7 @@ use std::{fmt, io};
 
 use crate::carrier::{self, Needs};
 use crate::error::{Error, Result};
+use crate::{PodConfig, software};
 
 /// The user's choice of accelerator.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -74,14 +75,14 @@ pub fn ensure_kvm(accel: Accel, needs: &Needs) -> Result<Option<u8>, Error> {
     if carrier::started().is_some() {
         return Ok(None);
     }
-    let reason = prepare(accel)?;
+    let reason = prepare(accel, &needs.pod)?;
     reason
         .map(|reason| carrier::run(needs, &reason))
         .transpose()
 }
 
 /// Builds and fetches all that a pod needs. Returns why it must run in the carrier, if it must.
-pub(crate) fn prepare(accel: Accel) -> Result<Option<String>> {
+pub(crate) fn prepare(accel: Accel, config: &PodConfig) -> Result<Option<String>> {
     let reason = match (accel, Kvm::probe()) {
         (Accel::Carrier, _) => Some("as --accel asks".to_owned()),
         (_, Kvm::Usable) => None,
@@ -91,8 +92,9 @@ pub(crate) fn prepare(accel: Accel) -> Result<Option<String>> {
             return Err(Error::Host(format!("{kvm}; {fix}")));
         }
     };
-    cxlpod_images::Guest::prepare()?;
+    software::prepare(config)?;
     if reason.is_some() {
+        cxlpod_images::Guest::prepare()?;
         cxlpod_images::Qemu::prepare()?;
     }
     Ok(reason)

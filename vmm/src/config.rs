@@ -80,6 +80,8 @@ pub struct PodConfig {
     pub store: Option<PathBuf>,
     /// The host folder that the nodes have and start in, or else the current one.
     pub folder: Option<PathBuf>,
+    /// What the nodes run, and which other host folders they have.
+    pub software: crate::Software,
     /// How the nodes cache the store.
     pub cache: Cache,
     /// Under DPC, a node stores only to pages in its own RAM that no peer maps.
@@ -110,6 +112,7 @@ impl Default for PodConfig {
             expander: None,
             store: None,
             folder: None,
+            software: Default::default(),
             cache: Cache::default(),
             dirty_local: false,
             isolate: false,
@@ -171,7 +174,7 @@ impl PodConfig {
         if let Some(store) = &self.store {
             Store::open(store)?;
         }
-        Ok(())
+        self.software.check()
     }
 
     fn check_sizes(&self) -> Result<()> {

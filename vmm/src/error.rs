@@ -42,7 +42,10 @@ impl Error {
 
 impl From<cxlpod_images::Error> for Error {
     fn from(error: cxlpod_images::Error) -> Self {
-        Self::Host(error.to_string())
+        match error {
+            cxlpod_images::Error::Unusable { .. } => Self::BadOption(error.to_string()),
+            _ => Self::Host(error.to_string()),
+        }
     }
 }
 

@@ -2,7 +2,11 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use crate::Software;
+use crate::console::Console;
+use crate::error::Result;
 
 /// Enough for a panic with its back trace, and what led to it.
 const KEPT: usize = 32 << 10;
@@ -30,19 +34,31 @@ const LOCKDEP_BANNER: [&str; 7] = [
 
 /// Guests print only warnings and worse, so a healthy one leaves this empty.
 #[derive(Clone, Default)]
-pub(crate) struct KernelLog(Arc<Mutex<VecDeque<u8>>>);
+pub(crate) struct KernelLog {
+    bytes: Arc<Mutex<VecDeque<u8>>>,
+    console: Arc<OnceLock<Mutex<Console>>>,
+}
 
 impl KernelLog {
+    /// Shows or logs all that this node prints from now on, if the user has asked for that.
+    pub fn watch(&self, software: &Software, node: usize) -> Result<()> {
+        if let Some(console) = Console::open(software, node)? {
+            self.console.get_or_init(|| console.into());
+        }
+        Ok(())
+    }
+
     pub fn append(&self, data: &[u8]) {
-        let mut bytes = self.0.lock().unwrap();
-        bytes.extend(data);
+        let serious = self.console.get().map(|it| it.lock().unwrap().take(data));
+        let mut bytes = self.bytes.lock().unwrap();
+        bytes.extend(serious.as_deref().unwrap_or(data));
         let excess = bytes.len().saturating_sub(KEPT);
         bytes.drain(..excess);
     }
 
     /// The log, indented, and without the control characters that could drive a terminal.
     pub fn text(&self) -> String {
-        let mut bytes = self.0.lock().unwrap();
+        let mut bytes = self.bytes.lock().unwrap();
         let partial_lines = usize::from(bytes.len() == KEPT);
         let text = String::from_utf8_lossy(bytes.make_contiguous());
         let lines = text.lines().skip(partial_lines);

@@ -109,6 +109,7 @@ impl QemuPod {
                 fabric: None,
                 folder: pod.view.folder.clone().into_os_string().into_vec(),
                 store_alias: None,
+                mounts: Vec::new(),
                 directory_patience: 0,
             })));
             let command = describe(&programs.qemu, config);

@@ -11,11 +11,13 @@ mod cxl;
 mod devices;
 mod job;
 mod jobs;
+mod modules;
 mod mounts;
 mod network;
 mod node;
 mod reaper;
 mod relay;
+mod shares;
 mod spawn;
 
 use std::io;
@@ -48,6 +50,7 @@ fn main() -> ExitCode {
 fn init() -> io::Result<std::convert::Infallible> {
     reaper::prepare();
     mounts::kernel_file_systems()?;
+    modules::load();
     let channel = Arc::new(Channel::open()?);
     let served = channel.clone();
     std::thread::spawn(move || {

@@ -9,14 +9,14 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::Path;
 use std::sync::OnceLock;
 
-use cxlpod_protocol::{Node, STORE_TAG, SYSTEM_TAG};
+use cxlpod_protocol::{LOAD_DPC, Node, STORE_TAG, SYSTEM_TAG};
 use rustix::fs::{major, minor};
 use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 use rustix::process::{WaitId, WaitIdOptions, waitid};
 
 use crate::context::Context;
 use crate::mounts::{self, NEW_ROOT, bind, mount};
-use crate::{cxl, network};
+use crate::{cxl, modules, network, shares};
 
 const DPC: &str = "/dpc";
 
@@ -34,26 +34,29 @@ const TAINT_OUT_OF_TREE: &str = "4096";
 /// `/dpc`, held so that it can be written out whatever has been mounted or unmounted since.
 static STORE: OnceLock<OwnedFd> = OnceLock::new();
 
-/// The root file system, and then the host's files underneath it.
-static LAYERS: OnceLock<[File; 2]> = OnceLock::new();
+/// The file systems that cache the host's files, each before those underneath it.
+static LAYERS: OnceLock<Vec<File>> = OnceLock::new();
 
 pub fn set_up(node: &Node) -> io::Result<()> {
     rustix::system::sethostname(format!("n{}", node.index).as_bytes())?;
     network::raise_loopback().during("bring up loopback")?;
-    let module = File::open("/dpc.ko")?;
+    let module = File::open("/dpc.ko");
     let kmem = File::open("/kmem.ko");
-    enter_root(Path::new(OsStr::from_bytes(&node.folder)), node.count)?;
+    let root = enter_root(Path::new(OsStr::from_bytes(&node.folder)), node.count)?;
+    let mut layers = Vec::from(root);
+    for share in &node.mounts {
+        layers.extend(shares::attach(share)?);
+    }
+    LAYERS.get_or_init(|| layers);
 
     if let Some(fabric) = &node.fabric {
         network::join(node.index).during("join the network")?;
-        cxl::set_up(fabric, kmem)?;
+        if modules::has_cxl_drivers() {
+            cxl::set_up(fabric, kmem)?;
+        }
     }
     if has_dpc_device()? {
-        // The module does taint the kernel. Saying so first keeps a warning out of the log.
-        fs::write("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE)?;
-        let options = CString::new(format!("patience={}", node.directory_patience))?;
-        rustix::system::finit_module(module, &options, 0).during("load the DPC module")?;
-        mount("dpc", DPC, "dpc", c"")?;
+        mount_dpc(module, node.directory_patience).during(LOAD_DPC)?;
     } else {
         mount(STORE_TAG, DPC, "virtiofs", c"")?;
         let device = fs::metadata(DPC)?.dev();
@@ -71,6 +74,14 @@ pub fn set_up(node: &Node) -> io::Result<()> {
     Ok(())
 }
 
+fn mount_dpc(module: io::Result<File>, patience: u32) -> io::Result<()> {
+    // The module does taint the kernel. Saying so first keeps a warning out of the log.
+    fs::write("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE)?;
+    let options = CString::new(format!("patience={patience}"))?;
+    rustix::system::finit_module(module?, &options, 0).during("insert its module")?;
+    mount("dpc", DPC, "dpc", c"")
+}
+
 /// Without one, the store is plain virtio-fs.
 fn has_dpc_device() -> io::Result<bool> {
     let mut devices = fs::read_dir("/sys/bus/virtio/devices")?;
@@ -79,8 +90,9 @@ fn has_dpc_device() -> io::Result<bool> {
     })
 }
 
-/// The host's programs and current folder, under a writable layer in memory.
-fn enter_root(folder: &Path, nodes: u32) -> io::Result<()> {
+/// The image, or the host's programs and current folder, under a writable layer in memory. Returns
+/// the new root, and what is underneath it.
+fn enter_root(folder: &Path, nodes: u32) -> io::Result<[File; 2]> {
     mount(SYSTEM_TAG, "/lower", "virtiofs", c"")?;
     mount("tmpfs", "/layer", "tmpfs", c"mode=755")?;
     // What is put in the layer now needs no word with the host.
@@ -100,7 +112,6 @@ fn enter_root(folder: &Path, nodes: u32) -> io::Result<()> {
     mount("overlay", NEW_ROOT, "overlay", layers)?;
 
     let layers = [File::open(NEW_ROOT)?, File::open("/lower")?];
-    LAYERS.get_or_init(|| layers);
     let shown = File::open(Path::new(NEW_ROOT).join(folder.strip_prefix("/").unwrap_or(folder)));
     mounts::enter_new_root()?;
     let scratch = [
@@ -113,15 +124,15 @@ fn enter_root(folder: &Path, nodes: u32) -> io::Result<()> {
         mount("tmpfs", target, "tmpfs", options)?;
     }
     // One of those may now cover the current folder.
-    match shown {
-        Ok(shown) if scratch.iter().any(|(target, _)| folder.starts_with(target)) => {
-            bind(format!("/proc/self/fd/{}", shown.as_raw_fd()), folder)
-        }
-        _ => Ok(()),
+    if let Ok(shown) = shown
+        && scratch.iter().any(|(target, _)| folder.starts_with(target))
+    {
+        bind(format!("/proc/self/fd/{}", shown.as_raw_fd()), folder)?;
     }
+    Ok(layers)
 }
 
-/// Reconfiguring a file system drops its unused names, and with them these two drop their files.
+/// Reconfiguring a file system drops its unused names, and with them these drop their files.
 /// `drop_caches` would take the pod's pages too.
 pub fn refresh() {
     for layer in LAYERS.get().into_iter().flatten() {

@@ -37,6 +37,9 @@ pub const RELAY_COMMAND: &str = "relay";
 /// The abstract socket at which a pod in the carrier takes orders.
 pub const RELAY_SOCKET: &str = "cxlpod";
 
+/// What a node says that it cannot do, if its kernel does not take the DPC module.
+pub const LOAD_DPC: &str = "load DPC";
+
 /// Tells apart the commands that run in a guest at one time.
 pub type JobId = u32;
 
@@ -81,6 +84,8 @@ pub struct Node {
     pub folder: Vec<u8>,
     /// A second place for `/dpc`, which would otherwise show the store behind the cache's back.
     pub store_alias: Option<Vec<u8>>,
+    /// More of the host's folders, in the order in which to mount them.
+    pub mounts: Vec<Mount>,
     /// For how many seconds the DPC client waits for an answer before it fails all calls.
     pub directory_patience: u32,
 }
@@ -94,6 +99,30 @@ pub struct Fabric {
     pub pool: Option<u64>,
     /// The physical address of the expander.
     pub expander: Option<u64>,
+}
+
+/// A host folder that is a virtio-fs device of its own.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Mount {
+    /// The device's tag.
+    pub tag: String,
+    /// The folder's absolute path on the device.
+    pub within: Vec<u8>,
+    /// Its absolute path in the node.
+    pub target: Vec<u8>,
+    /// What becomes of writes.
+    pub access: Access,
+}
+
+/// What becomes of writes to a [`Mount`].
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Access {
+    /// They fail.
+    Read,
+    /// They reach the host.
+    Write,
+    /// They stay in a layer in the node's RAM.
+    Private,
 }
 
 /// A program to run.

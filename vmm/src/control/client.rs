@@ -76,6 +76,9 @@ impl Client {
             timeout_ms: job
                 .timeout
                 .map(|limit| limit.as_millis().try_into().unwrap_or(u64::MAX)),
+            environment: (job.environment.into_iter())
+                .map(|(name, value)| [name, value].map(OsStringExt::into_vec))
+                .collect(),
             folder: job.folder.map(|folder| folder.into_os_string().into_vec()),
             terminal: kind.zip(size),
         }))?;

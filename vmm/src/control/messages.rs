@@ -7,7 +7,7 @@ use crate::{Error, Outcome};
 
 /// Comes first on every connection, since a pod may outlive the program that started it. It changes
 /// with any message but [`Order::Down`] and its answer.
-pub(super) const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 
 /// What can be done to one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -38,6 +38,7 @@ pub(super) struct Exec {
     pub command: Vec<Vec<u8>>,
     pub on: Option<Vec<usize>>,
     pub timeout_ms: Option<u64>,
+    pub environment: Vec<[Vec<u8>; 2]>,
     pub folder: Option<Vec<u8>>,
     pub terminal: Option<(Vec<u8>, WindowSize)>,
 }

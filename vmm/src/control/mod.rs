@@ -26,7 +26,7 @@ const READY: &str = "ready";
 /// has failed. `process` must be a program that calls [`serve`] with the same name.
 pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) -> Result<u8, Error> {
     config.check()?;
-    accel::prepare(accel)?;
+    accel::prepare(accel, config)?;
     let home = Home::create(name)?;
     process
         .stdin(home.lock()?)

@@ -112,6 +112,10 @@ impl Connection {
         let mut job = Job::new(exec.command.into_iter().map(OsString::from_vec));
         job.on = exec.on;
         job.timeout = exec.timeout_ms.map(Duration::from_millis);
+        let variables = exec.environment.into_iter();
+        job.environment = variables
+            .map(|it| it.map(OsString::from_vec).into())
+            .collect();
         job.folder = exec.folder.map(|folder| OsString::from_vec(folder).into());
         job.terminal = exec
             .terminal

@@ -28,6 +28,8 @@ pub struct Job {
     pub on: Option<Vec<usize>>,
     /// How long it may run.
     pub timeout: Option<Duration>,
+    /// Variables that it gets on top of the pod's.
+    pub environment: Vec<(OsString, OsString)>,
     /// Its working directory, if the nodes have that folder. The default is the pod's.
     pub folder: Option<PathBuf>,
     /// Puts a terminal between it and its input and output, if it runs on one node.
@@ -47,6 +49,7 @@ impl Job {
             command: command.into_iter().map(Into::into).collect(),
             on: None,
             timeout: None,
+            environment: Vec::new(),
             folder: None,
             terminal: None,
             stdin: None,
@@ -58,7 +61,9 @@ impl Job {
     /// Refuses what could not be the first job of such a pod, without booting anything.
     pub fn check(&self, config: &PodConfig) -> Result<(), Error> {
         self.nodes(config.nodes)?;
-        View::of(config)?.check_program(self.program()?)
+        let mut config = config.clone();
+        config.software.environment.extend(self.environment.clone());
+        View::of(&config)?.check_program(self.program()?)
     }
 
     pub(crate) fn program(&self) -> Result<&OsString> {

@@ -109,6 +109,7 @@ impl Running {
                 .iter()
                 .map(|(terminal, _)| ("TERM".into(), terminal.kind().into()));
             let environment = guest.environment.into_iter().chain(kind);
+            let environment = environment.chain(job.environment.clone());
             let command = Command {
                 arguments: arguments.clone(),
                 environment: environment

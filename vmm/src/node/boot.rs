@@ -1,8 +1,9 @@
-//! Loading Linux, to be entered at its PVH entry point with no firmware and no decompression.
+//! Loading Linux, to be entered with no firmware and no decompression.
 
 use std::fs::File;
 
 use cxlpod_memory::{LOW_RAM_END, guest_address, pieces};
+use kvm_ioctls::VcpuFd;
 use linux_loader::loader::KernelLoader;
 use linux_loader::loader::elf::start_info::{
     hvm_memmap_table_entry, hvm_modlist_entry, hvm_start_info,
@@ -11,8 +12,9 @@ use linux_loader::loader::elf::{Elf, PvhBootCapability};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryError, GuestMemoryMmap};
 
 use super::layout::*;
-use super::{Fabric, acpi};
+use super::{Fabric, acpi, cpu, long_mode};
 use crate::error::{Context, Error, Result};
+use crate::{Software, console};
 
 const START_INFO_MAGIC: u32 = 0x336e_c578;
 const RAM: u32 = 1;
@@ -43,17 +45,33 @@ pub(crate) const NODE_ARGUMENTS: &[&str] = &[
     "pci=norom",
 ];
 
+/// A distribution's kernel would test each of its ciphers, on every node.
+const USERS_KERNEL_ARGUMENTS: &str = "cryptomgr.notests";
+
+/// Where the first vCPU starts.
+pub enum Entry {
+    Pvh(u64),
+    LongMode(u64),
+}
+
+impl Entry {
+    pub fn enter(&self, vcpu: &VcpuFd) -> Result<()> {
+        match *self {
+            Self::Pvh(address) => cpu::enter_at(vcpu, address),
+            Self::LongMode(address) => {
+                cpu::enter_at(vcpu, address).and_then(|()| long_mode::enter(vcpu))
+            }
+        }
+    }
+}
+
 /// Fills a node's RAM, and returns where its first vCPU starts.
-pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<u64> {
+pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<Entry> {
     let open =
         |path: &std::path::Path| File::open(path).during(format_args!("open {}", path.display()));
     let kernel = Elf::load(ram, None, &mut open(&fabric.images.vmlinux)?, None);
-    let kernel = kernel.during("load the guest kernel")?;
-    let PvhBootCapability::PvhEntryPresent(entry) = kernel.pvh_boot_cap else {
-        return Err(Error::Host(
-            "the guest kernel was built without CONFIG_PVH".into(),
-        ));
-    };
+    let kernel =
+        kernel.during("load the guest kernel, which is truncated or needs more --memory")?;
 
     let mut file = open(&fabric.images.initramfs)?;
     let size = file.metadata().during("read the initramfs")?.len();
@@ -73,9 +91,28 @@ pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<u
         ..Default::default()
     };
     let tables = acpi::tables(layout, &fabric.config);
-    describe(ram, &memory_map(ram_size, layout), initramfs, &tables)
-        .during("write the boot data")?;
-    Ok(entry.0)
+    let (map, arguments) = (
+        memory_map(ram_size, layout),
+        command_line(&fabric.config.software),
+    );
+    let write = || -> Result<_, GuestMemoryError> {
+        ram.write_slice(arguments.as_bytes(), GuestAddress(COMMAND_LINE))?;
+        ram.write_slice(&tables, GuestAddress(RSDP))?;
+        if let PvhBootCapability::PvhEntryPresent(entry) = kernel.pvh_boot_cap {
+            describe(ram, &map, initramfs)?;
+            return Ok(Entry::Pvh(entry.0));
+        }
+        long_mode::describe(ram, &map, initramfs)?;
+        Ok(Entry::LongMode(kernel.kernel_load.0))
+    };
+    write().during("write the boot data")
+}
+
+fn command_line(software: &Software) -> String {
+    let mut arguments = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat();
+    arguments.extend(software.kernel.is_some().then_some(USERS_KERNEL_ARGUMENTS));
+    arguments.extend(software.is_watched().then_some(console::ARGUMENTS));
+    arguments.join(" ") + "\0"
 }
 
 fn memory_map(ram_size: u64, layout: &Layout) -> Vec<hvm_memmap_table_entry> {
@@ -103,7 +140,6 @@ fn describe(
     ram: &GuestMemoryMmap,
     map: &[hvm_memmap_table_entry],
     initramfs: hvm_modlist_entry,
-    tables: &[u8],
 ) -> Result<(), GuestMemoryError> {
     let start_info = hvm_start_info {
         magic: START_INFO_MAGIC,
@@ -121,7 +157,5 @@ fn describe(
     for (address, &entry) in (MEMORY_MAP..).step_by(size_of_val(&map[0])).zip(map) {
         ram.write_obj(entry, GuestAddress(address))?;
     }
-    let command_line = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" ") + "\0";
-    ram.write_slice(command_line.as_bytes(), GuestAddress(COMMAND_LINE))?;
-    ram.write_slice(tables, GuestAddress(RSDP))
+    Ok(())
 }

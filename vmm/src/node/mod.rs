@@ -7,6 +7,7 @@ mod extras;
 mod guard;
 mod layout;
 mod legacy;
+mod long_mode;
 mod machine;
 mod numa;
 mod placement;
@@ -33,6 +34,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use crate::error::{Context, Error, Result};
 use crate::link::Link;
 use crate::sentry::Sentry;
+use crate::software::{BootFiles, Mounts};
 use crate::threads::Kind;
 use crate::{Cache, PodConfig, host};
 pub(crate) use extras::Extras;
@@ -45,7 +47,8 @@ use vcpu::{Board, Vcpu};
 pub(crate) struct Fabric {
     pub config: PodConfig,
     pub kvm: Kvm,
-    pub images: cxlpod_images::Guest,
+    pub images: BootFiles,
+    pub mounts: Mounts,
     pub memory: Arc<PodMemory>,
     pub extras: Extras,
     /// The host's programs.
@@ -139,6 +142,7 @@ impl Node {
         let machine = Machine::new(&fabric.kvm, &fabric.memory, own, &layout, windows.clone());
         let machine = Arc::new(machine?);
         let (link, agent) = Link::open(format!("node {index}"), fabric.default_patience())?;
+        link.log.watch(&fabric.config.software, index)?;
         let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
         let mut node = Self {
             _guard: guard.transpose()?,
@@ -158,6 +162,10 @@ impl Node {
         for device in fabric.devices(index, &layout, agent)? {
             node.attach(device, &layout, &mut memory_bus)?;
         }
+        for share in fabric.mounts.devices(index) {
+            let device: NamedDevice = ("share", Kind::FileServer, Box::new(share));
+            node.attach(device, &layout, &mut memory_bus)?;
+        }
         let board = Arc::new(Board {
             memory_bus,
             port_bus: node.port_bus().during("attach the serial port")?,
@@ -174,7 +182,7 @@ impl Node {
         let vcpus = vcpus
             .collect::<Result<Vec<_>, _>>()
             .during("create a vCPU")?;
-        cpu::enter_at(&vcpus[0], entry)?;
+        entry.enter(&vcpus[0])?;
         for (id, vcpu) in (0..count).zip(vcpus).rev() {
             cpu::configure(&vcpu, &cpuid, id, count)?;
             node.vcpus.push(Vcpu::start(

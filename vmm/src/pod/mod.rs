@@ -21,6 +21,7 @@ use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
 use crate::node::{Extras, Fabric, Layout};
 use crate::sentry::Sentry;
+use crate::software::{self, BootFiles, Mounts};
 use crate::stats::{DirectoryStats, NodeState, NodeStats, StoreStats};
 use crate::stop::POLL;
 use crate::view::View;
@@ -54,6 +55,10 @@ impl Pod {
 
     /// As [`boot`](Self::boot), with the host's programs found under `host_root`.
     pub(crate) fn boot_with(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self> {
+        software::falling_back(config, |config| Self::boot_once(config, host_root, stop))
+    }
+
+    fn boot_once(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self> {
         config.check()?;
         let kvm = match Kvm::probe() {
             Kvm::Usable => kvm_ioctls::Kvm::new().during("open /dev/kvm")?,
@@ -67,7 +72,7 @@ impl Pod {
                  /dev/userfaultfd, run `sudo sysctl vm.unprivileged_userfaultfd=1`, or add --accel carrier"
             )));
         }
-        let images = cxlpod_images::Guest::prepare()?;
+        let images = BootFiles::of(config, cxlpod_images::BuildDpc::Once)?;
         let started = Instant::now();
         host::raise_descriptor_limit();
 
@@ -92,6 +97,7 @@ impl Pod {
         let fabric = Fabric {
             config: config.clone(),
             extras: Extras::new(config)?,
+            mounts: Mounts::open(config, &view, &images, host_root)?,
             kvm,
             images,
             system: view.open(host_root)?,
@@ -113,6 +119,7 @@ impl Pod {
             count: config.nodes as u32,
             folder: bytes(view.folder.clone()),
             store_alias: view.alias_of(&folder).map(bytes),
+            mounts: fabric.mounts.describe(),
             directory_patience: (DIRECTORY_PATIENCE * fabric.patience()).as_secs() as u32,
         };
         Ok(Self {

@@ -1,0 +1,78 @@
+//! Making an image with mmdebstrap, from this machine's own release and apt sources.
+
+use std::path::{self, Path, PathBuf};
+use std::process::Command;
+use std::{fs, io};
+
+use super::Image;
+use crate::error::{Context, Error};
+use crate::job::Job;
+use crate::{Cache, tools};
+
+/// mmdebstrap's apt does not read this machine's settings. Variables, unlike options, leave no trace
+/// in the image.
+const PROXIES: [(&str, &str); 2] = [
+    ("Acquire::http::Proxy", "http_proxy"),
+    ("Acquire::https::Proxy", "https_proxy"),
+];
+
+impl Image {
+    /// Writes a tar of a minimal system with `packages` to `out`, whole or not at all. It is
+    /// compressed as the end of that name says.
+    pub fn build_debian(cache: &Cache, packages: &[String], out: &Path) -> Result<(), Error> {
+        let lacks = |what: &str| Error::ImageBuild(what.to_owned());
+        tools::which("mmdebstrap").ok_or_else(|| {
+            lacks("mmdebstrap; on Debian and Ubuntu: sudo apt-get install mmdebstrap")
+        })?;
+        let system = fs::read_to_string("/etc/os-release").unwrap_or_default();
+        let release = (system.lines()).find_map(|line| line.strip_prefix("VERSION_CODENAME="));
+        let release = release.ok_or_else(|| lacks("a VERSION_CODENAME in /etc/os-release"))?;
+        let sources = sources(Path::new("/etc/apt"));
+        if sources.is_empty() {
+            return Err(lacks("apt sources in /etc/apt"));
+        }
+
+        let beside = || {
+            let out = path::absolute(out)?;
+            let parts = out.parent().zip(out.file_name()).filter(|_| !out.is_dir());
+            let (folder, name) = parts.ok_or(io::ErrorKind::IsADirectory)?;
+            let folder = tempfile::TempDir::with_prefix_in(".cxlpod-", folder)?;
+            Ok((folder.path().join(name), folder))
+        };
+        let (unfinished, _folder) = beside().cannot("write", out)?;
+
+        let mut command = Command::new("mmdebstrap");
+        command.args(["--variant=apt", "--format=tar", "--architectures=amd64"]);
+        command.args(packages.iter().map(|name| format!("--include={name}")));
+        command.arg(release.trim_matches('"'));
+        command.arg(&unfinished).args(sources);
+        for (setting, variable) in PROXIES {
+            command.envs(apt_setting(setting).map(|proxy| (variable, proxy)));
+        }
+        Job::start(cache, "bootstrap")?.run_announced("building the image", &mut command)?;
+        fs::rename(&unfinished, out).cannot("write", out)
+    }
+}
+
+/// The files in apt's folder that name a source.
+fn sources(apt: &Path) -> Vec<PathBuf> {
+    let parts = fs::read_dir(apt.join("sources.list.d"));
+    let parts = parts.into_iter().flatten().flatten().map(|it| it.path());
+    let mut files: Vec<_> = parts.chain([apt.join("sources.list")]).collect();
+    files.retain(|file| {
+        let is_read = (file.extension()).is_some_and(|end| end == "list" || end == "sources");
+        let text = fs::read_to_string(file).unwrap_or_default();
+        let mut lines = text.lines().map(str::trim);
+        is_read && lines.any(|line| !line.is_empty() && !line.starts_with('#'))
+    });
+    files.sort();
+    files
+}
+
+fn apt_setting(name: &str) -> Option<String> {
+    let mut dump = Command::new("apt-config");
+    let dump = dump.args(["dump", "--format", "%f %v%n", name]).output();
+    let text = String::from_utf8(dump.ok()?.stdout).ok()?;
+    let value = (text.lines()).find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))?;
+    value.contains("://").then(|| value.to_owned())
+}

@@ -1,0 +1,143 @@
+//! Finding what belongs to a kernel: its modules, its configuration and its headers.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{fs, io, thread};
+
+use crate::error::Error;
+use crate::inputs::NamedFile;
+use crate::job::Job;
+use crate::tools::{self, Purpose};
+use crate::{kbuild, paths};
+
+const BZIMAGE: &str = "arch/x86/boot/bzImage";
+const RELEASE: &str = "include/generated/utsrelease.h";
+const SYMBOLS: &str = "Module.symvers";
+
+/// The kernel that `path` is or holds.
+pub(super) fn kernel_file(path: &Path) -> io::Result<PathBuf> {
+    let path = path.canonicalize()?;
+    if path.is_file() {
+        return Ok(path);
+    }
+    let built = ["vmlinux", BZIMAGE].map(|name| path.join(name));
+    if let Some(file) = built.into_iter().find(|file| file.is_file()) {
+        return Ok(file);
+    }
+    let boot = fs::read_dir(path.join("boot")).into_iter().flatten();
+    let mut kernels: Vec<_> = boot.flatten().collect();
+    kernels.retain(|it| it.file_name().as_encoded_bytes().starts_with(b"vmlinuz-"));
+    match &kernels[..] {
+        [only] => only.path().canonicalize(),
+        _ => Err(io::Error::other(format!(
+            "it has no vmlinux, {BZIMAGE} or single boot/vmlinuz-*; build it, or name the kernel's file"
+        ))),
+    }
+}
+
+pub(super) struct Surroundings {
+    /// The folder that has the modules.
+    pub modules: Option<PathBuf>,
+    /// The text of its `.config`.
+    pub config: Option<String>,
+    pub headers: Option<Headers>,
+}
+
+impl Surroundings {
+    pub fn of(file: &Path, release: &str) -> Self {
+        let beside = file.parent().unwrap_or(file);
+        let headers_at = |root: &Path, tree: PathBuf| {
+            let names = fs::read_to_string(tree.join(RELEASE)).ok()?;
+            let root = root.to_owned();
+            (names.contains(&format!("\"{release}\""))).then_some(Headers { root, tree })
+        };
+
+        // A build folder, or one of our own kernels.
+        let above = file.ancestors().skip(1).take(BZIMAGE.split('/').count());
+        let mut trees = (above.map(|folder| (folder, folder.to_owned())))
+            .chain([(beside, beside.join(kbuild::MODULE_TREE))]);
+        let built =
+            trees.find_map(|(folder, tree)| Some((folder, headers_at("/".as_ref(), tree)?)));
+        // A package, installed or unpacked.
+        let packaged = || {
+            file.ancestors().skip(1).find_map(|root| {
+                let places = ["lib/modules", "usr/lib/modules"].into_iter();
+                let mut folders = places.map(|place| root.join(place).join(release));
+                Some((root, folders.find(|folder| folder.is_dir())?))
+            })
+        };
+
+        let (modules, headers) = if let Some((folder, headers)) = built {
+            (Some(folder.to_owned()), Some(headers))
+        } else if let Some((root, folder)) = packaged() {
+            let link = folder.join("build");
+            let trees = [
+                paths::resolve(root, link.strip_prefix(root).unwrap_or(&link)).ok(),
+                Some(root.join(format!("usr/src/linux-headers-{release}"))),
+                Some(link),
+            ];
+            let headers = (trees.into_iter().flatten()).find_map(|tree| headers_at(root, tree));
+            (Some(folder), headers)
+        } else {
+            (None, None)
+        };
+        let configs = headers.iter().map(|headers| headers.tree.join(".config"));
+        let mut configs = configs.chain([beside.join(format!("config-{release}"))]);
+        Self {
+            modules,
+            config: configs.find_map(|config| fs::read_to_string(config).ok()),
+            headers,
+        }
+    }
+}
+
+/// A tree to build modules against.
+pub(super) struct Headers {
+    /// What stands for `/`, if they are from a package that is only unpacked.
+    root: PathBuf,
+    tree: PathBuf,
+}
+
+impl Headers {
+    pub fn stamp(&self) -> String {
+        paths::stamp([".config", "vmlinux", RELEASE, SYMBOLS].map(|name| self.tree.join(name)))
+    }
+
+    /// A distribution's Makefile only includes the real one, by the path that it has once installed.
+    fn makefile(&self) -> PathBuf {
+        let own = self.tree.join("Makefile");
+        let text = fs::read_to_string(&own).unwrap_or_default();
+        let included = text.trim().strip_prefix("include /");
+        let included = included.map(|path| self.root.join(path));
+        included.filter(|path| path.is_file()).unwrap_or(own)
+    }
+
+    /// Builds `dpc.ko` from `sources`. The user's variables, such as `CC`, are meant for this kernel.
+    pub fn build(&self, job: &Job, sources: &[NamedFile]) -> Result<PathBuf, Error> {
+        tools::require(&[Purpose::Module])?;
+        let folder = job.folder("dpc")?;
+        for (name, contents) in sources {
+            job.file(&format!("dpc/{name}"), contents)?;
+        }
+        let config = fs::read_to_string(self.tree.join(".config")).unwrap_or_default();
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let mut make = Command::new("make");
+        for outer in ["MAKEFLAGS", "MFLAGS", "KBUILD_OUTPUT"] {
+            make.env_remove(outer);
+        }
+        make.current_dir(&self.tree)
+            .arg("--file")
+            .arg(self.makefile())
+            .arg(format!("--jobs={cores}"))
+            .arg(format!("M={}", folder.display()))
+            .args(config.contains("CONFIG_CC_IS_CLANG=y").then_some("LLVM=1"))
+            // Type information would need pahole.
+            .args(["CONFIG_DEBUG_INFO_BTF_MODULES=", "modules"]);
+        job.run_announced("building the DPC module", &mut make)?;
+
+        let module = folder.join("dpc.ko");
+        let mut strip = Command::new("strip");
+        job.run("stripping it", strip.arg("--strip-debug").arg(&module))?;
+        Ok(module)
+    }
+}

@@ -1,0 +1,119 @@
+use std::fs;
+use std::io::Read;
+use std::path::Path;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{BuildDpc, Cache, Error, Kernel};
+
+const ELF: &[u8] = b"\x7fELF\x02\x01\0\0\0\0\0\0\0\0\0\0\x02\0\x3e\0\
+                     Linux version %s\0Linux version 6.1.0+x (who@where)\0";
+
+/// An unpacked package whose bzImage was compressed by `program`, with modules but no headers.
+fn package(program: &str) -> TempDir {
+    let root = TempDir::new().unwrap();
+    fs::write(root.path().join("plain"), ELF).unwrap();
+    let script = format!(
+        r"{program} < plain > packed
+        mkdir -p boot lib/modules/6.1.0+x/kernel
+        cd lib/modules/6.1.0+x
+        printf 'kernel/%s.ko\n' virtiofs fuse-x kmem sound > modules.order
+        printf '\0depends=fuse-x,built_in\0' | xz > kernel/virtiofs.ko.xz
+        printf '\0depends=\0' | tee kernel/kmem.ko kernel/sound.ko | zstd > kernel/fuse-x.ko.zst"
+    );
+    let mut shell = Command::new("sh");
+    assert!(
+        shell
+            .current_dir(&root)
+            .args(["-ec", &script])
+            .status()
+            .unwrap()
+            .success()
+    );
+
+    let mut payload = fs::read(root.path().join("packed")).unwrap();
+    if program != "gzip" {
+        payload.extend((ELF.len() as u32).to_le_bytes());
+    }
+    let mut image = vec![0; 1024 + 7];
+    (image[0x1f1], image[0x248], image[0x24c]) = (1, 7, payload.len() as u8);
+    image[0x202..0x206].copy_from_slice(b"HdrS");
+    fs::write(
+        root.path().join("boot/vmlinuz-x"),
+        [image, payload].concat(),
+    )
+    .unwrap();
+    root
+}
+
+fn prepare(root: &TempDir, name: &str) -> Result<Kernel, Error> {
+    let cache = Cache::at(&root.path().join("cache")).unwrap();
+    Kernel::prepare(&cache, &root.path().join(name), BuildDpc::Once)
+}
+
+fn names(initramfs: &Path) -> Vec<String> {
+    let (mut archive, mut names) = (fs::File::open(initramfs).unwrap(), Vec::new());
+    loop {
+        let mut reader = cpio::NewcReader::new(archive).unwrap();
+        if reader.entry().is_trailer() {
+            return names;
+        }
+        names.push(reader.entry().name().to_owned());
+        reader.read_to_end(&mut Vec::new()).unwrap();
+        archive = reader.finish().unwrap();
+    }
+}
+
+#[test]
+fn a_packages_kernel_is_unpacked_and_gets_its_modules_in_order() {
+    for program in ["gzip", "zstd", "xz", "bzip2", "lz4 -l"] {
+        let root = package(program);
+        let kernel = prepare(&root, "boot/vmlinuz-x").unwrap();
+        assert_eq!(fs::read(&kernel.vmlinux).unwrap(), ELF);
+        let packed = [
+            "modules",
+            "modules/000-fuse_x.ko",
+            "modules/001-virtiofs.ko",
+            "kmem.ko",
+        ];
+        assert_eq!(names(&kernel.initramfs)[3..], packed);
+        assert!(
+            kernel
+                .dpc_problem
+                .unwrap()
+                .contains("headers of Linux 6.1.0+x")
+        );
+        assert_eq!(prepare(&root, "").unwrap().initramfs, kernel.initramfs);
+
+        fs::write(
+            root.path().join("lib/modules/6.1.0+x/kernel/kmem.ko"),
+            "rebuilt",
+        )
+        .unwrap();
+        assert_ne!(prepare(&root, "").unwrap().initramfs, kernel.initramfs);
+    }
+}
+
+#[test]
+fn what_cannot_boot_is_refused_with_its_cause() {
+    let root = package("gzip");
+    let image = fs::read(root.path().join("boot/vmlinuz-x")).unwrap();
+    fs::write(root.path().join("cut"), &image[..image.len() - 1]).unwrap();
+    fs::write(root.path().join("boot/config-6.1.0+x"), "CONFIG_ACPI=y\n").unwrap();
+    for (name, cause) in [
+        ("cut", "truncated"),
+        ("packed", "neither a vmlinux nor a bzImage"),
+        ("lib", "has no vmlinux"),
+        (
+            "boot/vmlinuz-x",
+            "needs CONFIG_BLK_DEV_INITRD, CONFIG_CGROUPS",
+        ),
+    ] {
+        let message = prepare(&root, name).unwrap_err().to_string();
+        assert!(
+            message.contains(name) && message.contains(cause),
+            "{message}"
+        );
+    }
+}

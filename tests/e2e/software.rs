@@ -1,0 +1,105 @@
+//! The user's own image, folders and variables.
+
+use std::fs;
+use std::process::Command;
+
+use cxlpod_images::{Cache, Image};
+
+use crate::harness::{Process, Sandbox};
+
+/// A `docker save` archive with two of the host's programs, and folders to share.
+const PREPARE: &str = r#"
+    mkdir -p root/tools saved in/sys 'out,put'
+    cp -L /bin/sh /bin/cat root/tools
+    ldd root/tools/* | grep -o '[[:space:]]/[^ ]*' | sort -u | xargs cp -L --parents -t root
+    tar -C root -czf saved/layer .
+    echo '{"config": {"Env": ["PATH=/tools", "A=image", "B=image"]}}' > saved/config
+    echo '[{"Config": "config", "Layers": ["layer"]}]' > saved/manifest.json
+    tar -C saved -cf image.tar .
+    echo input > in/sys/file
+    echo here > work/note"#;
+
+#[test]
+fn an_image_runs_with_shares_variables_results_and_a_console_log() {
+    let sandbox = Sandbox::new();
+    let mut shell = Command::new("sh");
+    shell.current_dir(sandbox.path("")).args(["-ec", PREPARE]);
+    Process::start(&mut shell).finish().assert_clean();
+    let options = "--nodes 2 --image ../image.tar --share ../in:/in:ro --share ../out,put:/a/b \
+                   --env B=x=y --env C --collect ../results --console-log ../consoles";
+    let script = r#"
+        echo $A $B $C $(cat /in/sys/file note)
+        [ ! -e /usr/bin/env ] || echo the host shows
+        (: > /in/new) 2> /dev/null && echo a read-only share took a file
+        echo private > note
+        echo from $CXLPOD_NODE | cat > /results/result
+        echo $CXLPOD_NODE > /a/b/$CXLPOD_NODE
+        cxlpod barrier
+        echo $(cat /a/b/*)"#;
+    let run = Process::start(sandbox.script(options, script).env("C", "host")).finish();
+    let image = Image::prepare(&Cache::locate().unwrap(), &sandbox.path("image.tar")).unwrap();
+    let mut missing = sandbox.cxlpod("run --image ../image.tar env");
+    let missing = Process::start(&mut missing).finish();
+    fs::remove_dir_all(image.root.parent().unwrap()).unwrap();
+
+    run.assert_ends(0, "cxlpod: unpacking ../image.tar\n");
+    missing.assert_fails(127, &["not found in the image: env"]);
+    let read = |path: &str| fs::read_to_string(sandbox.path(path)).unwrap();
+    for node in 0..2 {
+        assert_eq!(run.lines_of(node), ["image x=y host input here", "0 1"]);
+        assert_eq!(
+            read(&format!("results/n{node}/result")),
+            format!("from {node}\n")
+        );
+        assert_eq!(read(&format!("out,put/{node}")), format!("{node}\n"));
+        let console = read(&format!("consoles/n{node}.log"));
+        assert!(
+            console.contains("] Run /init as init process\n"),
+            "{console}"
+        );
+    }
+    assert_eq!(read("work/note"), "here\n");
+    sandbox.assert_nothing_is_left();
+}
+
+#[test]
+fn bad_software_is_refused_before_anything_boots() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("work/cut.tar"), "cut").unwrap();
+    for (arguments, parts) in [
+        (
+            "run --image nothing true",
+            ["--image nothing", "No such file"],
+        ),
+        ("run --image cut.tar true", ["image cut.tar", "truncated"]),
+        (
+            "run --kernel cut.tar true",
+            ["kernel cut.tar", "neither a vmlinux"],
+        ),
+        ("up --kernel . ", ["kernel .", "has no vmlinux"]),
+        (
+            "run --share nothing:/a true",
+            ["--share nothing", "does not exist"],
+        ),
+        (
+            "run --share .:data true",
+            ["--share .:data", "starts with /"],
+        ),
+        ("run --share .:/dpc/a true", ["/dpc/a", "another place"]),
+        (
+            "run --share .:/a --share ..:/a true",
+            ["--share ..", "/a is taken"],
+        ),
+        (
+            "run --collect probe/a true",
+            ["--collect probe/a", "Not a directory"],
+        ),
+        ("exec --env =1 true", ["--env", "NAME=VALUE"]),
+        ("bench --image . micro", ["--image", "cannot be used with"]),
+        ("image build --packages fio,?x", ["?x", "names of packages"]),
+    ] {
+        let refused = Process::start(&mut sandbox.cxlpod(arguments)).finish();
+        refused.assert_fails(2, &parts);
+    }
+    sandbox.assert_nothing_is_left();
+}
