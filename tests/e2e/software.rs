@@ -25,6 +25,8 @@ fn an_image_runs_with_shares_variables_results_and_a_console_log() {
     let mut shell = Command::new("sh");
     shell.current_dir(sandbox.path("")).args(["-ec", PREPARE]);
     Process::start(&mut shell).finish().assert_clean();
+    // Unpacked here, so that the run has no progress to show.
+    let image = Image::prepare(&Cache::locate().unwrap(), &sandbox.path("image.tar")).unwrap();
     let options = "--nodes 2 --image ../image.tar --share ../in:/in:ro --share ../out,put:/a/b \
                    --env B=x=y --env C --collect ../results --console-log ../consoles";
     let script = r#"
@@ -37,12 +39,11 @@ fn an_image_runs_with_shares_variables_results_and_a_console_log() {
         cxlpod barrier
         echo $(cat /a/b/*)"#;
     let run = Process::start(sandbox.script(options, script).env("C", "host")).finish();
-    let image = Image::prepare(&Cache::locate().unwrap(), &sandbox.path("image.tar")).unwrap();
     let mut missing = sandbox.cxlpod("run --image ../image.tar env");
     let missing = Process::start(&mut missing).finish();
     fs::remove_dir_all(image.root.parent().unwrap()).unwrap();
 
-    run.assert_ends(0, "cxlpod: unpacking ../image.tar\n");
+    run.assert_clean();
     missing.assert_fails(127, &["not found in the image: env"]);
     let read = |path: &str| fs::read_to_string(sandbox.path(path)).unwrap();
     for node in 0..2 {
