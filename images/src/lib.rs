@@ -7,15 +7,19 @@
 
 mod backports;
 mod cache;
+mod compression;
 mod config;
 mod download;
 mod error;
 mod guest;
+mod image;
 mod initramfs;
 mod inputs;
 mod job;
 mod kbuild;
+mod kernel;
 mod package;
+mod paths;
 mod progress;
 mod qemu;
 mod recipe;
@@ -30,6 +34,8 @@ mod guest_test;
 pub use cache::Cache;
 pub use error::Error;
 pub use guest::Guest;
+pub use image::Image;
+pub use kernel::{BuildDpc, Kernel};
 pub use package::package_guest;
 pub use qemu::Qemu;
 pub use recipe::Recipe;

@@ -11,6 +11,7 @@ mod install;
 mod intel;
 mod programs;
 mod scale;
+mod software;
 
 /// Far above what any command needs. It only turns a hang into a failure.
 const DEADLINE: std::time::Duration = std::time::Duration::from_secs(1800);
