@@ -20,6 +20,7 @@ static int dpc_open(struct inode *inode, struct file *file)
 	dpc_merge(inode);
 	/* A peer gets no lease from now on. Asking for the attributes, or attaching, ends one. */
 	xadd(&di->cells.users, 1);
+	virt_mb(); /* Pairs with the fence in the server, also if this node has one CPU. */
 	if (READ_ONCE(di->attached))
 		err = dpc_refresh(inode);
 	err = err ?: generic_file_open(inode, file);

@@ -142,7 +142,8 @@ unsigned int dpc_alloc_frames(struct inode *inode, pgoff_t index, u32 *frames, u
 		got = dpc_uses(DPC_POOLS) ? take_pooled(inode, frames, count) : 0;
 	}
 	for (; got < count; got++) {
-		struct folio *folio = folio_alloc(got ? gfp | __GFP_NORETRY | __GFP_NOWARN : gfp, 0);
+		gfp_t effort = got ? __GFP_NORETRY | __GFP_NOWARN : 0;
+		struct folio *folio = folio_alloc(gfp | effort, 0);
 
 		if (!folio)
 			break;

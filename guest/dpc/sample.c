@@ -20,12 +20,13 @@
 #define COLLECT_NS	(2 * NSEC_PER_MSEC)
 #define WINDOW		512UL
 
-/* Runs of pages in a period: from calls, and in all. */
-#define MAX_CALLS	DPC_MAX_SAMPLES
+/* In a period: the calls that are logged, the runs of pages from those, and the runs in all. */
+#define MAX_CALLS	8192
+#define MAX_CALL_RUNS	DPC_MAX_SAMPLES
 #define LOG_SIZE	(8 * DPC_MAX_SAMPLES)
 
 struct log {
-	unsigned int count;
+	unsigned int count, calls;
 	struct dpc_sample samples[LOG_SIZE];
 };
 
@@ -69,17 +70,22 @@ static void add(struct log *log, struct dpc_sample sample)
 		log->samples[log->count++] = sample;
 }
 
+static void add_run(struct log *log, struct inode *inode, pgoff_t index, u16 count, bool written)
+{
+	add(log, (struct dpc_sample){ DPC_I(inode)->nodeid, index, count, written });
+}
+
 void dpc_sample_call(struct inode *inode, loff_t pos, ssize_t len, bool written)
 {
 	pgoff_t index = pos >> PAGE_SHIFT, end = PFN_UP(pos + len);
 
 	if (!dpc_is_sampling() || READ_ONCE(paused) || len <= 0 ||
-	    READ_ONCE(filling->count) >= MAX_CALLS)
+	    READ_ONCE(filling->calls) >= MAX_CALLS)
 		return;
 	scoped_guard(spinlock, &log_lock) {
 		for (; index < end; index += U16_MAX)
-			add(filling, (struct dpc_sample){ DPC_I(inode)->nodeid, index,
-							  min(end - index, U16_MAX), written });
+			add_run(filling, inode, index, min(end - index, U16_MAX), written);
+		filling->calls = filling->count < MAX_CALL_RUNS ? filling->calls + 1 : MAX_CALLS;
 	}
 	report_later();
 }
@@ -116,8 +122,7 @@ static int collect_page(pte_t *pte, unsigned long address, void *data)
 	/* Reclaim would have looked at that bit. */
 	if (!folio_test_active(folio))
 		folio_mark_accessed(folio);
-	add(sending, (struct dpc_sample){ DPC_I(file_inode(vma->vm_file))->nodeid, folio->index, 1,
-					  pte_dirty(entry) });
+	add_run(sending, file_inode(vma->vm_file), folio->index, 1, pte_dirty(entry));
 	return 0;
 }
 
@@ -129,11 +134,11 @@ static void collect_window(struct address_space *mapping, pgoff_t first)
 		struct vm_area_struct *vma = rb_entry(node, struct vm_area_struct, shared.rb);
 		pgoff_t start = max(first, vma->vm_pgoff);
 		pgoff_t end = min(first + WINDOW, vma->vm_pgoff + vma_pages(vma));
+		unsigned long address = vma->vm_start + PFN_PHYS(start - vma->vm_pgoff);
 
 		if (start < end)
-			apply_to_existing_page_range(vma->vm_mm,
-						     vma->vm_start + PFN_PHYS(start - vma->vm_pgoff),
-						     PFN_PHYS(end - start), collect_page, vma);
+			apply_to_existing_page_range(vma->vm_mm, address, PFN_PHYS(end - start),
+						     collect_page, vma);
 	}
 	i_mmap_unlock_read(mapping);
 }
@@ -230,6 +235,7 @@ static void report(struct work_struct *work)
 		});
 	}
 	sending->count = 0;
+	sending->calls = 0;
 }
 
 int dpc_sample_init(void)

@@ -74,20 +74,22 @@ static bool is_cold(struct folio *folio)
 /* Evicts the pages of a run that nobody has come back to, here or on a peer. */
 static void evict_run(struct inode *inode, struct dpc_run run)
 {
+	struct address_space *mapping = inode->i_mapping;
 	DECLARE_BITMAP(shared, DPC_MAX_BATCH) = {};
 	pgoff_t index = run.index, last = index + run.count - 1;
 	struct folio_batch batch;
 	unsigned int evicted = 0;
+	int err;
 
-	if (!run.count || !filemap_range_has_page(inode->i_mapping, PFN_PHYS(index), PFN_PHYS(last)))
+	if (!run.count || !filemap_range_has_page(mapping, PFN_PHYS(index), PFN_PHYS(last)))
 		return;
-	if (dpc_config.nodes > 1 &&
-	    dpc_call(inode, DPC_OP_SHARED, .in = { DPC_ARG(run) }, .out = DPC_ARG(shared)) < 0)
+	err = dpc_call(inode, DPC_OP_SHARED, .in = { DPC_ARG(run) }, .out = DPC_ARG(shared));
+	if (err < 0)
 		return;
 
 	folio_batch_init(&batch);
 	dpc_owner_plug();
-	while (filemap_get_folios(inode->i_mapping, &index, last, &batch)) {
+	while (filemap_get_folios(mapping, &index, last, &batch)) {
 		for (unsigned int i = 0; i < folio_batch_count(&batch); i++) {
 			struct folio *folio = batch.folios[i];
 
