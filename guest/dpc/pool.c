@@ -37,7 +37,7 @@ static unsigned int take(struct dpc_pool *pool, u32 *frames, unsigned int count)
 {
 	if (!count || !READ_ONCE(pool->count))
 		return 0;
-	guard(spinlock)(&pool->lock);
+	spin_lock(&pool->lock);
 	count = min(count, pool->count);
 	for (unsigned int i = 0; i < count; i++) {
 		struct folio *folio = list_first_entry(&pool->frames, struct folio, lru);
@@ -47,6 +47,7 @@ static unsigned int take(struct dpc_pool *pool, u32 *frames, unsigned int count)
 	}
 	pool->count -= count;
 	atomic_long_sub(count, &nr_pooled);
+	spin_unlock(&pool->lock);
 	return count;
 }
 
@@ -55,15 +56,17 @@ static unsigned int give(struct dpc_pool *pool, const u32 *frames, unsigned int 
 {
 	if (!count || atomic_long_read(&nr_pooled) > totalram_pages() / RAM_SHARE)
 		return 0;
-	guard(spinlock)(&pools_lock);
+	spin_lock(&pools_lock);
 	if (list_empty(&pool->link))
 		list_add_tail(&pool->link, &pools);
-	guard(spinlock)(&pool->lock);
+	spin_lock(&pool->lock);
 	count = min(count, MAX_FRAMES - pool->count);
 	for (unsigned int i = 0; i < count; i++)
 		list_add_tail(&dpc_frame_folio(frames[i])->lru, &pool->frames);
 	pool->count += count;
 	atomic_long_add(count, &nr_pooled);
+	spin_unlock(&pool->lock);
+	spin_unlock(&pools_lock);
 	return count;
 }
 
@@ -85,8 +88,9 @@ static unsigned int drain(struct dpc_pool *pool)
 /* Also waits for the shrinker to be done with it. */
 void dpc_pool_close(struct dpc_pool *pool)
 {
-	guard(spinlock)(&pools_lock);
+	spin_lock(&pools_lock);
 	drain(pool);
+	spin_unlock(&pools_lock);
 }
 
 static void give_to_cpu(const u32 *frames, unsigned int count)
@@ -176,9 +180,10 @@ static unsigned long free_pooled(struct shrinker *shrinker, struct shrink_contro
 {
 	unsigned long freed = 0;
 
-	guard(spinlock)(&pools_lock);
+	spin_lock(&pools_lock);
 	while (freed < control->nr_to_scan && !list_empty(&pools))
 		freed += drain(list_first_entry(&pools, struct dpc_pool, link));
+	spin_unlock(&pools_lock);
 	return freed ?: SHRINK_STOP;
 }
 

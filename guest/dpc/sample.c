@@ -103,8 +103,9 @@ void dpc_sample_forget(struct inode *inode)
 {
 	if (!dpc_is_sampling())
 		return;
-	guard(spinlock)(&files_lock);
+	spin_lock(&files_lock);
 	list_del_init(&DPC_I(inode)->sampled);
+	spin_unlock(&files_lock);
 }
 
 static int collect_page(pte_t *pte, unsigned long address, void *data)
@@ -148,13 +149,14 @@ static struct inode *next_file(struct list_head *files)
 {
 	struct inode *inode = NULL;
 
-	guard(spinlock)(&files_lock);
+	spin_lock(&files_lock);
 	while (!inode && !list_empty(files)) {
 		struct dpc_inode *di = list_first_entry(files, struct dpc_inode, sampled);
 
 		list_del_init(&di->sampled);
 		inode = READ_ONCE(di->cells.users) ? igrab(&di->vfs) : NULL;
 	}
+	spin_unlock(&files_lock);
 	return inode;
 }
 

@@ -74,11 +74,12 @@ static void enlist(struct list_head *link, struct list_head *list, bool belongs)
 {
 	if (belongs != list_empty(link))
 		return;
-	guard(spinlock)(&lists_lock);
+	spin_lock(&lists_lock);
 	if (belongs)
 		list_add_tail(link, list);
 	else
 		list_del_init(link);
+	spin_unlock(&lists_lock);
 }
 
 static void set_range(struct dpc_stream *stream, pgoff_t start, pgoff_t end)
@@ -216,22 +217,19 @@ static void point_at(struct dpc_streams *streams, struct dpc_stream *stream)
 
 	streams->pointer = stream;
 	streams->upper_limit = next ? next->start : ULONG_MAX;
-	guard(spinlock)(&lists_lock);
+	spin_lock(&lists_lock);
 	if (!list_empty(&stream->lru))
 		list_move_tail(&stream->lru, &long_streams);
+	spin_unlock(&lists_lock);
 }
 
-/* Records a request for the pages from @start to before @end. */
-void dpc_stream_note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty)
+static void note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty)
 {
 	struct dpc_streams *streams = streams_of(inode);
 	pgoff_t dirty_end = dirty ? end : start;
 	struct dpc_stream *stream;
 	bool is_hit;
 
-	if (!dpc_uses(DPC_TRACKING) || start >= end)
-		return;
-	guard(spinlock)(&streams->lock);
 	stream = streams->pointer;
 	is_hit = reaches(stream, start) && end < streams->upper_limit;
 	if (!is_hit)
@@ -256,13 +254,22 @@ void dpc_stream_note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty
 	}
 }
 
+/* Records a request for the pages from @start to before @end. */
+void dpc_stream_note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty)
+{
+	if (!dpc_uses(DPC_TRACKING) || start >= end)
+		return;
+	scoped_guard(spinlock, &streams_of(inode)->lock)
+		note(inode, start, end, dirty);
+}
+
 /* Forgets the pages from @end on. */
 void dpc_stream_truncate(struct inode *inode, pgoff_t end)
 {
 	struct dpc_streams *streams = streams_of(inode);
 	struct dpc_stream *last;
 
-	guard(spinlock)(&streams->lock);
+	spin_lock(&streams->lock);
 	streams->evicted_end = min(streams->evicted_end, end);
 	while ((last = stream_at(rb_last(&streams->tree))) && last->start >= end)
 		drop(last);
@@ -270,6 +277,7 @@ void dpc_stream_truncate(struct inode *inode, pgoff_t end)
 		set_dirty(last, last->dirty_start, min(last->dirty_end, end));
 		set_range(last, last->start, end);
 	}
+	spin_unlock(&streams->lock);
 }
 
 /* The whole file is about to be written back. */
@@ -277,9 +285,10 @@ void dpc_stream_clean(struct inode *inode)
 {
 	struct dpc_streams *streams = streams_of(inode);
 
-	guard(spinlock)(&streams->lock);
+	spin_lock(&streams->lock);
 	for (struct rb_node *node = rb_first(&streams->tree); node; node = rb_next(node))
 		set_dirty(stream_at(node), 0, 0);
+	spin_unlock(&streams->lock);
 }
 
 unsigned long dpc_stream_dirty_pages(void)
@@ -294,7 +303,7 @@ struct dpc_run dpc_stream_take_dirty(struct inode *inode, pgoff_t index)
 	struct dpc_stream *stream;
 	struct dpc_run run = {};
 
-	guard(spinlock)(&streams->lock);
+	spin_lock(&streams->lock);
 	stream = find(streams, index);
 	if (stream && is_dirty(stream)) {
 		run = (struct dpc_run){ stream->dirty_start,
@@ -303,6 +312,7 @@ struct dpc_run dpc_stream_take_dirty(struct inode *inode, pgoff_t index)
 		dpc_count(written_runs, 1);
 		dpc_count(written_pages, run.count);
 	}
+	spin_unlock(&streams->lock);
 	return run;
 }
 
@@ -338,15 +348,12 @@ static bool may_evict(const struct dpc_stream *stream, const struct inode *asker
 		READ_ONCE(stream->end) - start >= totalram_pages() / RAM_SHARE);
 }
 
-static struct dpc_run take_first_pages(struct inode *inode, pgoff_t index)
+static struct dpc_run take_first_pages(struct dpc_streams *streams, pgoff_t index)
 {
-	struct dpc_streams *streams = streams_of(inode);
-	struct dpc_stream *stream;
+	struct dpc_stream *stream = find(streams, index);
 	struct dpc_run run = {};
 	pgoff_t end;
 
-	guard(spinlock)(&streams->lock);
-	stream = find(streams, index);
 	if (!stream)
 		return run;
 	end = min(stream->end, stream->start + DPC_MAX_BATCH);
@@ -374,8 +381,11 @@ struct inode *dpc_stream_oldest(struct inode *asker, struct dpc_run *run)
 				break;
 		}
 	}
-	if (inode)
-		*run = take_first_pages(inode, index);
+	if (!inode)
+		return NULL;
+	spin_lock(&streams_of(inode)->lock);
+	*run = take_first_pages(streams_of(inode), index);
+	spin_unlock(&streams_of(inode)->lock);
 	return inode;
 }
 

@@ -11,6 +11,7 @@ use crate::mounts::{NEW_ROOT, bind, enter_new_root, mount};
 
 /// The carrier sees the host's files as the process that started it does.
 pub fn set_up() -> io::Result<()> {
+    start_other_cpus().during("start the other CPUs")?;
     avoid_first_cpu().during("leave the first CPU")?;
     mount(HOST_TAG, NEW_ROOT, "virtiofs", c"")?;
     mount(SYSTEM_TAG, CARRIER_SYSTEM, "virtiofs", c"")?;
@@ -22,6 +23,23 @@ pub fn set_up() -> io::Result<()> {
     // Huge pages behind the nodes' RAM spare them most nested page faults.
     let huge_pages = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
     fs::write(huge_pages, "advise").during("turn on huge pages")
+}
+
+/// The kernel has set its devices up on CPU 0 alone. Their interrupts now move off it.
+fn start_other_cpus() -> io::Result<()> {
+    let switch = |cpu| format!("/sys/devices/system/cpu/cpu{cpu}/online");
+    let others: Vec<_> = (1..)
+        .take_while(|&cpu| Path::new(&switch(cpu)).exists())
+        .collect();
+    others
+        .iter()
+        .try_for_each(|&cpu| fs::write(switch(cpu), "1"))?;
+    for interrupt in fs::read_dir("/proc/irq")? {
+        let affinity = interrupt?.path().join("smp_affinity_list");
+        // Some are the kernel's to place, and not every entry is an interrupt.
+        let _ = fs::write(affinity, format!("1-{}", others.len()));
+    }
+    Ok(())
 }
 
 /// Keeps the commands that this thread starts off CPU 0.

@@ -30,6 +30,9 @@ const ARGUMENTS: &[&str] = &[
     // Our file server fills pages behind QEMU's back, so QEMU would go on running the code that it
     // had translated from them. Zeroing a page when it is allocated makes it forget that.
     "init_on_alloc=1",
+    // Setting a device up changes QEMU's map of memory. Another CPU can meanwhile use an index
+    // into the old map, which crashes QEMU or reaches the wrong device. The agent starts the others.
+    "maxcpus=1 noreplace-smp",
     // Every node probes for performance counters.
     "kvm.report_ignored_msrs=0",
 ];
@@ -68,8 +71,7 @@ pub(super) fn start(parts: Parts) -> Result<Machine> {
 fn describe(command: &mut Command, parts: &Parts) {
     let kilohertz = super::tsc::kilohertz();
     let clock = format!("tsc_early_khz={kilohertz} lpj={}", kilohertz * 1000 / HZ);
-    let interrupts = format!("irqaffinity=1-{}", parts.cpus);
-    let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS, &[&clock, &interrupts]].concat();
+    let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS, &[&clock]].concat();
     let version = parts.emulator.major_version();
     if version < Qemu::RELIABLE_VERSION {
         eprintln!("cxlpod: QEMU {version} sometimes hangs the carrier; see `cxlpod doctor`");

@@ -30,6 +30,8 @@ pub(crate) const COMMON_ARGUMENTS: &[&str] = &[
     "no_timer_check tsc=reliable",
     // Booting has nobody to wait for.
     "rcupdate.rcu_expedited=1 rcupdate.rcu_normal_after_boot=0",
+    // Putting numbers for the names in all trace events' formats would double the time to boot.
+    "initcall_blacklist=trace_eval_init",
     // Every device reaches all memory. Bounce buffers would take 64 MiB, and time to clear.
     "iommu=off",
 ];
