@@ -6,10 +6,13 @@ mod doctor;
 mod kernel;
 mod measure;
 mod options;
+mod package;
 mod pods;
 mod run;
 mod sim;
+mod software;
 mod terminal;
+mod top;
 mod topology;
 mod units;
 
@@ -31,6 +34,8 @@ enum Command {
         name: pods::Name,
         #[command(flatten)]
         job: options::JobOptions,
+        #[command(flatten)]
+        env: software::Environment,
     },
     /// Open a shell on one node
     Shell {
@@ -47,6 +52,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch who owns and maps how much, with hit, miss and invalidation rates
+    Top(top::Arguments),
     /// Kill, pause, resume or restart one node
     Node {
         #[command(flatten)]
@@ -75,9 +82,17 @@ enum Command {
     Workload { arguments: Vec<String> },
     /// Say what this machine has, and how to get what it lacks
     Doctor,
+    /// Make a root file system for --image
+    #[command(subcommand)]
+    Image(software::ImageCommand),
     /// Build the guest kernel, or find its files
     #[command(subcommand)]
     Kernel(kernel::Command),
+    /// Print the script with which a shell completes cxlpod's arguments
+    Completions { shell: clap_complete::Shell },
+    /// Put this program, its guest, man pages and completions under a prefix
+    #[command(hide = true)]
+    Package { prefix: std::path::PathBuf },
 }
 
 /// The exit code for a failure of `cxlpod` itself.
@@ -91,9 +106,10 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Run(arguments) => run::run(arguments),
         Command::Up(up) => pods::up(up),
-        Command::Exec { name, job } => pods::exec(&name, job),
+        Command::Exec { name, job, env } => pods::exec(&name, job, &env),
         Command::Shell { name, node } => pods::shell(&name, node),
         Command::Status { name, json } => pods::status(&name, json),
+        Command::Top(arguments) => top::run(&arguments),
         Command::Node { name, command } => pods::node(&name, &command),
         Command::Device(plugging) => devices::plug(plugging),
         Command::Inject(injection) => devices::inject(injection),
@@ -107,7 +123,10 @@ fn main() -> ExitCode {
             .map(|()| 0)
             .map_err(Into::into),
         Command::Doctor => return doctor::run(),
+        Command::Image(command) => software::image(command),
         Command::Kernel(command) => kernel::run(command).map(|()| 0),
+        Command::Completions { shell } => package::print_completions(shell).map(|()| 0),
+        Command::Package { prefix } => package::fill(&prefix).map(|()| 0),
     };
     ExitCode::from(result.unwrap_or_else(|error| report(&origins.locate(error))))
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use cxlpod_vmm::{Accel, Cache, Job, Needs, PodConfig, Stop, ensure_kvm};
+use cxlpod_vmm::{Accel, Cache, Job, Migrate, Needs, PodConfig, Stop, ensure_kvm};
 
 use crate::config_file::Config;
 use crate::units;
@@ -38,17 +38,21 @@ impl JobOptions {
 pub struct PodOptions {
     #[command(flatten)]
     hardware: HardwareOptions,
-    /// How the nodes cache /dpc
-    #[arg(
-        long,
-        value_name = "MODE",
-        default_value = "strong",
-        ignore_case = true
-    )]
-    cache: CacheMode,
+    /// How the nodes cache /dpc [default: strong, or per-node with a --kernel that DPC cannot load into]
+    #[arg(long, value_name = "MODE", ignore_case = true)]
+    cache: Option<CacheMode>,
     /// Keep each dirty page in the RAM of the node that wrote it
     #[arg(long)]
     dirty_local: bool,
+    /// The fast path for sequential reads and writes
+    #[arg(long, default_value = "on", value_name = "on|off", ignore_case = true)]
+    stream_cache: Switch,
+    /// Move a page to the node that uses it most
+    #[arg(long, default_value = "off", value_name = "WHEN", ignore_case = true)]
+    migrate: MigrateChoice,
+    /// Write a sample of the nodes' page accesses here, for `cxlpod sim --trace`
+    #[arg(long, value_name = "FILE")]
+    record_trace: Option<PathBuf>,
     /// Stop a node that touches a peer's page without a grant
     #[arg(long)]
     isolate: bool,
@@ -98,6 +102,8 @@ pub struct HardwareOptions {
     /// Bind each node's vCPUs and RAM to one NUMA node of the host, and take the RAM at boot
     #[arg(long)]
     pin: bool,
+    #[command(flatten)]
+    software: crate::software::SoftwareOptions,
 }
 
 #[derive(Args, Clone, Copy)]
@@ -117,6 +123,22 @@ enum CacheMode {
     PerNode,
     /// The same client with no cache
     Off,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Switch {
+    On,
+    Off,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum MigrateChoice {
+    /// When another node clearly dominates its use
+    On,
+    /// Never
+    Off,
+    /// Whenever another node is seen to use it, as a baseline
+    Always,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -144,6 +166,7 @@ impl HardwareOptions {
         config.store_bandwidth = self.store_bandwidth;
         config.store_direct = self.store_direct;
         config.pin = self.pin;
+        config.software = self.software.software();
         config
     }
 }
@@ -152,9 +175,17 @@ impl PodOptions {
     pub fn config(&self) -> PodConfig {
         let mut config = self.hardware.config();
         config.dirty_local = self.dirty_local;
+        config.stream_cache = self.stream_cache == Switch::On;
+        config.migrate = match self.migrate {
+            MigrateChoice::On => Migrate::On,
+            MigrateChoice::Off => Migrate::Off,
+            MigrateChoice::Always => Migrate::Always,
+        };
+        config.record_trace = self.record_trace.clone();
         config.isolate = self.isolate;
         config.fence_after = self.fence_after;
-        config.cache = match self.cache {
+        config.software.may_fall_back = self.cache.is_none();
+        config.cache = match self.cache.unwrap_or(CacheMode::Strong) {
             CacheMode::Strong => Cache::Strong,
             CacheMode::Relaxed => Cache::Relaxed,
             CacheMode::PerNode => Cache::PerNode,

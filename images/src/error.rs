@@ -24,7 +24,7 @@ pub enum Error {
     CacheUnwritable { path: PathBuf, cause: io::Error },
 
     #[error(
-        "the kernel's makefiles cannot work in {path:?}, because of the {character:?}; \
+        "builds cannot work in {path:?}, because of the {character:?}; \
          set CXLPOD_CACHE to a folder with a plainer path"
     )]
     CachePath { path: PathBuf, character: char },
@@ -69,6 +69,16 @@ pub enum Error {
         .0.join("\n")
     )]
     Options(Vec<String>),
+
+    #[error("cannot use the {what} {}: {problem}", path.display())]
+    Unusable {
+        what: &'static str,
+        path: PathBuf,
+        problem: String,
+    },
+
+    #[error("building an image needs {0}")]
+    ImageBuild(String),
 
     #[error("apt has no Debian 12 mirror to fetch QEMU from; add one to its sources")]
     NoMirror,

@@ -7,8 +7,11 @@ mod harness;
 
 mod bench;
 mod checked;
+mod install;
+mod intel;
 mod programs;
 mod scale;
+mod software;
 mod topologies;
 
 /// Far above what any command needs. It only turns a hang into a failure.

@@ -40,6 +40,7 @@ pub(super) struct Exec {
     pub command: Vec<Vec<u8>>,
     pub on: Option<Vec<usize>>,
     pub timeout_ms: Option<u64>,
+    pub environment: Vec<[Vec<u8>; 2]>,
     pub folder: Option<Vec<u8>>,
     pub terminal: Option<(Vec<u8>, WindowSize)>,
 }
