@@ -177,7 +177,7 @@ fn describe(qemu: &Qemu, config: &PodConfig) -> Command {
             "-append",
             &[COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" "),
         ]);
-    if let Some(size) = config.pool_capacity() {
+    if let Some(size) = config.pool {
         // Only the usual firmware numbers the buses behind a second host bridge.
         command.args([
             "-machine",
