@@ -67,6 +67,7 @@ fn a_device_is_added_reports_its_faults_and_is_removed() {
         "",
         "numactl --membind 2 sh -ec 'cp probe /tmp; /tmp/probe pattern write /tmp/f 99999 1'",
     );
+    pod.exec("", "./probe misdrive /sys/bus/cxl/devices/mem1/..");
     order("inject poison near 0x1040");
     order("inject health near --life-used 95");
     let script = "cd /sys/kernel/tracing; grep -q 'cxl_memory_module.*life_used=95' trace_pipe

@@ -13,6 +13,7 @@ mod frames;
 mod journal;
 mod knobs;
 mod mirror;
+mod misdrive;
 mod noise;
 mod object_cache;
 mod pattern;
@@ -48,6 +49,7 @@ On any node:
   probe use read|mmap FILE PART PARTS
   probe flood SEED
   probe frames FILE
+  probe misdrive PCI-FUNCTION
   probe move-pages
   probe physical HEX-ADDRESS [TEXT]
   probe random-verify DIR SEED STEPS
@@ -112,6 +114,7 @@ fn main() {
         }
         ["flood", seed] => flood::run(number(seed)),
         ["bank", ref rest @ ..] => object_cache::run(rest),
+        ["misdrive", function] => misdrive::run(Path::new(function)),
         ["frames", file] => frames::print(Path::new(file)),
         _ => usage("unknown command, or wrong arguments"),
     }
