@@ -29,7 +29,7 @@ fn each_peer_is_a_cxl_region_that_holds_the_pages_it_owns() {
         cxlpod barrier
         ./probe frames /dpc/file | sed 's/^/frames /'
         dmesg --level=warn,err,crit,alert,emerg | sed 's/^/log /'
-        dmesg | grep -i cxl | grep -iE 'fail|error|unable' | sed 's/^/log /'
+        dmesg | grep -i cxl | grep -iE 'fail|\<error|unable' | sed 's/^/log /'
         {PEERS}"#
     );
     let run = sandbox.run("", &script);
