@@ -34,6 +34,31 @@ fn in_relaxed_mode_a_write_miss_makes_no_request() {
     );
 }
 
+/// The file is three times the room for patches. It is new for node 0, and a peer's for node 1.
+#[test]
+fn in_relaxed_mode_a_long_stream_goes_on_in_place() {
+    const SIZE: u64 = 24 * MIB;
+    let sandbox = Sandbox::new();
+    let pod = sandbox.up("--nodes 2 --memory 128M --cache relaxed");
+    let requests = || counter(&pod.status(), "/directory/requests");
+    for (writer, reader) in [(0, 1), (1, 0)] {
+        sandbox.probe(&format!(
+            "pattern write ../work/source{writer} {SIZE} {writer}"
+        ));
+        let before = requests();
+        let copy = format!("dd if=source{writer} of=/dpc/file bs=128k conv=notrunc status=none");
+        pod.exec(&format!("--on {writer}"), &copy);
+        let made = requests() - before;
+        assert!(made <= 2 * SIZE / MIB, "node {writer}: {made} requests");
+        let verify = format!("./probe pattern verify /dpc/file {SIZE} {writer}");
+        pod.exec(&format!("--on {reader}"), &verify);
+        let forget = "echo 1 > /proc/sys/vm/drop_caches";
+        pod.exec("--on 1", forget);
+    }
+    pod.down();
+    sandbox.probe(&format!("pattern verify file {SIZE} 1"));
+}
+
 #[test]
 fn with_dirty_local_a_peers_power_cut_loses_no_write() {
     let sandbox = Sandbox::new();
