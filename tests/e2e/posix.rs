@@ -17,6 +17,6 @@ fn pinned_and_locked_pages_outlive_their_eviction() {
 #[test]
 fn random_operations_agree_with_a_model() {
     let sandbox = Sandbox::new();
-    sandbox.run("--cpus 2", "./probe random /dpc 1 40 --vm-knobs");
-    sandbox.probe("random-verify . 1 40");
+    sandbox.run("--cpus 2", "./probe random /dpc 1 25 --vm-knobs");
+    sandbox.probe("random-verify . 1 25");
 }

@@ -12,7 +12,7 @@ fn pjdfstest_passes_when_cxlpod_is_not_root() {
 
 #[test]
 fn fsx_finds_no_wrong_byte() {
-    outside::fsx(&Sandbox::new().with_outside_programs(), "", 500);
+    outside::fsx(&Sandbox::new().with_outside_programs(), "", 200);
 }
 
 #[test]

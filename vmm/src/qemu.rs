@@ -67,7 +67,7 @@ impl Machine {
         command
             .args(["-nodefaults", "-no-user-config", "-no-reboot"])
             .args(["-display", "none", "-serial", "file:/dev/stdout"])
-            .args(["-device", "virtio-serial-pci,max_ports=2"])
+            .args(["-device", "virtio-serial-pci,bus=pcie.0,max_ports=2"])
             .args([
                 "-device",
                 &format!("virtserialport,chardev={}", sockets[0].0),
@@ -81,7 +81,8 @@ impl Machine {
             ]);
         }
         for (tag, _) in &sockets[1..] {
-            let device = format!("vhost-user-fs-pci,chardev={tag},tag={tag},queue-size=1024");
+            let device =
+                format!("vhost-user-fs-pci,bus=pcie.0,chardev={tag},tag={tag},queue-size=1024");
             command.args(["-device", &device]);
         }
 
