@@ -78,8 +78,8 @@ struct dpc_inode {
 	bool peers_have_it;
 	/* It has been mapped, and gets no more patches. */
 	bool mapped;
-	/* Under i_rwsem: the stream that is being written has outgrown the room for patches. */
-	bool overflowed;
+	/* Under i_rwsem: the stream that is being written does without patches. */
+	bool in_place;
 	/* Protects the patches, and the setting of mapped. */
 	struct mutex patch_lock;
 	/* In relaxed mode, what has been written and not yet merged, by page. */

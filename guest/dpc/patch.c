@@ -152,7 +152,7 @@ static ssize_t new_patch(struct inode *inode, loff_t pos, size_t len, struct iov
 	ssize_t copied;
 
 	if (!first && atomic_long_read(&nr_patches) > totalram_pages() / RAM_SHARE) {
-		DPC_I(inode)->overflowed = true;
+		DPC_I(inode)->in_place = true;
 		return merge_all(inode);
 	}
 	folio = folio_alloc(mapping_gfp_mask(inode->i_mapping), 0);

@@ -14,6 +14,9 @@
 /* A write of this much is a stream by itself. */
 #define LONG_WRITE	SZ_1M
 
+/* In relaxed mode, a stream of writes of this much is cheaper in place than in patches. */
+#define WIDE_WRITE	SZ_64K
+
 struct write {
 	struct inode *inode;
 	struct iov_iter *from;
@@ -198,11 +201,11 @@ unlock:
 }
 
 /*
- * A stream that has outgrown the room for patches would only go from one merge
- * to the next. It takes a lease, or maps the pages that peers have, and so makes
- * fewer requests. If it can have neither, it goes back to patches.
+ * A stream of patches would only go from one merge to the next. It takes a lease,
+ * or maps the pages that peers have, and so makes fewer requests and copies. If it
+ * can have neither, it goes back to patches.
  */
-static ssize_t write_overflow(struct write *w)
+static ssize_t write_in_place(struct write *w)
 {
 	size_t len = min(iov_iter_count(w->from), DPC_MAX_FILL * PAGE_SIZE) & PAGE_MASK;
 	ssize_t ret = dpc_merge(w->inode) ?: write_leased(w, len);
@@ -210,7 +213,7 @@ static ssize_t write_overflow(struct write *w)
 	if (ret)
 		return ret;
 	ret = dpc_fetch(w->inode, w->pos >> PAGE_SHIFT, 0);
-	DPC_I(w->inode)->overflowed = ret > 0;
+	DPC_I(w->inode)->in_place = ret > 0;
 	return min(ret, 0);
 }
 
@@ -218,9 +221,9 @@ static ssize_t write_relaxed(struct write *w)
 {
 	struct dpc_inode *di = DPC_I(w->inode);
 
-	di->overflowed &= w->sequential && PAGE_ALIGNED(w->pos | iov_iter_count(w->from));
-	if (di->overflowed && !dpc_is_cached(w->inode, w->pos >> PAGE_SHIFT))
-		return write_overflow(w);
+	di->in_place &= w->sequential && PAGE_ALIGNED(w->pos | iov_iter_count(w->from));
+	if (di->in_place && !dpc_is_cached(w->inode, w->pos >> PAGE_SHIFT))
+		return write_in_place(w);
 	return dpc_patch(w->inode, w->pos, w->from);
 }
 
@@ -268,6 +271,10 @@ static ssize_t write_locked(struct kiocb *iocb, struct write *w)
 	w->sequential = dpc_uses(DPC_TRACKING) &&
 			(iov_iter_count(w->from) >= LONG_WRITE ||
 			 (iocb->ki_pos && iocb->ki_pos == (long)iocb->ki_filp->private_data));
+	/* A try that fails costs requests, so there is only one in each MiB. */
+	if (w->relaxed && iov_iter_count(w->from) >= WIDE_WRITE &&
+	    (iocb->ki_pos ^ (iocb->ki_pos + iov_iter_count(w->from))) >= LONG_WRITE)
+		DPC_I(w->inode)->in_place = true;
 	w->noted = iocb->ki_pos;
 	for (w->pos = iocb->ki_pos; iov_iter_count(w->from); w->pos += ret) {
 		if (w->pos - w->noted >= LONG_WRITE)

@@ -41,12 +41,12 @@ fn in_relaxed_mode_a_long_stream_goes_on_in_place() {
     let sandbox = Sandbox::new();
     let pod = sandbox.up("--nodes 2 --memory 128M --cache relaxed");
     let requests = || counter(&pod.status(), "/directory/requests");
-    for (writer, reader) in [(0, 1), (1, 0)] {
+    for (writer, reader, block) in [(0, 1, "16k"), (1, 0, "128k")] {
         sandbox.probe(&format!(
             "pattern write ../work/source{writer} {SIZE} {writer}"
         ));
         let before = requests();
-        let copy = format!("dd if=source{writer} of=/dpc/file bs=128k conv=notrunc status=none");
+        let copy = format!("dd if=source{writer} of=/dpc/file bs={block} conv=notrunc status=none");
         pod.exec(&format!("--on {writer}"), &copy);
         let made = requests() - before;
         assert!(made <= 2 * SIZE / MIB, "node {writer}: {made} requests");
