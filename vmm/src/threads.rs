@@ -100,12 +100,15 @@ pub(crate) enum Kind {
     Watcher,
 }
 
+/// To interrupt a node, and to open an isolated one's windows on what it is granted.
+const FILE_SERVER_IOCTLS: &[u64] = &[KVM_SIGNAL_MSI, Windows::IOCTLS[0], Windows::IOCTLS[1]];
+
 impl Kind {
     fn filter(self) -> Result<BpfProgram, seccompiler::BackendError> {
         let (calls, ioctls): (&[Calls], &[u64]) = match self {
             Self::Vcpu => (&[], VCPU_IOCTLS),
             Self::Device => (&[DEVICE], &[KVM_SIGNAL_MSI]),
-            Self::FileServer => (&[DEVICE, cxlpod_store::SYSCALLS], &[KVM_SIGNAL_MSI]),
+            Self::FileServer => (&[DEVICE, cxlpod_store::SYSCALLS], FILE_SERVER_IOCTLS),
             Self::VhostUser => (&[DEVICE, cxlpod_store::SYSCALLS, VHOST_USER], &[]),
             Self::Stream => (&[STREAM], &[]),
             Self::Guard => (&[SENTRY], Windows::IOCTLS),

@@ -12,7 +12,6 @@ const FEATURE_MISSING_SHMEM: u64 = 1 << 5;
 const FEATURE_MINOR_SHMEM: u64 = 1 << 10;
 const MODE_MISSING: u64 = 1 << 0;
 const MODE_MINOR: u64 = 1 << 2;
-const DONT_WAKE: u64 = 1 << 0;
 const USER_MODE_ONLY: c_int = 1;
 
 const NEW: Ioctl = 0xaa00;
@@ -43,7 +42,7 @@ impl Userfault {
         let this = Self(unsafe { OwnedFd::from_raw_fd(fd) });
         this.ask(
             API,
-            [
+            &mut [
                 API_VERSION,
                 FEATURE_MISSING_SHMEM | FEATURE_MINOR_SHMEM,
                 0,
@@ -55,17 +54,22 @@ impl Userfault {
 
     /// From now on a page of this range is mapped only by [`map`](Self::map).
     pub fn register(&self, address: u64, len: u64) -> io::Result<()> {
-        self.ask(REGISTER, [address, len, MODE_MISSING | MODE_MINOR, 0])
+        self.ask(REGISTER, &mut [address, len, MODE_MISSING | MODE_MINOR, 0])
     }
 
-    /// Maps a range's pages, up to one that is mapped already or that the file does not have.
-    pub fn map(&self, address: u64, len: u64) -> io::Result<()> {
-        self.ask(CONTINUE, [address, len, DONT_WAKE, 0])
+    /// Maps a range's pages, up to one that is mapped already or that the file does not have, and
+    /// lets the accesses to them go on. Returns how many bytes, or why the first page is not among them.
+    pub fn map(&self, address: u64, len: u64) -> io::Result<u64> {
+        let mut words = [address, len, 0, 0];
+        match (self.ask(CONTINUE, &mut words), words[3] as i64) {
+            (Err(cause), ..=0) => Err(cause),
+            (_, mapped) => Ok(mapped as u64),
+        }
     }
 
     /// Lets the accesses to a range try again.
     pub fn wake(&self, address: u64, len: u64) -> io::Result<()> {
-        self.ask(WAKE, [address, len, 0, 0])
+        self.ask(WAKE, &mut [address, len, 0, 0])
     }
 
     /// The address of an access that is held up, and has not been taken before.
@@ -77,7 +81,7 @@ impl Userfault {
         }
     }
 
-    fn ask(&self, request: Ioctl, mut words: [u64; 4]) -> io::Result<()> {
+    fn ask(&self, request: Ioctl, words: &mut [u64; 4]) -> io::Result<()> {
         // SAFETY: the argument of each request above is at most four words. None of them changes
         // what any memory holds.
         match unsafe { libc::ioctl(self.0.as_raw_fd(), request, words.as_mut_ptr()) } {

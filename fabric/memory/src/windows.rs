@@ -90,28 +90,25 @@ impl Windows {
         Ok(self.faults.next_fault()?.and_then(locate))
     }
 
-    /// Opens `frame` and lets its accesses go on. It opens what it cheaply can of `ahead` too.
-    pub fn open(&self, frame: u32, ahead: impl IntoIterator<Item = Range<u32>>) -> io::Result<()> {
-        // Only a page that exists can be mapped, and reading one makes it.
-        let page = self.memory.frame(frame).ok_or(Errno::FAULT)?;
-        std::hint::black_box(page.read_obj::<u8>(0).map_err(io::Error::other)?);
-        // Mapping stops at a frame that is open already, so a run is taken up again after this one.
-        let halves = |run: Range<u32>| {
-            [
-                run.start..run.end.min(frame),
-                run.start.max(frame + 1)..run.end,
-            ]
-        };
-        let runs = std::iter::once(frame..frame + 1).chain(ahead.into_iter().flat_map(halves));
-        for (address, len) in runs.flat_map(|run| self.spans(run)) {
-            match self.faults.map(address, len) {
-                Err(error) if error.kind() == io::ErrorKind::OutOfMemory => return Err(error),
-                // If `frame` is not open by now, its accesses come back.
-                _ => {}
-            }
+    /// Opens `frames`, and lets the accesses to them go on.
+    pub fn open(&self, mut frames: Range<u32>) -> io::Result<()> {
+        while let Some((address, len)) = self.spans(frames.clone()).next() {
+            let opened = match self.faults.map(address, len) {
+                Err(cause) if cause.raw_os_error() == Some(libc::EFAULT) => {
+                    // Only a page that exists can be mapped, and reading one makes it.
+                    let page = self.memory.frame(frames.start).ok_or(Errno::FAULT)?;
+                    std::hint::black_box(page.read_obj::<u8>(0).map_err(io::Error::other)?);
+                    self.faults.map(address, len)?
+                }
+                Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {
+                    self.faults.wake(address, PAGE_SIZE)?;
+                    PAGE_SIZE
+                }
+                mapped => mapped?,
+            };
+            frames.start += (opened / PAGE_SIZE) as u32;
         }
-        self.spans(frame..frame + 1)
-            .try_for_each(|(address, len)| self.faults.wake(address, len))
+        Ok(())
     }
 
     /// Returns once no CPU can reach `frames` through these windows.
@@ -204,7 +201,7 @@ mod tests {
                 };
                 assert_eq!(windows.next_touch().unwrap(), Some(touch));
                 assert_eq!(page.read_obj::<u8>(0).unwrap(), value - 1);
-                windows.open(frame, None).unwrap();
+                windows.open(frame..frame + 1).unwrap();
             });
             assert_eq!(page.read_obj::<u8>(0).unwrap(), value);
             assert_eq!(open_pages(&windows), [5]);
@@ -213,11 +210,11 @@ mod tests {
     }
 
     #[test]
-    fn runs_are_opened_ahead_on_both_sides_of_the_frame() {
+    fn a_run_is_opened_past_frames_that_are_open_or_were_never_touched() {
         let windows = windows(16);
-        windows.memory.populate(1, None).unwrap();
-        windows.open(20, [16..17, 19..22, 30..32]).unwrap();
-        assert_eq!(open_pages(&windows), [0, 3, 4, 5, 14, 15]);
+        windows.open(18..19).unwrap();
+        windows.open(14..21).unwrap();
+        assert_eq!(open_pages(&windows), [0, 1, 2, 3, 4]);
     }
 
     #[test]
@@ -225,7 +222,7 @@ mod tests {
         const FRAMES: u32 = 200_000;
         let windows = windows(FRAMES.into());
         for frame in (FRAMES..2 * FRAMES).step_by(2) {
-            windows.open(frame, None).unwrap();
+            windows.open(frame..frame + 1).unwrap();
         }
         assert!(
             open_pages(&windows)

@@ -36,6 +36,8 @@ impl Dpc {
                     }
                 }
             }
+            // What cannot be opened now is tried again when it is touched.
+            let _ = state.let_in(node, grants.iter().map(|grant| grant.frame()));
             Outcome::Ok((io, grants))
         })?;
         let is_fill = |grant: &Grant| matches!(grant, Grant::Fill(_));
