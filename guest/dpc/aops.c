@@ -27,7 +27,7 @@ static bool has_untagged(struct inode *inode)
 	return READ_ONCE(DPC_I(inode)->untagged) != READ_ONCE(DPC_I(inode)->confirmed);
 }
 
-/* Pages have become dirty that the kernel takes for clean. The directory knows them. */
+/* The file has dirty pages that the kernel has no tags for. The directory knows them. */
 void dpc_note_untagged(struct inode *inode)
 {
 	xadd(&DPC_I(inode)->untagged, 1);
@@ -42,7 +42,9 @@ static int write_frames(struct address_space *mapping, u32 *frames, unsigned int
 	unsigned long untagged = READ_ONCE(di->untagged);
 	int err;
 
-	if (!count && !has_untagged(mapping->host))
+	if (has_untagged(mapping->host))
+		dpc_report_removed();
+	else if (!count)
 		return 0;
 	err = dpc_call(mapping->host, DPC_OP_WRITE_BACK, .in = { DPC_BATCH(frames, count) },
 		       .urgent = true);
@@ -130,6 +132,7 @@ bool dpc_is_unwritten(struct inode *inode)
 /* Tells the directory now of the pages that have left the cache, some of them dirty. */
 void dpc_report_removed(void)
 {
+	dpc_local_flush();
 	dpc_owner_flush();
 	dpc_remote_flush();
 }

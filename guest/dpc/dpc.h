@@ -258,6 +258,7 @@ u64 dpc_local_epoch(void);
 void dpc_local_claimed(const u32 *frames, unsigned int count, u64 asked_at);
 bool dpc_may_dirty(struct folio *folio);
 void dpc_local_recall(const u32 *frames, unsigned int count);
+void dpc_local_flush(void);
 
 /* patch.c */
 
@@ -290,6 +291,7 @@ struct inode *dpc_stream_oldest(struct inode *asker, struct dpc_run *run);
 
 /* sweep.c */
 
+unsigned long dpc_ram_pages(void);
 long dpc_spare_pages(void);
 void dpc_balance_dirty(void);
 void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count);
@@ -310,6 +312,7 @@ bool dpc_lease_lock(struct inode *inode, loff_t pos);
 bool dpc_lease_advance(struct inode *inode, loff_t from, loff_t to);
 bool dpc_lease_unlock(struct inode *inode);
 void dpc_lease_end(struct inode *inode);
+void dpc_lease_close(struct inode *inode);
 
 /* ahead.c */
 
@@ -328,6 +331,7 @@ int dpc_sample_init(void);
 void dpc_sample_call(struct inode *inode, loff_t pos, ssize_t len, bool written);
 void dpc_sample_mapping(struct inode *inode);
 void dpc_sample_forget(struct inode *inode);
+void dpc_sample_flush(void);
 
 /* fetch.c */
 

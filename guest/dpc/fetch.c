@@ -162,6 +162,9 @@ void dpc_inherit(struct inode *inode, const u32 *pages, unsigned int count)
 {
 	unsigned int run;
 
+	/* The inode that won them has gone, and this is a new one. */
+	if (!READ_ONCE(DPC_I(inode)->attached))
+		return;
 	for (unsigned int i = 0; i < count; i += run) {
 		struct miss miss = { .inode = inode, .index = pages[i] };
 

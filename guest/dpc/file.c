@@ -47,7 +47,7 @@ static int dpc_release(struct inode *inode, struct file *file)
 	if (file->f_mode & FMODE_WRITE) {
 		if (READ_ONCE(di->lease.frames)) {
 			inode_lock(inode);
-			dpc_lease_end(inode);
+			dpc_lease_close(inode);
 			inode_unlock(inode);
 		}
 		dpc_start_write_back(inode);

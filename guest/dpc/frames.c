@@ -122,6 +122,9 @@ bool dpc_try_remove(struct folio *folio)
 		return false;
 	if (folio->mapping && folio_mapped(folio))
 		unmap_mapping_pages(folio->mapping, folio->index, 1, false);
+	/* So that close() and write-back still see to the page, and hear of an error. */
+	if (folio->mapping && folio_test_dirty(folio))
+		dpc_note_untagged(folio->mapping->host);
 	/* Others may rely on the mapping of a folio that they hold, as futexes do. */
 	removed = folio->mapping && folio_ref_count(folio) == 2 && !folio_test_writeback(folio) &&
 		  !generic_error_remove_folio(folio->mapping, folio);

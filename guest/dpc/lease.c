@@ -33,7 +33,13 @@ static bool change_word(struct inode *inode, u64 from, u64 to)
 	return READ_ONCE(*word_of(inode)) == from && sync_cmpxchg(word_of(inode), from, to) == from;
 }
 
-/* Gives back the frames that were not used. An open lease with none left does no harm. */
+static void revoke(struct inode *inode)
+{
+	if (READ_ONCE(*word_of(inode)) & DPC_LEASE_OPEN)
+		dpc_call(inode, DPC_OP_END_LEASE, .urgent = true);
+}
+
+/* Gives back the frames that were not used. With none left, the next request ends the lease. */
 void dpc_lease_end(struct inode *inode)
 {
 	struct dpc_lease *lease = &DPC_I(inode)->lease;
@@ -42,12 +48,19 @@ void dpc_lease_end(struct inode *inode)
 	lockdep_assert_held_write(&inode->i_rwsem);
 	if (!lease->frames)
 		return;
-	if (unused && READ_ONCE(*word_of(inode)) & DPC_LEASE_OPEN)
-		dpc_call(inode, DPC_OP_END_LEASE, .urgent = true);
+	if (unused)
+		revoke(inode);
 	dpc_free_offered(inode, lease->frames + lease->used, unused);
 	atomic_long_sub(lease->count, &nr_reserved);
 	kfree(lease->frames);
 	*lease = (struct dpc_lease){ .next_count = unused ? 0 : 4 * lease->count };
+}
+
+/* No request may follow, and the pod has only so many leases. */
+void dpc_lease_close(struct inode *inode)
+{
+	revoke(inode);
+	dpc_lease_end(inode);
 }
 
 /* Returns how many of @count frames are reserved. The others have been freed. */
@@ -85,7 +98,7 @@ bool dpc_lease_take(struct inode *inode, loff_t pos, unsigned long pages)
 		lease->pause -= min_t(unsigned long, lease->pause, pages);
 		return false;
 	}
-	room = totalram_pages() / RAM_SHARE - atomic_long_read(&nr_reserved);
+	room = dpc_ram_pages() / RAM_SHARE - atomic_long_read(&nr_reserved);
 	if (room < FIRST_COUNT)
 		return false;
 	pages = clamp_t(unsigned long, lease->next_count ?: 4 * pages, FIRST_COUNT,

@@ -116,6 +116,12 @@ void dpc_local_recall(const u32 *frames, unsigned int count)
 	queue_delayed_work(dpc_workqueue, &recall_work, 1);
 }
 
+/* Waits for the pages that are being given up to leave the cache. */
+void dpc_local_flush(void)
+{
+	flush_work(&recall_work.work);
+}
+
 int dpc_local_init(void)
 {
 	u32 count = dpc_config.frames_per_node, first = dpc_config.node * count;

@@ -151,7 +151,7 @@ static ssize_t new_patch(struct inode *inode, loff_t pos, size_t len, struct iov
 	struct folio *folio;
 	ssize_t copied;
 
-	if (!first && atomic_long_read(&nr_patches) > totalram_pages() / RAM_SHARE) {
+	if (!first && atomic_long_read(&nr_patches) > dpc_ram_pages() / RAM_SHARE) {
 		DPC_I(inode)->in_place = true;
 		return merge_all(inode);
 	}

@@ -54,7 +54,7 @@ static unsigned int take(struct dpc_pool *pool, u32 *frames, unsigned int count)
 /* Returns how many of the first frames it had room for. */
 static unsigned int give(struct dpc_pool *pool, const u32 *frames, unsigned int count)
 {
-	if (!count || atomic_long_read(&nr_pooled) > totalram_pages() / RAM_SHARE)
+	if (!count || atomic_long_read(&nr_pooled) > dpc_ram_pages() / RAM_SHARE)
 		return 0;
 	spin_lock(&pools_lock);
 	if (list_empty(&pool->link))

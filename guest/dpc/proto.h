@@ -175,7 +175,7 @@ enum dpc_opcode {
 	DPC_OP_WRITE_BEHIND,
 	/* struct dpc_run. The reply has a bit for each page: whether a peer maps it. */
 	DPC_OP_SHARED,
-	/* Up to DPC_MAX_SAMPLES of struct dpc_sample: pages used since the last report. */
+	/* Up to DPC_MAX_SAMPLES of struct dpc_sample, sorted: pages used since the last report. */
 	DPC_OP_USED,
 	/* Pages of an INHERIT notice. Those that the sender has not read stay with their owner. */
 	DPC_OP_DECLINE,

@@ -240,6 +240,12 @@ static void report(struct work_struct *work)
 	sending->calls = 0;
 }
 
+/* Reports now, so that a trace has the last period too. */
+void dpc_sample_flush(void)
+{
+	flush_delayed_work(&report_work);
+}
+
 int dpc_sample_init(void)
 {
 	if (!dpc_is_sampling())

@@ -345,7 +345,7 @@ static bool may_evict(const struct dpc_stream *stream, const struct inode *asker
 		return true;
 	return READ_ONCE(stream->cursor) >= start + 2 * DPC_MAX_BATCH &&
 	       (stream->inode != asker ||
-		READ_ONCE(stream->end) - start >= totalram_pages() / RAM_SHARE);
+		READ_ONCE(stream->end) - start >= dpc_ram_pages() / RAM_SHARE);
 }
 
 static struct dpc_run take_first_pages(struct dpc_streams *streams, pgoff_t index)

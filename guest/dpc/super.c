@@ -120,6 +120,7 @@ static int dpc_sync_fs(struct super_block *sb, int wait)
 
 	if (!wait)
 		return 0;
+	dpc_sample_flush();
 	dpc_report_removed();
 	return dpc_call(d_inode(sb->s_root), FUSE_SYNCFS, .in = { DPC_ARG(arg) });
 }

@@ -19,9 +19,19 @@
 /* The most runs that one request for frames looks at. */
 #define MAX_RUNS	16
 
+/* The RAM that frames come from. An expander is no part of it. */
+unsigned long dpc_ram_pages(void)
+{
+	unsigned long pages = 0;
+
+	for (int i = 0; i <= ZONE_NORMAL; i++)
+		pages += zone_managed_pages(&NODE_DATA(0)->node_zones[i]);
+	return pages;
+}
+
 static bool is_too_dirty(void)
 {
-	return dpc_stream_dirty_pages() > totalram_pages() / DIRTY_SHARE;
+	return dpc_stream_dirty_pages() > dpc_ram_pages() / DIRTY_SHARE;
 }
 
 static void write_oldest(struct work_struct *work)
@@ -108,7 +118,7 @@ static void evict_run(struct inode *inode, struct dpc_run run)
 static bool is_reused(struct inode *inode, pgoff_t index)
 {
 	return index < READ_ONCE(DPC_I(inode)->streams.evicted_end) &&
-	       PFN_UP(i_size_read(inode)) < totalram_pages() / 4 * 3;
+	       PFN_UP(i_size_read(inode)) < dpc_ram_pages() / 4 * 3;
 }
 
 /* Evicts from streams until there is room for @count pages of a file from @index on. */

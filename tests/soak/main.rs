@@ -12,6 +12,7 @@ mod intel;
 mod programs;
 mod scale;
 mod software;
+mod streams;
 mod topologies;
 
 /// Far above what any command needs. It only turns a hang into a failure.

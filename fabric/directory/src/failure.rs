@@ -87,7 +87,11 @@ impl Directory {
             let silent = file.round.iter().flat_map(|round| round.waiting.iter());
             silent.chain(file.size_holder)
         });
-        let owners = self.recalled.iter().map(|&frame| self.frames.owner(frame));
+        // Until its owner answers, a page that is to move stays in everybody's reach.
+        let may_be_needed = self.dirty_local && requests_wait;
+        let recalled = self.recalled.iter();
+        let needed = recalled.filter(|frame| may_be_needed || !self.heirs.contains_key(frame));
+        let owners = needed.map(|&frame| self.frames.owner(frame));
         let heirs = self.heirs.values().filter(|heir| heir.is_due);
         let mut awaited = NodeSet::EMPTY;
         sharers

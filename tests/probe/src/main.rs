@@ -45,7 +45,7 @@ On every node at once:
   probe relaxed DIR [CASE...]
   probe bank turns|rush POOL
 On any node:
-  probe pattern write|verify FILE BYTES SEED
+  probe pattern write|verify|verify-mapped FILE BYTES SEED
   probe use read|mmap FILE PART PARTS
   probe flood SEED
   probe frames FILE
@@ -111,6 +111,9 @@ fn main() {
         }
         ["pattern", "verify", file, bytes, seed] => {
             pattern::verify(Path::new(file), number(bytes), number(seed));
+        }
+        ["pattern", "verify-mapped", file, bytes, seed] => {
+            pattern::verify_mapped(Path::new(file), number(bytes), number(seed));
         }
         ["flood", seed] => flood::run(number(seed)),
         ["bank", ref rest @ ..] => object_cache::run(rest),

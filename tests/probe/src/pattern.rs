@@ -6,6 +6,7 @@ use std::path::Path;
 use crate::check::same_bytes;
 use crate::files;
 use crate::noise::Noise;
+use crate::sys::Mapping;
 use std::os::unix::fs::FileExt;
 
 const BLOCK: usize = 1 << 20;
@@ -38,5 +39,12 @@ pub fn verify(path: &Path, bytes: usize, seed: u64) {
     for_each_block(bytes, seed, |at, block| {
         let len = file.read_at(&mut seen, at as u64).expect("pread");
         same_bytes(&seen[..len], block, at, path.display());
+    });
+}
+
+pub fn verify_mapped(path: &Path, bytes: usize, seed: u64) {
+    let mapping = Mapping::shared(&files::open(path), bytes);
+    for_each_block(bytes, seed, |at, block| {
+        same_bytes(&mapping.load(at, block.len()), block, at, path.display());
     });
 }

@@ -134,7 +134,8 @@ impl Device {
         let opcode = request.header.opcode;
         let is_answer = matches!(
             opcode,
-            OP_RELEASE
+            OP_EVICT
+                | OP_RELEASE
                 | OP_BUSY
                 | OP_ACK
                 | OP_WRITE_BACK

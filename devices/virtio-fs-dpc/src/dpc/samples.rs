@@ -60,12 +60,23 @@ impl Dpc {
     pub(super) fn used(&self, node: NodeId, samples: &[wire::Sample]) {
         let mut trace = self.trace.lock().unwrap();
         let mut rows = Vec::new();
+        // Samples are in order. What lies before this page has had its vote.
+        let mut next = (0, 0);
         // In pieces, so that other nodes' requests come between.
         for samples in samples.chunks(64) {
             self.with(|state| {
                 let activity = &mut state.activity[node.index()];
                 for sample in samples {
-                    let (id, run) = (FileId(sample.file), (sample.index, sample.count.into()));
+                    let end = (
+                        sample.file,
+                        sample.index.saturating_add(sample.count.into()),
+                    );
+                    let start = next.max((sample.file, sample.index));
+                    if start >= end {
+                        continue;
+                    }
+                    next = end;
+                    let (id, run) = (FileId(sample.file), (start.1, end.1 - start.1));
                     let op = if sample.written == 0 { 'R' } else { 'W' };
                     state.directory.used(node, id, run, |index, is_local| {
                         activity.sampled += 1;

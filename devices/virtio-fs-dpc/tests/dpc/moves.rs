@@ -105,3 +105,18 @@ fn even_use_moves_nothing_and_is_recorded() {
     let trace = fs::read_to_string(pod.path("trace")).unwrap();
     assert_eq!(trace, format!("host,core,op,address,gap\n{rows}"));
 }
+
+#[test]
+fn a_page_has_one_vote_in_a_report_however_often_it_is_named() {
+    let (mut pod, file, _) = pod();
+    pod.tell(B, USED, 0, &[wide(file), [0, 1]].concat().repeat(100));
+    assert_eq!(pod.notices(A), []);
+}
+
+#[test]
+fn nobody_waits_for_an_owner_that_has_yet_to_give_a_page_up() {
+    let (mut pod, file, page) = pod();
+    report(&mut pod, file, &[B; 8]);
+    assert_eq!(pod.notices(A), [Recall(vec![page])]);
+    assert_eq!(pod.dpc.awaited(), [None; 3]);
+}

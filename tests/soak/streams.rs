@@ -1,0 +1,98 @@
+//! Streams and moves, where they meet a limit.
+
+use std::fs;
+
+use crate::harness::{MIB, Process, Sandbox, counter};
+
+/// Prints the MiB that can be had by dropping clean pages.
+const AVAILABLE: &str = "awk '/MemAvailable/ { print int($2 / 1024) }' /proc/meminfo";
+
+/// With no limit, the leases of the open files would take 125 MiB.
+#[test]
+fn thousands_of_open_files_keep_memory_bounded_beside_an_expander() {
+    let sandbox = Sandbox::new();
+    let script = format!(
+        r#"ulimit -n 4096; {AVAILABLE}
+        perl -e 'for (1..2000) {{ open $f[$_], ">/dpc/$_" or die; syswrite $f[$_], $_; syswrite $f[$_], "." }}
+            system $ARGV[0]' "{}""#,
+        AVAILABLE.replace('$', r"\$")
+    );
+    let run = sandbox.run("--nodes 1 --memory 256M --expander 4G", &script);
+    let available: Vec<u64> = run.text().lines().map(|it| it.parse().unwrap()).collect();
+    assert!(available[0] - available[1] < 48, "{available:?}");
+    for file in 1..=2000 {
+        let stored = fs::read_to_string(sandbox.path(&format!("store/{file}")));
+        assert_eq!(stored.unwrap(), format!("{file}."));
+    }
+}
+
+/// Each file's one write uses its lease up, and a pod has 1,024 leases.
+#[test]
+fn closed_files_hold_no_lease() {
+    let sandbox = Sandbox::new();
+    let pod = sandbox.up("--nodes 1");
+    let script =
+        r#"perl -e 'for (1..1100) { open F, ">/dpc/$_"; syswrite F, "a" x 4096 for 1..17 }'"#;
+    pod.exec("", script);
+    let requests = || counter(&pod.status(), "/directory/requests");
+    let before = requests();
+    pod.exec(
+        "",
+        "dd if=/dev/zero of=/dpc/stream bs=128k count=256 status=none",
+    );
+    assert!(requests() - before <= 24, "{}", requests() - before);
+    pod.down();
+}
+
+/// The file's 20 pages leave the rest of a block of 64 in a pool.
+#[test]
+fn the_kernels_reclaim_empties_the_pools() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("store/file"), [0; 20 * 4096]).unwrap();
+    let script = "cd /sys/kernel/tracing; echo 1 > events/vmscan/mm_shrink_slab_end/enable
+        dd if=/dpc/file of=/dev/null bs=1M status=none; echo 2 > /proc/sys/vm/drop_caches
+        grep -q 'free_pooled.*return val [1-9]' trace || cat trace";
+    assert_eq!(sandbox.run("--nodes 1", script).text(), "");
+}
+
+#[test]
+fn a_peer_maps_a_stream_while_it_is_evicted() {
+    const BYTES: u64 = 256 * MIB;
+    let sandbox = Sandbox::new();
+    sandbox.probe(&format!("pattern write scan {BYTES} 1"));
+    let script = format!(
+        "[ $CXLPOD_NODE = 0 ] && how=verify || how=verify-mapped
+         for pass in 1 2; do cxlpod barrier; ./probe pattern $how /dpc/scan {BYTES} 1; done"
+    );
+    sandbox.run("--nodes 2 --memory 128M", &script);
+    assert_ne!(counter(&sandbox.stats(), "/directory/invalidations"), 0);
+}
+
+#[test]
+fn close_reports_a_full_store_for_a_page_that_was_to_move() {
+    let sandbox = Sandbox::new().after("mount -t tmpfs -o size=1m tmpfs ../store");
+    let script = r#"if [ $CXLPOD_NODE = 0 ]; then
+            head -c 1M /dev/zero > /dpc/filler
+            # A child that inherits the file would close it first.
+            perl -e 'open P, "| cat; cxlpod barrier; cxlpod barrier";
+                open F, ">/dpc/file"; syswrite F, "a"; close P;
+                close F or print "close: $!\n"'
+        else
+            cxlpod barrier; for second in 1 2; do cat /dpc/file > /dev/null; sleep 1; done; cxlpod barrier
+        fi"#;
+    let run = Process::start(&mut sandbox.script("--nodes 2 --migrate always", script)).finish();
+    assert_eq!(
+        run.lines_of(0),
+        ["close: No space left on device"],
+        "{run:?}"
+    );
+}
+
+#[test]
+fn a_short_programs_trace_is_whole() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("store/file"), [0; 3 * 4096]).unwrap();
+    sandbox.run("--nodes 1 --record-trace trace.csv", "cksum /dpc/file");
+    let trace = fs::read_to_string(sandbox.path("work/trace.csv")).unwrap();
+    assert_eq!(trace.lines().count(), 4, "{trace}");
+}
