@@ -90,8 +90,14 @@ impl Windows {
         Ok(self.faults.next_fault()?.and_then(locate))
     }
 
+    /// [Opens](Self::open_run) `frame`, and the runs in `ahead`.
+    pub fn open(&self, frame: u32, ahead: impl IntoIterator<Item = Range<u32>>) -> io::Result<()> {
+        let mut runs = std::iter::once(frame..frame.saturating_add(1)).chain(ahead);
+        runs.try_for_each(|run| self.open_run(run))
+    }
+
     /// Opens `frames`, and lets the accesses to them go on.
-    pub fn open(&self, mut frames: Range<u32>) -> io::Result<()> {
+    pub fn open_run(&self, mut frames: Range<u32>) -> io::Result<()> {
         while let Some((address, len)) = self.spans(frames.clone()).next() {
             let opened = match self.faults.map(address, len) {
                 Err(cause) if cause.raw_os_error() == Some(libc::EFAULT) => {
@@ -201,7 +207,7 @@ mod tests {
                 };
                 assert_eq!(windows.next_touch().unwrap(), Some(touch));
                 assert_eq!(page.read_obj::<u8>(0).unwrap(), value - 1);
-                windows.open(frame..frame + 1).unwrap();
+                windows.open(frame, None).unwrap();
             });
             assert_eq!(page.read_obj::<u8>(0).unwrap(), value);
             assert_eq!(open_pages(&windows), [5]);
@@ -212,8 +218,8 @@ mod tests {
     #[test]
     fn a_run_is_opened_past_frames_that_are_open_or_were_never_touched() {
         let windows = windows(16);
-        windows.open(18..19).unwrap();
-        windows.open(14..21).unwrap();
+        windows.open(18, None).unwrap();
+        windows.open_run(14..21).unwrap();
         assert_eq!(open_pages(&windows), [0, 1, 2, 3, 4]);
     }
 
@@ -222,7 +228,7 @@ mod tests {
         const FRAMES: u32 = 200_000;
         let windows = windows(FRAMES.into());
         for frame in (FRAMES..2 * FRAMES).step_by(2) {
-            windows.open(frame..frame + 1).unwrap();
+            windows.open(frame, None).unwrap();
         }
         assert!(
             open_pages(&windows)

@@ -39,7 +39,7 @@ impl State {
         node: NodeId,
         frames: impl Iterator<Item = Frame>,
     ) -> io::Result<()> {
-        self.for_granted_runs(node, frames, Windows::open)
+        self.for_granted_runs(node, frames, Windows::open_run)
     }
 
     /// Closes frames to `node`, if it is isolated.
