@@ -47,12 +47,13 @@ impl Trial {
 
     /// What cannot be measured, and why.
     fn obstacle(&self, pod: &PodConfig) -> Option<(String, String)> {
+        let has_devices = pod.pool.or(pod.expander).is_some() || !pod.devices.is_empty();
         let (what, why) = match self.system {
             System::Qemu if self.modelled => (
                 "qemu on the modelled store",
                 "virtiofsd has no model of a disk",
             ),
-            System::Qemu if self.suite == Suite::Own && pod.pool.or(pod.expander).is_some() => (
+            System::Qemu if self.suite == Suite::Own && has_devices => (
                 "qemu for your command",
                 "its nodes have no pool and no expander",
             ),

@@ -26,3 +26,15 @@ fn the_quick_benchmark_runs_every_suite() {
     assert_eq!(reads, [[0.0, 64.0], [256.0, 1024.0]]);
     sandbox.assert_nothing_is_left();
 }
+
+#[test]
+fn the_cxl_suite_compares_both_memories_with_ram() {
+    let sandbox = Sandbox::new();
+    let run = Process::start(&mut sandbox.cxlpod("bench cxl --quick --systems strong")).finish();
+    run.assert_fails(0, &[]);
+    assert_eq!(
+        run.text().matches(", against local RAM").count(),
+        4,
+        "{run:?}"
+    );
+}

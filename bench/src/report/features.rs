@@ -58,9 +58,15 @@ impl Sheet<'_> {
             time,
             [0.843, 0.75],
         );
-        let writes = [stream::Case::SIMPLEST.name(), stream::TMPFS.into()];
-        let writes = writes.map(|case| key(Suite::Stream, case, "bandwidth"));
-        self.rate_ratio("Sequential write, against tmpfs", writes, 0.9);
+        for ((copy, direction), target) in stream::TMPFS.into_iter().zip([0.0, 0.9]) {
+            let cases = [stream::Case::simplest(direction).name(), copy.into()];
+            let keys = cases.map(|case| key(Suite::Stream, case, "bandwidth"));
+            self.rate_ratio(
+                &format!("Sequential {direction}, against tmpfs"),
+                keys,
+                target,
+            );
+        }
         for (what, _) in stream::RANDOM {
             let keys =
                 [true, false].map(|on| key(Suite::Stream, stream::random(what, on), "latency"));

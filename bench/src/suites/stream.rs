@@ -23,7 +23,12 @@ const BEYOND: u64 = 384 * MIB;
 const CHECKPOINT_BYTES: u64 = 128 * MIB;
 
 pub const CHECKPOINT: &str = "one node writes a checkpoint, and another reads it";
-pub const TMPFS: &str = "write to tmpfs, 1 job";
+
+/// A plain copy in memory: the simplest cases, on the node's tmpfs.
+pub const TMPFS: [(&str, &str); 2] = [
+    ("read from tmpfs, 1 job", "read"),
+    ("write to tmpfs, 1 job", "write"),
+];
 
 /// Each with its name in the workload.
 pub const RANDOM: [(&str, &str); 3] = [
@@ -45,11 +50,13 @@ pub struct Case {
 }
 
 impl Case {
-    pub const SIMPLEST: Self = Self {
-        direction: "write",
-        jobs: 1,
-        bytes: WITHIN,
-    };
+    pub fn simplest(direction: &'static str) -> Self {
+        Self {
+            direction,
+            jobs: 1,
+            bytes: WITHIN,
+        }
+    }
 
     pub fn name(self) -> String {
         let Self {
@@ -138,17 +145,12 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
 /// fio drops a file from the cache before each job.
 fn sequential(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     let jobs: String = cases().map(|case| case.job("/dpc/stream")).collect();
-    let arguments = format!(
-        "--ioengine=psync --bs=256k{}{jobs}",
-        Case::SIMPLEST.job("/tmp")
-    );
+    let copies = TMPFS.map(|(_, direction)| Case::simplest(direction).job("/tmp") + " --unlink=1");
+    let arguments = format!("--ioengine=psync --bs=256k{}{jobs}", copies.concat());
     let report = Report::of(rig, 0, &arguments)?;
+    let copies = TMPFS.map(|(name, direction)| (name.to_owned(), direction));
     let names = cases().map(|case| (case.name(), case.direction));
-    for (job, (name, direction)) in [(TMPFS.into(), "write")]
-        .into_iter()
-        .chain(names)
-        .enumerate()
-    {
+    for (job, (name, direction)) in copies.into_iter().chain(names).enumerate() {
         let (unit, value) = report.figure(job, direction, Test::Bandwidth)?;
         stage.record(&name, "bandwidth", unit, value);
     }
