@@ -105,11 +105,11 @@ impl Job {
         self.copy(&real, &copy).map(|()| copy)
     }
 
-    /// Copies a file or a folder, with the times that make goes by.
+    /// Copies a file or a folder, with its hard links and the times that make goes by.
     pub fn copy(&self, from: &Path, to: &Path) -> Result<(), Error> {
         create_parent(to)?;
         let mut cp = Command::new("cp");
-        cp.args(["-RPT", "--preserve=mode,timestamps", "--"]);
+        cp.args(["-RPT", "--preserve=mode,timestamps,links", "--"]);
         self.run(&format!("copying {}", from.display()), cp.args([from, to]))
     }
 

@@ -32,6 +32,8 @@ fn a_config_is_drawn_however_it_was_saved_and_refused_by_its_line() {
             .contains("0000:04:00.0, serial 0x100")
     );
 
+    draw(b"env = { http_proxy = 'a', HTTP_PROXY = 'b' }", "").assert_clean();
+
     let device = "[[device]]\nname = 'a'\nvolatile = '1G'\n";
     for (file, said) in [
         ("\nnodez = 2".to_owned(), ["line 2", "did you mean nodes?"]),

@@ -70,7 +70,7 @@ fn a_build_folder_and_its_bzimage_get_dpc() {
     let sandbox = Sandbox::new();
     prepare(
         &sandbox,
-        r#"cp -a "$TREE" linux; mkdir linux/arch/x86/boot
+        r#"cp -a "$TREE" 'Doe, Jo'; ln -s 'Doe, Jo' linux; mkdir linux/arch/x86/boot
         cp "$VMLINUX" linux; cp "$BZIMAGE" linux/arch/x86/boot"#,
     );
     boot(&sandbox, "--kernel ../linux", "1 dpc shared");
@@ -120,11 +120,30 @@ fn debians_kernel_finds_the_cxl_devices_and_gets_dpc() {
         r"v=$(apt-cache pkgnames linux-kbuild-6.12. | sort -V | tail -n 1 | cut -d- -f3-)
         apt-get download linux-image-$v-amd64-unsigned linux-kbuild-$v \
             linux-headers-$v-amd64 linux-headers-$v-common
-        for package in *.deb; do dpkg-deb --extract $package debian; done",
+        for package in *.deb; do dpkg-deb --extract $package 'Doe, Jo'; done
+        ln -s 'Doe, Jo' debian",
     );
     boot(
         &sandbox,
         "--kernel ../debian --pool 256M --expander 256M",
         "3 dpc shared",
     );
+}
+
+#[test]
+fn a_users_index_of_modules_is_left_alone() {
+    let sandbox = Sandbox::new();
+    prepare(
+        &sandbox,
+        r#"index=modules/$(cut -d'"' -f2 "$TREE/include/generated/utsrelease.h")
+        mkdir -p $index none; echo mine > $index/modules.builtin.bin"#,
+    );
+    let script = "find /lib/modules/ -type f | xargs -r cat";
+    for (share, index) in [
+        ("modules:/lib/modules", "mine\n"),
+        ("none:/lib/modules:ro", ""),
+    ] {
+        let options = format!("--nodes 1 --expander 256M --share ../{share}");
+        assert_eq!(sandbox.run(&options, script).text(), index);
+    }
 }

@@ -68,3 +68,68 @@ fn regions_are_made_and_destroyed_and_made_again() {
             .starts_with(b"disk\n")
     );
 }
+
+#[test]
+fn a_volatile_region_is_made_through_sysfs_beside_one_of_firmwares() {
+    let sandbox = Sandbox::new();
+    let device = |name, more| {
+        format!("[[device]]\nname = '{name}'\nvolatile = '256M'\nswitch = 's'\n{more}\n")
+    };
+    let devices = [device("blank", "use = 'manual'"), device("near", "")];
+    let pod = up(&sandbox, &format!("nodes = 1\n{}", devices.concat()));
+    let script = r#"
+        cd /sys/bus/cxl/devices
+        window=/dev/cxlpod/blank.window
+        memdev=$(basename $(readlink /dev/cxlpod/blank.mem0))
+        port=$(ls -l endpoint*/uport | sed -n "s|.* endpoint\([0-9]*\)/uport .*/$memdev$|\1|p")
+        for round in 1 2; do
+            region=$(cat $window/create_ram_region); echo $region > $window/create_ram_region
+            echo 256 > $region/interleave_granularity; echo 1 > $region/interleave_ways
+            echo $((256 << 20)) > $region/size
+            echo ram > decoder$port.0/mode; echo $((256 << 20)) > decoder$port.0/dpa_size
+            echo decoder$port.0 > $region/target0; echo 1 > $region/commit
+            [ $round = 2 ] || "$OLDPWD/probe" physical $(cut -c3- $region/resource) "$(printf 'kept\n.')"
+            "$OLDPWD/probe" physical $(cut -c3- $region/resource)
+            echo $region > $window/delete_region; echo 0 > decoder$port.0/dpa_size
+        done"#;
+    assert_eq!(pod.exec("", script), "kept\nkept\n");
+    pod.down();
+}
+
+#[test]
+fn a_second_pool_is_plugged_in_and_its_events_reach_every_node() {
+    let sandbox = Sandbox::new();
+    let pod = up(
+        &sandbox,
+        "nodes = 2\nmemory = '192M'\npool = '256M'\n[[device]]\nname = 'late'\nshared = true
+         volatile = '512M'\ninterleave = 2\nplugged = false",
+    );
+    pod.exec("", "./probe pool 100");
+    pod.order("device add late").assert_clean();
+    assert!(pod.order("topology").text().contains("late"));
+    let script = "cd /dev/cxlpod; [ $(readlink pool) != $(readlink late) ]; ln -sf late pool; cd - >/dev/null
+        ./probe pool 100; echo 1 > /sys/kernel/tracing/events/cxl/enable";
+    pod.exec("", script);
+    for (injection, record) in [
+        (
+            "event late --address 0x80",
+            "cxl_general_media.*log=Warning.*dpa=80",
+        ),
+        (
+            "event late --record dram --log fatal --way 1",
+            "cxl_dram: memdev=$second .*log=Fatal",
+        ),
+        (
+            "health late --temperature 99",
+            "cxl_memory_module.*device_temp=99",
+        ),
+    ] {
+        pod.order(&format!("inject {injection}")).assert_clean();
+        let script = format!(
+            r#"second=$(basename $(readlink /dev/cxlpod/late.mem1))
+            grep -q "{record}" /sys/kernel/tracing/trace_pipe"#
+        );
+        pod.exec("--timeout 120", &script);
+    }
+    pod.down();
+}

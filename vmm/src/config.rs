@@ -230,7 +230,7 @@ impl PodConfig {
     }
 
     /// An option that is set, and means nothing without DPC.
-    fn needs_dpc(&self) -> Option<&'static str> {
+    pub(crate) fn needs_dpc(&self) -> Option<&'static str> {
         let options = [
             (self.dirty_local, "--dirty-local"),
             (self.migrate != Migrate::Off, "--migrate"),

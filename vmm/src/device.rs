@@ -170,7 +170,9 @@ impl PodConfig {
         let mut others: Vec<_> = self.devices.iter().cloned().enumerate().collect();
         others.sort_by_key(|(index, device)| {
             let is_beside = |it: &Device| it.switch.is_some() && it.switch == device.switch;
-            self.devices.iter().position(is_beside).unwrap_or(*index)
+            let group = self.devices.iter().position(is_beside).unwrap_or(*index);
+            // A switch's decoders commit in the order of their addresses, and firmware's are first.
+            (group, device.used_as() == Use::Manual)
         });
         let others = others.into_iter().map(|(_, device)| device);
         pool.into_iter().chain(expander).chain(others).collect()

@@ -27,6 +27,13 @@ pub struct Entry {
     pub value: Value,
 }
 
+/// What a table's keys are. Only ours can be written in either case.
+#[derive(Clone, Copy)]
+enum Keys {
+    Ours,
+    Variables,
+}
+
 #[derive(Clone)]
 pub enum Value {
     Switch(bool),
@@ -126,7 +133,7 @@ impl Source {
                 cause => self.error(line, format!("{cause}; {fix}")),
             }
         })?;
-        self.entries(table.get_ref())
+        self.entries(table.get_ref(), Keys::Ours)
     }
 
     fn line(&self, offset: usize) -> usize {
@@ -134,18 +141,26 @@ impl Source {
         1 + before.filter(|&byte| byte == b'\n').count()
     }
 
-    fn entries(&self, table: &DeTable) -> Result<Vec<Entry>, Error> {
+    fn entries(&self, table: &DeTable, keys: Keys) -> Result<Vec<Entry>, Error> {
         let mut pairs: Vec<_> = table.iter().collect();
         pairs.sort_by_key(|(key, _)| key.span().start);
         let mut entries: Vec<Entry> = Vec::new();
         for (key, value) in pairs {
             let (written, line) = (key.get_ref().to_string(), self.line(key.span().start));
-            let key = written.to_lowercase().replace('_', "-");
+            let key = match keys {
+                Keys::Ours => written.to_lowercase().replace('_', "-"),
+                Keys::Variables => written.clone(),
+            };
             if let Some(first) = entries.iter().find(|it| it.key == key) {
                 let message = format!("{written} is on line {} already: keep one", first.line);
                 return Err(self.error(line, message));
             }
-            let value = self.value(value)?;
+            let value = match value.get_ref() {
+                DeValue::Table(table) if key == "env" => {
+                    Value::Table(self.entries(table, Keys::Variables)?)
+                }
+                _ => self.value(value)?,
+            };
             entries.push(Entry {
                 key,
                 written,
@@ -170,7 +185,7 @@ impl Source {
             },
             DeValue::Float(it) => Value::Text(it.as_str().into()),
             DeValue::Datetime(_) => Value::Text(self.text[value.span()].into()),
-            DeValue::Table(table) => Value::Table(self.entries(table)?),
+            DeValue::Table(table) => Value::Table(self.entries(table, Keys::Ours)?),
             DeValue::Array(items) => {
                 let item =
                     |it: &Spanned<DeValue>| Ok((self.line(it.span().start), self.value(it)?));

@@ -6,6 +6,10 @@ use std::sync::{Arc, Mutex};
 use cxlpod_cxl_type3::{DeviceSet, Fault, Hierarchy, Host, HostBridge, Media, Population};
 use cxlpod_memory::{DeviceMemory, Extent};
 use cxlpod_pci::{Bus, MsiSink, Registers};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::RngSeed;
 
 const UNIT: u64 = 256 << 20;
 const BASE: u64 = 1 << 32;
@@ -27,7 +31,13 @@ impl MsiSink for Machine {
 
 impl Host for Machine {
     fn map(&self, address: u64, memory: &Extent) -> std::io::Result<()> {
-        self.slots.lock().unwrap().insert(address, memory.clone());
+        let (mut slots, end) = (self.slots.lock().unwrap(), address + memory.size());
+        assert!(BASE <= address && end <= BASE + 2 * UNIT, "{address:#x}");
+        let below = slots.range(..end).next_back();
+        if below.is_some_and(|(start, it)| start + it.size() > address) {
+            return Err(std::io::ErrorKind::AlreadyExists.into());
+        }
+        slots.insert(address, memory.clone());
         Ok(())
     }
 
@@ -160,5 +170,70 @@ fn labels_are_kept_and_bad_commands_get_their_return_codes() {
             let reply = rig.send(opcode + command, &vec![0xff; len]);
             assert!(matches!(reply, Ok(_) | Err(2 | 3 | 0x0f | 0x16 | 0x17)));
         }
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Store(u64, u32),
+    Send(u32, Vec<u8>),
+    Replug,
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let components = select(vec![DEVICES[0], DEVICES[1], SWITCH, 0xf000_0000]);
+    let decoders = (components, 0..24u64).prop_map(|(base, word)| base + 0x1210 + 4 * word);
+    let functions = select(vec![
+        1u64 << 20,
+        2 << 20,
+        3 << 20,
+        3 << 20 | 1 << 15,
+        4 << 20,
+        5 << 20,
+    ]);
+    let configs = (functions, 0..0x200u64).prop_map(|(base, at)| base + at);
+    let unit = UNIT as u32;
+    let likely = select(vec![0, 1, 2, 0x100, 0x1200, 0x1210, 0x1220, unit, 2 * unit]);
+    let store = (
+        prop_oneof![4 => decoders, 1 => configs, 1 => MAILBOX..MAILBOX + 0x30],
+        prop_oneof![4 => likely, 1 => any::<u32>()],
+    );
+    let command = (
+        select(vec![0x0100u32, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300]),
+        0..5u32,
+        select(vec![0, 1, 4, 8, 9, 12, 16, 24, 72]),
+        vec(prop_oneof![4 => Just(0), 1 => any::<u8>()], 72),
+    );
+    prop_oneof![
+        30 => store.prop_map(|(address, value)| Step::Store(address, value)),
+        8 => command.prop_map(|(set, it, len, input)| Step::Send(set + it, input[..len].into())),
+        1 => Just(Step::Replug),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 500,
+        rng_seed: RngSeed::Fixed(0xc31),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    /// `Machine` checks each slot.
+    #[test]
+    fn no_driver_maps_outside_the_window_or_breaks_the_mailbox(steps in vec(step(), 1..300)) {
+        let rig = Rig::new();
+        for step in steps {
+            match step {
+                Step::Store(address, value) => _ = rig.set(address, value),
+                Step::Send(opcode, input) => _ = rig.send(opcode, &input),
+                Step::Replug => {
+                    rig.2.unplug(0);
+                    assert!(rig.slots().is_empty());
+                    rig.2.plug(0);
+                }
+            }
+        }
+        assert_eq!(rig.send(0x4000, &[]).unwrap()[0x10], 1);
     }
 }

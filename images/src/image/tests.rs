@@ -56,7 +56,7 @@ impl Site {
     }
 
     fn prepare(&self, name: impl AsRef<Path>) -> Result<Image, Error> {
-        let cache = Cache::at(&self.0.path().join("cache")).unwrap();
+        let cache = Cache::at(&self.0.path().join("Doe, Jo")).unwrap();
         Image::prepare(&cache, &self.0.path().join(name))
     }
 
@@ -117,7 +117,7 @@ fn every_compression_reads_the_same_and_every_truncation_is_refused() {
             site.refuses("cut.tar", "truncated");
         }
     }
-    assert_eq!(site.output("ls cache/images | wc -l"), b"5\n");
+    assert_eq!(site.output("ls Doe*/images | wc -l"), b"5\n");
     site.write("prose", "words ".repeat(500));
     site.refuses("prose", "not a tar");
 }
@@ -201,7 +201,7 @@ fn layers_apply_in_order_in_each_kind_of_container_image() {
         assert_eq!(image.environment, [("A".into(), "b=c".into())]);
     }
 
-    site.output("rm -r cache");
+    site.output("rm -r Doe*");
     site.write("docker/2/layer.tar", tar(&[file(".wh...")]));
     site.refuses("docker", "outside the image");
     let blob = format!("oci/blobs/sha256/{:x}", Sha256::digest(&lower));
@@ -209,4 +209,20 @@ fn layers_apply_in_order_in_each_kind_of_container_image() {
     site.refuses("oci", "does not match its digest");
     site.write(&blob, &lower[..1024]);
     site.refuses("oci", "truncated");
+}
+
+#[test]
+fn a_huge_header_is_refused_and_a_huge_file_is_not() {
+    let site = Site::new();
+    for (kind, name) in [(Regular, "file"), (EntryType::GNULongName, "name")] {
+        let (mut builder, mut header) = (tar::Builder::new(Vec::new()), tar::Header::new_gnu());
+        let bytes = vec![b'a'; 17 << 20];
+        header.set_entry_type(kind);
+        header.set_mode(0o644);
+        header.set_size(bytes.len() as u64);
+        builder.append_data(&mut header, "a", &bytes[..]).unwrap();
+        site.write(name, builder.into_inner().unwrap());
+    }
+    assert_eq!(files(&site.prepare("file").unwrap()), "a");
+    site.refuses("name", "header has more than 16 MiB");
 }

@@ -3,6 +3,7 @@
 //! The folder of each entry is [resolved](paths::resolve) as the image's own programs would find it.
 //! Whatever has the entry's name is then removed, so nothing is written through a link.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -18,6 +19,8 @@ use crate::{compression, paths};
 
 const MAX_BYTES: u64 = 64 << 30;
 const MAX_ENTRIES: u64 = 4_000_000;
+/// The tar crate holds an entry's long names and extended headers in memory.
+const MAX_HEADER_BYTES: u64 = 16 << 20;
 
 /// Set-id bits would lend the rights of whoever unpacks.
 const KEPT_MODE: u32 = 0o1777;
@@ -67,9 +70,16 @@ impl Tree {
     }
 
     fn add_entries(&mut self, input: impl Read, whiteouts: Whiteouts) -> io::Result<()> {
-        for entry in Archive::new(input).entries()? {
-            let mut entry =
-                entry.map_err(|_| io::Error::other("it is damaged, or is not a tar"))?;
+        let allowance = &Cell::new(MAX_HEADER_BYTES);
+        for entry in Archive::new(Rationed { input, allowance }).entries()? {
+            let mut entry = entry.map_err(|_| match allowance.get() {
+                0 => io::Error::other(format!(
+                    "an entry's header has more than {} MiB",
+                    MAX_HEADER_BYTES >> 20
+                )),
+                _ => io::Error::other("it is damaged, or is not a tar"),
+            })?;
+            allowance.set(u64::MAX);
             self.entries += 1;
             self.bytes = self.bytes.saturating_add(entry.size());
             if self.bytes > MAX_BYTES || self.entries > MAX_ENTRIES {
@@ -79,6 +89,8 @@ impl Tree {
             let name = entry.path()?.into_owned();
             let added = self.add_entry(&name, &mut entry, whiteouts);
             added.map_err(|cause| io::Error::other(format!("its entry {name:?}: {cause}")))?;
+            io::copy(&mut entry, &mut io::sink())?;
+            allowance.set(MAX_HEADER_BYTES);
         }
         Ok(())
     }
@@ -210,5 +222,20 @@ impl<R: Read> Read for Input<R> {
             read => return read,
         }
         Ok(0)
+    }
+}
+
+/// Ends once it has given its allowance, which can change while the tar crate owns it.
+struct Rationed<'a, R> {
+    input: R,
+    allowance: &'a Cell<u64>,
+}
+
+impl<R: Read> Read for Rationed<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut ration = (&mut self.input).take(self.allowance.get());
+        let read = ration.read(buffer);
+        self.allowance.set(ration.limit());
+        read
     }
 }

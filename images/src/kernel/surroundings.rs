@@ -112,9 +112,26 @@ impl Headers {
         included.filter(|path| path.is_file()).unwrap_or(own)
     }
 
+    /// These headers if Kbuild can work where they are, and otherwise a copy.
+    fn plain(&self, job: &Job) -> Result<Self, Error> {
+        Ok(match self.tree.strip_prefix(&self.root) {
+            // A package's headers lead to its other folders by relative links.
+            Ok(within) if self.root != Path::new("/") => {
+                let root = job.plain(&self.root)?;
+                let tree = root.join(within);
+                Self { root, tree }
+            }
+            _ => Self {
+                root: self.root.clone(),
+                tree: job.plain(&self.tree)?,
+            },
+        })
+    }
+
     /// Builds `dpc.ko` from `sources`. The user's variables, such as `CC`, are meant for this kernel.
     pub fn build(&self, job: &Job, sources: &[NamedFile]) -> Result<PathBuf, Error> {
         tools::require(&[Purpose::Module])?;
+        let headers = self.plain(job)?;
         let folder = job.folder("dpc")?;
         for (name, contents) in sources {
             job.file(&format!("dpc/{name}"), contents)?;
@@ -125,9 +142,9 @@ impl Headers {
         for outer in ["MAKEFLAGS", "MFLAGS", "KBUILD_OUTPUT"] {
             make.env_remove(outer);
         }
-        make.current_dir(&self.tree)
+        make.current_dir(&headers.tree)
             .arg("--file")
-            .arg(self.makefile())
+            .arg(headers.makefile())
             .arg(format!("--jobs={cores}"))
             .arg(format!("M={}", folder.display()))
             .args(config.contains("CONFIG_CC_IS_CLANG=y").then_some("LLVM=1"))

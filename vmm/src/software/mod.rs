@@ -126,7 +126,7 @@ pub(crate) fn falling_back<T>(
 }
 
 fn may_fall_back(config: &PodConfig) -> bool {
-    config.software.may_fall_back && !config.dirty_local
+    config.software.may_fall_back && config.needs_dpc().is_none()
 }
 
 /// Why the user's kernel did not take DPC, if that is what `error` says. With our own it is a fault.
@@ -138,8 +138,10 @@ fn dpc_problem(config: &PodConfig, error: &Error) -> Option<String> {
 }
 
 fn insisting(config: &PodConfig, error: Error) -> Error {
-    let (cache, fix) = (config.cache, "this kernel can run with --cache per-node");
-    Error::Host(format!("{error}\n--cache {cache} needs DPC; {fix}"))
+    let cache = format!("--cache {}", config.cache);
+    let option = config.needs_dpc().unwrap_or(&cache);
+    let fix = "this kernel can run with --cache per-node";
+    Error::Host(format!("{error}\n{option} needs DPC; {fix}"))
 }
 
 #[cfg(test)]
@@ -162,5 +164,19 @@ mod tests {
         assert_eq!(outcome(Some("k"), false, LOAD_DPC), None);
         assert_eq!(outcome(Some("k"), true, "mount overlay"), None);
         assert_eq!(outcome(None, true, LOAD_DPC), None);
+    }
+
+    #[test]
+    fn a_policy_of_dpc_rules_out_falling_back_and_is_named() {
+        let mut config = PodConfig::default();
+        config.software.kernel = Some("k".into());
+        config.software.may_fall_back = true;
+        config.migrate = crate::Migrate::On;
+        let booted = falling_back(&config, |config| match config.cache {
+            Cache::Strong => Err(Error::Guest(format!("node 0: cannot {LOAD_DPC}: no"))),
+            _ => Ok(()),
+        });
+        let said = booted.unwrap_err().to_string();
+        assert!(said.contains("--migrate needs DPC"), "{said}");
     }
 }

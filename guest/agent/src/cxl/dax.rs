@@ -1,11 +1,12 @@
 //! What becomes of a volatile region: a DAX device, or RAM.
 
 use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::thread::JoinHandleExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
+use std::thread;
 use std::time::Duration;
-use std::{io, thread};
 
 use cxlpod_protocol::cxl::{Usage, Window};
 use rustix::system::{finit_module, uname};
@@ -103,6 +104,12 @@ pub fn declare_built_in(driver: &str) -> io::Result<()> {
     let index = [header, driver.as_bytes(), b"\0", values, b"\0"].concat();
 
     let folder = Path::new("/lib/modules").join(&*uname().release().to_string_lossy());
-    fs::create_dir_all(&folder)?;
-    fs::write(folder.join("modules.builtin.bin"), index)
+    let declared = fs::create_dir_all(&folder)
+        .and_then(|()| File::create_new(folder.join("modules.builtin.bin")))
+        .and_then(|mut file| file.write_all(&index));
+    // An index or a read-only folder is the user's, who has brought their own modules.
+    declared.or_else(|cause| match cause.kind() {
+        ErrorKind::AlreadyExists | ErrorKind::ReadOnlyFilesystem => Ok(()),
+        _ => Err(cause),
+    })
 }
