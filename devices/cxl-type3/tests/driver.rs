@@ -92,7 +92,8 @@ impl Rig {
 
     fn send(&self, opcode: u32, input: &[u8]) -> Result<Vec<u8>, u32> {
         self.0.write(MAILBOX + 0x20, input);
-        self.set(MAILBOX + 0x08, (input.len() as u32) << 16 | opcode);
+        let command = (input.len() as u64) << 16 | u64::from(opcode);
+        self.0.write(MAILBOX + 0x08, &command.to_le_bytes());
         assert_eq!(self.set(MAILBOX + 0x04, 1), 0);
         let mut registers = [0; 0x820];
         self.0.read(MAILBOX, &mut registers);
