@@ -1,4 +1,4 @@
-//! `demo`, `bench` and `doctor`. Their counts are checked, and never their times.
+//! `demo`, `bench`, `doctor` and `kernel key`. Their counts are checked, and never their times.
 
 use std::fs;
 
@@ -85,4 +85,26 @@ fn the_doctor_is_content_with_a_machine_that_runs_pods() {
     let run = Process::start(&mut sandbox.cxlpod("doctor")).finish();
     run.assert_clean();
     assert!(run.text().contains("virtualisation"), "{run:?}");
+}
+
+#[test]
+fn the_kernels_key_follows_its_options_and_builds_nothing() {
+    let sandbox = Sandbox::new();
+    let key = |options| {
+        fs::write(sandbox.path("options"), options).unwrap();
+        let mut command = sandbox.cxlpod("kernel key");
+        command.env("CXLPOD_CACHE", sandbox.path("empty"));
+        command.env("CXLPOD_KERNEL_CONFIG", sandbox.path("options"));
+        let run = Process::start(&mut command).finish();
+        run.assert_clean();
+        run.text().to_owned()
+    };
+    let keys = [
+        "CONFIG_XFS_FS=y\n",
+        "CONFIG_XFS_FS=y\n",
+        "CONFIG_XFS_FS=m\n",
+    ]
+    .map(key);
+    assert!(keys[0] == keys[1] && keys[1] != keys[2], "{keys:?}");
+    assert!(!sandbox.path("empty/kernels").exists());
 }

@@ -77,6 +77,11 @@ impl Process {
     }
 
     /// Signals the whole process group, as a terminal does.
+    #[allow(dead_code, reason = "only the soak needs it")]
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn signal(&self, signal: i32) {
         signal_group(self.child.id(), signal);
     }

@@ -1,6 +1,7 @@
 //! Streams and moves, where they meet a limit.
 
 use std::fs;
+use std::process::Command;
 
 use crate::harness::{MIB, Process, Sandbox, counter};
 
@@ -86,6 +87,34 @@ fn close_reports_a_full_store_for_a_page_that_was_to_move() {
         ["close: No space left on device"],
         "{run:?}"
     );
+}
+
+/// The limit on a file's size comes after the boot, since the nodes' RAM is a file too.
+#[test]
+fn a_write_error_in_a_stream_fails_fsync_and_close_and_keeps_what_was_synced() {
+    let sandbox = Sandbox::new().after("trap '' XFSZ");
+    let script = r#"echo booted; read limited
+        perl -MIO::Handle -e 'for my $end ("sync", "close") {
+            open F, ">/dpc/$end"; syswrite F, "a" x 131072 for 1..64; F->sync or die;
+            syswrite F, "b" x 131072 for 1..128;
+            F->$end or print "$end: $!\n";
+        }'"#;
+    let mut run = Process::start(&mut sandbox.script("--nodes 1", script));
+    assert_eq!(run.line(), "booted");
+    let mut limit = Command::new("prlimit");
+    limit.args([
+        format!("--pid={}", run.id()),
+        format!("--fsize={}", 12 * MIB),
+    ]);
+    Process::start(&mut limit).finish().assert_clean();
+
+    let run = run.feed(b"\n".into()).finish();
+    run.assert_fails(125, &["could not be written", "File too large"]);
+    assert_eq!(run.text(), "sync: File too large\nclose: File too large\n");
+    for file in ["store/sync", "store/close"] {
+        let stored = fs::read(sandbox.path(file)).unwrap();
+        assert!(stored[..8 * MIB as usize].iter().all(|&byte| byte == b'a'));
+    }
 }
 
 #[test]

@@ -30,13 +30,15 @@ fn faults() -> u64 {
     crate::number(stat.split(' ').nth(9).expect("minor faults"))
 }
 
-/// Moves a page to NUMA node 1 and back.
+/// Moves a page to NUMA node 1 and back, and changes it with a vector instruction in each place.
 pub fn move_pages() {
     let mapping = Mapping::private(&File::open("/dev/zero").expect("open"), PAGE);
-    let bytes = Noise::new(1).bytes(PAGE);
+    let mut bytes = Noise::new(1).bytes(PAGE);
     mapping.store(0, &bytes);
     for node in [1, 0] {
         assert_eq!(mapping.move_page(0, node), node);
-        assert!(mapping.load(0, PAGE) == bytes, "the page has changed");
+        mapping.invert_vector(0);
+        bytes[..32].iter_mut().for_each(|byte| *byte = !*byte);
+        assert!(mapping.load(0, PAGE) == bytes, "the page has other bytes");
     }
 }

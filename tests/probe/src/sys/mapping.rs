@@ -112,6 +112,21 @@ impl Mapping {
         unsafe { target.write_volatile(value) };
     }
 
+    /// Inverts 32 bytes in place with AVX, which KVM cannot emulate as it does plain loads and stores.
+    pub fn invert_vector(&self, offset: usize) {
+        assert!(is_x86_feature_detected!("avx2"), "this CPU has no AVX2");
+        // SAFETY: `at` checks the range, no slice ever points into a mapping, and the CPU has AVX2.
+        unsafe {
+            std::arch::asm!(
+                "vpcmpeqd ymm0, ymm0, ymm0",
+                "vpxor ymm0, ymm0, [{place}]",
+                "vmovdqu [{place}], ymm0",
+                place = in(reg) self.at(offset, 32),
+                out("xmm0") _,
+            );
+        }
+    }
+
     pub fn word(&self, offset: usize) -> &AtomicU64 {
         let word = self.at(offset, 8).cast::<u64>();
         assert!(word.is_aligned(), "a word at offset {offset}");
