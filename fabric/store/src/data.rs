@@ -16,8 +16,6 @@ pub struct Counters {
     pub read_bytes: u64,
     /// Bytes written to host files.
     pub written_bytes: u64,
-    /// How many writes those took.
-    pub writes: u64,
 }
 
 /// What [`Store::seek`] looks for.
@@ -130,7 +128,7 @@ impl Store {
             Ok(())
         });
         finish(transfer.done);
-        self.writes.fetch_add(1, Relaxed);
+        self.writes.fetch_add((transfer.done > 0).into(), Relaxed);
         self.written_bytes.fetch_add(transfer.done as u64, Relaxed);
         result
     }
@@ -199,7 +197,11 @@ impl Store {
         Counters {
             read_bytes: self.read_bytes.load(Relaxed),
             written_bytes: self.written_bytes.load(Relaxed),
-            writes: self.writes.load(Relaxed),
         }
+    }
+
+    /// How many writes have put bytes into host files.
+    pub fn writes(&self) -> u64 {
+        self.writes.load(Relaxed)
     }
 }

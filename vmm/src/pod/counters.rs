@@ -11,16 +11,16 @@ impl Pod {
     /// The counters as they are now.
     pub fn stats(&self) -> Stats {
         let Fabric { store, dpc, .. } = &self.members.fabric;
-        let (store, dpc) = (store.counters(), dpc.as_deref().map(Dpc::counters));
+        let (bytes, dpc) = (store.counters(), dpc.as_deref().map(Dpc::counters));
         let dpc = dpc.unwrap_or_default();
         let nodes = (0..self.members.count()).map(|node| self.node_stats(node, &dpc));
         Stats {
             accel: accelerator().to_owned(),
             boot_ms: self.boot_time.as_millis() as u64,
             store: StoreStats {
-                read_bytes: store.read_bytes,
-                written_bytes: store.written_bytes,
-                writes: store.writes,
+                read_bytes: bytes.read_bytes,
+                written_bytes: bytes.written_bytes,
+                writes: store.writes(),
             },
             directory: DirectoryStats {
                 requests: dpc.requests,

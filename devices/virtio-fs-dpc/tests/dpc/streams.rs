@@ -112,7 +112,7 @@ fn the_flusher_writes_just_its_run_in_one_go() {
     assert_eq!(pod.stored("file"), b"");
     pod.dpc.flusher().catch_up();
     assert_eq!(pod.stored("file"), [b'w'; 3 * PAGE]);
-    assert_eq!(pod.store.counters().writes, 1);
+    assert_eq!(pod.store.writes(), 1);
 }
 
 #[test]

@@ -24,11 +24,11 @@ fn data_moves_through_more_buffers_than_one_call_takes() {
     assert_eq!(store.read(file, u64::MAX, &buffers), Err(Errno::INVAL));
     assert_eq!(received[..10_000], sent);
     let moved = Counters {
-        writes: 1,
         read_bytes: 10_000,
         written_bytes: 10_000,
     };
     assert_eq!(store.counters(), moved);
+    assert_eq!(store.writes(), 1);
 }
 
 #[test]
