@@ -117,6 +117,20 @@ fn a_write_error_in_a_stream_fails_fsync_and_close_and_keeps_what_was_synced() {
     }
 }
 
+/// An atomic allocation may take five eighths of `min`, which a CPU's list must not have taken.
+#[test]
+fn the_plain_client_writes_more_than_its_memory() {
+    const BYTES: u64 = 512 * MIB;
+    let sandbox = Sandbox::new();
+    let script = format!(
+        "./probe pattern write /dpc/file {BYTES} 1
+         awk '$1 == \"min\" {{ min = $2 }} $1 == \"high:\" {{ print ($2 < min * 5 / 8) }}' /proc/zoneinfo"
+    );
+    let run = sandbox.run("--nodes 1 --memory 256M --cache per-node", &script);
+    assert_eq!(run.text(), "1\n");
+    sandbox.probe(&format!("pattern verify file {BYTES} 1"));
+}
+
 #[test]
 fn a_short_programs_trace_is_whole() {
     let sandbox = Sandbox::new();

@@ -17,6 +17,7 @@ mod network;
 mod node;
 mod reaper;
 mod relay;
+mod reserve;
 mod shares;
 mod spawn;
 
@@ -50,6 +51,7 @@ fn main() -> ExitCode {
 fn init() -> io::Result<std::convert::Infallible> {
     reaper::prepare();
     mounts::kernel_file_systems()?;
+    reserve::protect()?;
     modules::load();
     let channel = Arc::new(Channel::open()?);
     let served = channel.clone();
