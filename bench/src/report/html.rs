@@ -10,7 +10,9 @@ pub const STYLE: &str = "body{font:15px/1.45 system-ui,sans-serif;max-width:72em
 
 const LEGEND: &str = "Medians, with half the range of the repeats. A bar compares the figures of one \
     line. CM: no node has the page. CM-R: a peer has it, and this is the first touch. CH-R: a later \
-    touch. The paper is “DPC: A Distributed Page Cache over CXL”.";
+    touch. The paper is “DPC: A Distributed Page Cache over CXL”. For streams it is “StreamCache: \
+    Revisiting Page Cache for File Scanning on Fast Storage Devices”, and for the object cache \
+    “DiFache: Efficient and Scalable Caching on Disaggregated Memory using Decentralized Coherence”.";
 
 pub(super) fn render(results: &Results, plot: Option<&str>) -> String {
     let machine = escape(&results.machine.to_string());

@@ -9,9 +9,12 @@ use super::ratios::{Ratio, SPEED};
 const OURS: RGBColor = RGBColor(0x3b, 0x75, 0xaf);
 const PAPER: RGBColor = RGBColor(0xe0, 0x7b, 0x18);
 
-const WIDTH: u32 = 900;
+/// Of all that is to the right of the labels.
+const WIDTH: u32 = 560;
 const LINE: u32 = 26;
-const LABELS: u32 = 340;
+
+/// What a letter of a label takes on average, with room for a wide font.
+const LETTER: u32 = 8;
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
@@ -28,7 +31,9 @@ pub(super) fn render(ratios: &[Ratio]) -> Result<Option<String>, Failure> {
 
 fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
     let height = LINE * ratios.len() as u32 + 60;
-    let area = SVGBackend::with_string(svg, (WIDTH, height)).into_drawing_area();
+    let letters = ratios.iter().map(|ratio| ratio.label.chars().count());
+    let labels = LETTER * (letters.max().unwrap_or(0) as u32 + 1);
+    let area = SVGBackend::with_string(svg, (labels + WIDTH, height)).into_drawing_area();
     area.fill(&WHITE)?;
     let values = || {
         ratios
@@ -39,7 +44,7 @@ fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
     let (least, most) = (values().fold(0.6, f64::min), values().fold(2.0, f64::max));
     let mut chart = ChartBuilder::on(&area)
         .margin(5)
-        .margin_left(LABELS)
+        .margin_left(labels)
         .margin_right(70)
         .x_label_area_size(50)
         .build_cartesian_2d(
@@ -75,11 +80,11 @@ fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
             font().pos(Pos::new(HPos::Right, VPos::Center)),
             chart.backend_coord(&(1.0, y)).1,
         );
-        area.draw_text(&ratio.label, &style, (LABELS as i32 - 8, line))?;
+        area.draw_text(&ratio.label, &style, (labels as i32 - 8, line))?;
         area.draw_text(
             &format!("{}×", figure(ratio.ours)),
             &style,
-            (WIDTH as i32 - 10, line),
+            ((labels + WIDTH) as i32 - 10, line),
         )?;
     }
     Ok(area.present()?)
