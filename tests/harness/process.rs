@@ -76,12 +76,12 @@ impl Process {
         line.trim_end().to_owned()
     }
 
-    /// Signals the whole process group, as a terminal does.
     #[allow(dead_code, reason = "only the soak needs it")]
     pub fn id(&self) -> u32 {
         self.child.id()
     }
 
+    /// Signals the whole process group, as a terminal does.
     pub fn signal(&self, signal: i32) {
         signal_group(self.child.id(), signal);
     }
