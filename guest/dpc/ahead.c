@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Reading ahead. A reader that misses in order gets an ever larger window. Once
- * it is a stream, a worker fetches the next window while it copies this one.
+ * it is a stream, workers fetch the next two, so that the server has one to fill
+ * while this node caches and copies the other.
  *
  * An open file's f_ra has the first page that was not asked for, and the window.
  */
@@ -14,40 +15,51 @@
 /* What a reader that may be sequential is given to start with. */
 #define FIRST_WINDOW	16
 
+/* The most that has been asked for in front of a reader. */
+#define MAX_LEAD	((DPC_WINDOWS_AHEAD + 1) * DPC_MAX_FILL)
+
 static void fetch_window(struct work_struct *work)
 {
-	struct dpc_inode *di = container_of(work, struct dpc_inode, ahead.work);
-	struct mem_cgroup *own = set_active_memcg(di->ahead.memcg);
-	pgoff_t index = di->ahead.index, end = index + atomic_read(&di->ahead.count);
+	struct dpc_ahead *ahead = container_of(work, struct dpc_ahead, work);
+	pgoff_t index = ahead->index, end = index + atomic_read(&ahead->count);
+	struct mem_cgroup *own = set_active_memcg(ahead->memcg);
+	struct inode *inode = ahead->inode;
 
 	/* Where it stops, the reader will miss, and hear of any error. */
-	while (index < end && index < PFN_UP(i_size_read(&di->vfs))) {
-		int granted = dpc_fetch(&di->vfs, index, end - index);
+	while (index < end && index < PFN_UP(i_size_read(inode))) {
+		int granted = dpc_fetch(inode, index, end - index);
 
 		if (granted <= 0)
 			break;
 		index += granted;
 	}
 	mem_cgroup_put(set_active_memcg(own));
-	atomic_set_release(&di->ahead.count, 0);
-	iput(&di->vfs);
+	atomic_set_release(&ahead->count, 0);
+	iput(inode);
 }
 
-void dpc_ahead_set_up(struct dpc_ahead *ahead)
+void dpc_ahead_set_up(struct inode *inode)
 {
-	INIT_WORK(&ahead->work, fetch_window);
+	for (int i = 0; i < DPC_WINDOWS_AHEAD; i++) {
+		INIT_WORK(&DPC_I(inode)->ahead[i].work, fetch_window);
+		DPC_I(inode)->ahead[i].inode = inode;
+	}
 }
 
 /* A reader has come as far as @index. This never sleeps. */
 void dpc_read_ahead(struct file *file, pgoff_t index)
 {
 	struct inode *inode = file_inode(file);
-	struct dpc_ahead *ahead = &DPC_I(inode)->ahead;
+	struct dpc_inode *di = DPC_I(inode);
 	struct file_ra_state *ra = &file->f_ra;
 	pgoff_t start = READ_ONCE(ra->start);
+	struct dpc_ahead *ahead = &di->ahead[start / DPC_MAX_FILL % DPC_WINDOWS_AHEAD];
+	/* A grant of peers' pages reaches past its window, so a second request would repeat it. */
+	unsigned int windows = READ_ONCE(di->peers_have_it) ? 1 : DPC_WINDOWS_AHEAD;
 
-	if (ra->size < DPC_MAX_FILL || start - index > DPC_MAX_FILL || !dpc_uses(DPC_TRACKING) ||
-	    start >= PFN_UP(i_size_read(inode)) || atomic_cmpxchg(&ahead->count, 0, DPC_MAX_FILL))
+	if (ra->size < DPC_MAX_FILL || start - index > windows * DPC_MAX_FILL ||
+	    !dpc_uses(DPC_TRACKING) || start >= PFN_UP(i_size_read(inode)) ||
+	    atomic_cmpxchg(&ahead->count, 0, DPC_MAX_FILL))
 		return;
 	ahead->index = start;
 	ahead->memcg = get_mem_cgroup_from_mm(current->mm);
@@ -56,22 +68,33 @@ void dpc_read_ahead(struct file *file, pgoff_t index)
 	queue_work(dpc_stream_workqueue, &ahead->work);
 }
 
+/* Waits for a worker that is fetching the page. Returns whether it has brought it. */
+static bool await_window(struct inode *inode, pgoff_t index)
+{
+	for (int i = 0; i < DPC_WINDOWS_AHEAD; i++) {
+		struct dpc_ahead *ahead = &DPC_I(inode)->ahead[i];
+
+		if (index - READ_ONCE(ahead->index) < atomic_read(&ahead->count)) {
+			flush_work(&ahead->work);
+			if (dpc_is_cached(inode, index))
+				return true;
+		}
+	}
+	return false;
+}
+
 /* A miss by a reader that wants @wanted pages. It must look for them again. */
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
 {
 	struct inode *inode = file_inode(file);
-	struct dpc_ahead *ahead = &DPC_I(inode)->ahead;
 	struct file_ra_state *ra = &file->f_ra;
 	unsigned int window = min(wanted, DPC_MAX_FILL);
 	bool in_order = !index || index == ra->start ||
-			(ra->size == DPC_MAX_FILL && ra->start - index <= 2 * DPC_MAX_FILL);
+			(ra->size == DPC_MAX_FILL && ra->start - index <= MAX_LEAD);
 	int granted;
 
-	if (index - READ_ONCE(ahead->index) < atomic_read(&ahead->count)) {
-		flush_work(&ahead->work);
-		if (dpc_is_cached(inode, index))
-			return 0;
-	}
+	if (await_window(inode, index))
+		return 0;
 	if (!(file->f_mode & FMODE_RANDOM) && in_order)
 		window = clamp(4 * max(ra->size, window), FIRST_WINDOW, DPC_MAX_FILL);
 	granted = dpc_fetch(inode, index, window);

@@ -24,6 +24,9 @@
 /* The most pages that one request reads from the store, or writes afresh. */
 #define DPC_MAX_FILL	512
 
+/* How many requests of that size may be under way in front of a file's readers. */
+#define DPC_WINDOWS_AHEAD	2
+
 /* Free frames, linked through their folios. */
 struct dpc_pool {
 	spinlock_t lock;	/* Protects the frames and their count. */
@@ -57,6 +60,7 @@ struct dpc_lease {
 /* The run of a file that a worker is reading ahead, if count is not zero. */
 struct dpc_ahead {
 	struct work_struct work;
+	struct inode *inode;
 	atomic_t count;
 	pgoff_t index;
 	struct mem_cgroup *memcg;
@@ -89,7 +93,7 @@ struct dpc_inode {
 	unsigned long untagged, confirmed;
 	struct dpc_streams streams;
 	struct dpc_lease lease;
-	struct dpc_ahead ahead;
+	struct dpc_ahead ahead[DPC_WINDOWS_AHEAD];
 	struct dpc_pool spares;
 	/* In the list of files whose mappings are sampled, and how far that has come. */
 	struct list_head sampled;
@@ -316,7 +320,7 @@ void dpc_lease_close(struct inode *inode);
 
 /* ahead.c */
 
-void dpc_ahead_set_up(struct dpc_ahead *ahead);
+void dpc_ahead_set_up(struct inode *inode);
 void dpc_read_ahead(struct file *file, pgoff_t index);
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
 

@@ -61,7 +61,7 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 	mutex_init(&di->patch_lock);
 	xa_init(&di->patches);
 	spin_lock_init(&di->streams.lock);
-	dpc_ahead_set_up(&di->ahead);
+	dpc_ahead_set_up(&di->vfs);
 	dpc_pool_set_up(&di->spares);
 	INIT_LIST_HEAD(&di->sampled);
 	return &di->vfs;

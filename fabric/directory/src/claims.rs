@@ -64,7 +64,7 @@ impl Directory {
         if self.recalled.remove(&frame) {
             self.outboxes[self.frames.owner(frame).index()]
                 .recall
-                .remove(&frame);
+                .remove(frame);
             self.progress += 1;
         }
     }

@@ -76,9 +76,9 @@ impl Directory {
     /// files.
     pub fn awaited(&self, requests_wait: bool) -> impl Iterator<Item = NodeId> + use<> {
         let sharers = self
-            .evicting
+            .revoking
             .iter()
-            .flat_map(|&f| self.frames.get(f).sharers.iter());
+            .flat_map(|f| self.frames.get(f).sharers.iter());
         let files = self
             .files
             .values()

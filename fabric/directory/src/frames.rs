@@ -57,6 +57,7 @@ impl Packed {
         [Free, Filling, Cached, Evicting][usize::from(self.state & 3)]
     }
 
+    #[inline(always)]
     fn unpack(self, extents: &Extents) -> Entry {
         let (file, index) = match self.phase() {
             Phase::Free => (FileId(0), 0),
@@ -76,6 +77,7 @@ impl Packed {
         }
     }
 
+    #[inline(always)]
     fn pack(&mut self, entry: Entry) {
         let flags = [entry.orphan, entry.writing, entry.lost, entry.claimed];
         let bits = flags
@@ -116,6 +118,9 @@ impl FrameTable {
     }
 
     /// A frame that does not exist reads as free.
+    ///
+    /// Each page of a run comes here several times. Inlined, it unpacks only what its caller reads.
+    #[inline(always)]
     pub fn get(&self, frame: Frame) -> Entry {
         let at = frame.0 as usize;
         let chunk = self.chunks.get(at / CHUNK).and_then(Option::as_ref);
@@ -133,6 +138,7 @@ impl FrameTable {
     }
 
     /// Changes the sharers, phase or flags of an enrolled frame.
+    #[inline(always)]
     pub fn update<T>(&mut self, frame: Frame, change: impl FnOnce(&mut Entry) -> T) -> T {
         let mut entry = self.get(frame);
         let result = change(&mut entry);

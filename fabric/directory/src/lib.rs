@@ -54,6 +54,7 @@ use file::File;
 use frames::{FrameTable, Phase};
 use moves::{Heir, Votes};
 use outbox::Outbox;
+use page_set::FrameSet;
 
 /// Why a request was not carried out. Nothing has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -108,8 +109,8 @@ pub struct Usage {
 pub struct Directory {
     frames: FrameTable,
     files: BTreeMap<FileId, File>,
-    /// The frames in TBI.
-    evicting: BTreeSet<Frame>,
+    /// The frames that had sharers when they entered TBI, and are still in it.
+    revoking: FrameSet,
     /// The frames whose owners have been asked to evict them, and have not answered.
     recalled: BTreeSet<Frame>,
     dirty_local: bool,
@@ -136,7 +137,7 @@ impl Directory {
         Self {
             frames: FrameTable::new(nodes, frames_per_node),
             files: BTreeMap::new(),
-            evicting: BTreeSet::new(),
+            revoking: FrameSet::default(),
             recalled: BTreeSet::new(),
             dirty_local: false,
             migration: Migration::Off,

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::ids::{FileId, Frame};
+use crate::page_set::FrameSet;
 
 /// Something that every node with the file attached must do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,10 +43,10 @@ pub enum Notice {
 /// Sets, not queues: a node that never listens holds at most one item per frame and file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Outbox {
-    pub revoke: BTreeSet<Frame>,
-    pub freed: BTreeSet<Frame>,
-    pub kept: BTreeSet<Frame>,
-    pub recall: BTreeSet<Frame>,
+    pub revoke: FrameSet,
+    pub freed: FrameSet,
+    pub kept: FrameSet,
+    pub recall: FrameSet,
     pub inherit: BTreeSet<(FileId, u32)>,
     /// The next such notice waits for the answer to the last.
     pub is_inheriting: bool,
@@ -63,15 +64,10 @@ impl Outbox {
     }
 
     pub fn pop(&mut self, max_frames: usize) -> Option<Notice> {
-        let batch = |set: &mut BTreeSet<Frame>| {
-            let frames = || set.pop_first();
-            let frames: Vec<_> = std::iter::from_fn(frames).take(max_frames).collect();
-            (!frames.is_empty()).then_some(frames)
-        };
-        (batch(&mut self.freed).map(Notice::Freed))
-            .or_else(|| batch(&mut self.kept).map(Notice::Kept))
-            .or_else(|| batch(&mut self.revoke).map(Notice::Revoke))
-            .or_else(|| batch(&mut self.recall).map(Notice::Recall))
+        (self.freed.take(max_frames).map(Notice::Freed))
+            .or_else(|| self.kept.take(max_frames).map(Notice::Kept))
+            .or_else(|| self.revoke.take(max_frames).map(Notice::Revoke))
+            .or_else(|| self.recall.take(max_frames).map(Notice::Recall))
             .or_else(|| {
                 let (file, (round, order)) = self.rounds.pop_first()?;
                 Some(Notice::Round { file, round, order })

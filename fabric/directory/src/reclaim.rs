@@ -21,10 +21,14 @@ impl Directory {
 
     pub(crate) fn begin_eviction(&mut self, frame: Frame, dirty: bool) {
         self.end_recall(frame);
-        self.evicting.insert(frame);
-        self.frames
-            .update(frame, |entry| entry.phase = Phase::Evicting);
-        for sharer in self.frames.get(frame).sharers.iter() {
+        let sharers = self.frames.update(frame, |entry| {
+            entry.phase = Phase::Evicting;
+            entry.sharers
+        });
+        if !sharers.is_empty() {
+            self.revoking.insert(frame);
+        }
+        for sharer in sharers.iter() {
             self.outboxes[sharer.index()].revoke.insert(frame);
             self.invalidations += 1;
         }
@@ -43,7 +47,7 @@ impl Directory {
             self.take_over_dirty(frame);
         }
         self.frames.unshare(node, frame);
-        self.outboxes[node.index()].revoke.remove(&frame);
+        self.outboxes[node.index()].revoke.remove(frame);
         self.advance_eviction(frame);
     }
 
@@ -85,7 +89,7 @@ impl Directory {
             self.outboxes[self.frames.owner(frame).index()]
                 .kept
                 .insert(frame);
-            self.evicting.remove(&frame);
+            self.revoking.remove(frame);
             self.progress += 1;
         }
     }
@@ -118,7 +122,7 @@ impl Directory {
         }
         self.drop_heir(frame);
         self.frames.free(frame);
-        self.evicting.remove(&frame);
+        self.revoking.remove(frame);
         self.progress += 1;
     }
 }

@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::Arc;
 
@@ -56,6 +57,7 @@ pub(super) struct Parts {
 pub(super) fn start(parts: Parts) -> Result<Machine> {
     let mut command = parts.emulator.command();
     describe(&mut command, &parts);
+    forbid_preemption_on_wake_up(&mut command);
     let sockets = [
         ("agent", parts.agent.into()),
         (HOST_TAG, serve(HOST_TAG, parts.host, Caching::Passthrough)?),
@@ -86,6 +88,22 @@ fn describe(command: &mut Command, parts: &Parts) {
         ])
         .args(["-smp", &(parts.cpus + 1).to_string(), "-object", &memory])
         .args(["-append", &arguments.join(" ")]);
+}
+
+/// An emulated CPU holds a spin lock when it interrupts another. If the host let the thread of that
+/// other CPU take its core, that one would spin on the lock for a whole time slice.
+fn forbid_preemption_on_wake_up(command: &mut Command) {
+    // SAFETY: the closure makes two system calls, whose one pointer is to a live value. That has
+    // only integers, for which zero is valid.
+    unsafe {
+        command.pre_exec(|| {
+            // A policy that the user has chosen stays, and a refusal only costs time.
+            if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+                libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+            }
+            Ok(())
+        });
+    }
 }
 
 /// Serves `store` on a thread that ends when QEMU does, and returns QEMU's end of the socket.
