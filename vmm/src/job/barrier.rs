@@ -3,7 +3,8 @@
 pub(super) struct Barrier {
     /// How many programs wait in each guest.
     waiting: Vec<u64>,
-    ended: Vec<bool>,
+    /// The others may end because of it, so it stays the one that is named.
+    first_to_end: Option<usize>,
 }
 
 /// A wait that is over: in which guest, and which guest will never come, if that is why.
@@ -13,7 +14,7 @@ impl Barrier {
     pub fn new(guests: usize) -> Self {
         Self {
             waiting: vec![0; guests],
-            ended: vec![false; guests],
+            first_to_end: None,
         }
     }
 
@@ -22,13 +23,13 @@ impl Barrier {
     }
 
     pub fn end(&mut self, place: usize) {
-        self.ended[place] = true;
+        self.first_to_end.get_or_insert(place);
         self.waiting[place] = 0;
     }
 
     /// Ends the oldest wait in each guest, if it can be ended. Call it until it gives none.
     pub fn release(&mut self) -> Vec<Release> {
-        let outcome = match self.ended.iter().position(|&ended| ended) {
+        let outcome = match self.first_to_end {
             Some(gone) => Err(gone),
             None if self.waiting.contains(&0) => return Vec::new(),
             None => Ok(()),
@@ -58,5 +59,14 @@ mod tests {
         barrier.end(0);
         assert_eq!(barrier.release(), [(1, Err(0))]);
         assert_eq!(barrier.release(), []);
+    }
+
+    #[test]
+    fn a_latecomer_hears_of_the_guest_that_ended_first() {
+        let mut barrier = Barrier::new(3);
+        barrier.end(1);
+        barrier.end(0);
+        barrier.arrive(2);
+        assert_eq!(barrier.release(), [(2, Err(1))]);
     }
 }
