@@ -59,7 +59,9 @@ impl Variant {
             _ => Migrate::Off,
         };
         // Such nodes report anyway, and writing a trace would count as a cost of their sampling.
-        config.record_trace.take_if(|_| config.migrate != Migrate::Off);
+        config
+            .record_trace
+            .take_if(|_| config.migrate != Migrate::Off);
     }
 
     /// The DPC module's `streams` parameter, if no option gives that value.

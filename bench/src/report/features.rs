@@ -21,13 +21,7 @@ impl Sheet<'_> {
     }
 
     fn rate_ratio(&mut self, label: &str, [ours, theirs]: [Key; 2], target: f64) {
-        let both = self.median(&ours).zip(self.median(&theirs));
-        self.add(
-            label,
-            SPEED,
-            both.map(|(ours, theirs)| ours / theirs),
-            [0.0, target],
-        );
+        self.add(label, SPEED, self.ratio(&ours, &theirs), [0.0, target]);
     }
 
     pub(super) fn streams(&mut self) {

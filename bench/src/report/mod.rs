@@ -55,18 +55,21 @@ struct Row {
 }
 
 impl Row {
-    /// The least value, the median and the greatest.
     fn spread(&self) -> [f64; 3] {
-        let mut values = self.values.clone();
-        values.sort_by(f64::total_cmp);
-        let last = values.len() - 1;
-        let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
-        [values[0], median, values[last]]
+        spread(self.values.clone())
     }
 
     fn median(&self) -> f64 {
         self.spread()[1]
     }
+}
+
+/// The least value, the median and the greatest.
+fn spread(mut values: Vec<f64>) -> [f64; 3] {
+    values.sort_by(f64::total_cmp);
+    let last = values.len() - 1;
+    let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
+    [values[0], median, values[last]]
 }
 
 /// With three digits that count, or none after the point.
@@ -185,7 +188,7 @@ mod tests {
 
     fn timed(case: &str) -> Results {
         let mut results = Results::default();
-        for (ours, theirs) in [(9.0, 18.0), (1.0, 18.0), (7.0, 50.0), (5.0, 2.0)] {
+        for (ours, theirs) in [(9.0, 18.0), (1.0, 18.0), (7.0, 56.0), (5.0, 2.0)] {
             for (system, value) in [(System::STRONG, ours), (System::PER_NODE, theirs)] {
                 let key = Key {
                     suite: Suite::Own,
@@ -201,14 +204,15 @@ mod tests {
     }
 
     #[test]
-    fn repeats_gather_in_rows_and_ratios_are_of_medians() {
+    fn repeats_gather_in_rows_and_each_has_its_own_ratio() {
         let results = timed("scan");
         let ratios: Vec<_> = results
             .ratios()
             .into_iter()
             .map(|ratio| ratio.ours)
             .collect();
-        assert_eq!(ratios, [3.0]);
+        // The middle two are 1/2 and 1/8 of the time. The medians' ratio would be 3.
+        assert_eq!(ratios, [3.2]);
         let expected = serde_json::json!({
             "suite": "own", "case": "scan", "system": "strong", "metric": "time",
             "unit": "s", "values": [9.0, 1.0, 7.0, 5.0], "modelled": false,

@@ -1,8 +1,8 @@
-//! The headlines: our ratios of medians, beside the paper's and our targets.
+//! The headlines: our ratios, beside the paper's and our targets.
 
 use cxlpod_object_cache::Strategy;
 
-use super::{Key, Results, Row, figure};
+use super::{Key, Results, Row, figure, spread};
 use crate::object_cache::{TRACE, TWITTER, WRITE_HEAVY};
 use crate::suites::fio::{self, Test};
 use crate::suites::{apps, directory, memory, micro};
@@ -72,20 +72,26 @@ fn fio_key(test: Test, engine: &str, direction: &str, scenario: &str) -> Key {
 pub(super) struct Sheet<'a>(&'a Results, Vec<Ratio>);
 
 impl Sheet<'_> {
+    fn row(&self, key: &Key) -> Option<&Row> {
+        self.0.rows.iter().find(|row| row.key == *key)
+    }
+
     pub(super) fn median(&self, key: &Key) -> Option<f64> {
-        self.0
-            .rows
-            .iter()
-            .find(|row| row.key == *key)
-            .map(Row::median)
+        self.row(key).map(Row::median)
+    }
+
+    /// The median of each repeat's own ratio, since the machine's speed drifts between repeats.
+    pub(super) fn ratio(&self, ours: &Key, theirs: &Key) -> Option<f64> {
+        let pairs = self.row(ours)?.values.iter().zip(&self.row(theirs)?.values);
+        Some(spread(pairs.map(|(ours, theirs)| ours / theirs).collect())[1])
     }
 
     pub(super) fn speed_up(&self, ours: &Key, peer: System) -> Option<f64> {
-        let ratio = self.median(ours)?
-            / self.median(&Key {
-                system: peer,
-                ..ours.clone()
-            })?;
+        let theirs = Key {
+            system: peer,
+            ..ours.clone()
+        };
+        let ratio = self.ratio(ours, &theirs)?;
         Some(if matches!(ours.metric, "latency" | "time") {
             1.0 / ratio
         } else {
@@ -121,10 +127,7 @@ impl Sheet<'_> {
     }
 
     pub(super) fn time_ratio(&mut self, label: &str, [ours, theirs]: [Key; 2], target: f64) {
-        let ratio = self
-            .median(&ours)
-            .zip(self.median(&theirs))
-            .map(|(ours, theirs)| ours / theirs);
+        let ratio = self.ratio(&ours, &theirs);
         self.add(label, "× the time", ratio, [0.0, target]);
     }
 
