@@ -15,7 +15,7 @@
 enum { REQUESTS, NOTICES, URGENT, NR_QUEUES };
 
 /* How long a caller spins for its reply, and the most that sleep at once after it was in vain. */
-#define POLL_NS		(500 * NSEC_PER_USEC)
+#define POLL_NS		NSEC_PER_MSEC
 #define MAX_RESPITE	64
 
 struct queue {

@@ -28,8 +28,8 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
     const SCAN: u64 = 256 * MIB;
     let sandbox = Sandbox::new();
     sandbox.probe(&format!("pattern write scan {SCAN} 1"));
-    for name in ["here", "there"] {
-        sandbox.probe(&format!("pattern write {name} {} 2", 4 * MIB));
+    for (name, bytes) in [("here", 4 * MIB), ("there", 4 * MIB), ("ahead", 32 * MIB)] {
+        sandbox.probe(&format!("pattern write {name} {bytes} 2"));
     }
     let pod = sandbox.up("--nodes 2 --memory 128M");
 
@@ -45,6 +45,11 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
         own("written_pages") >= 512 * own("written_runs").max(8),
         "{status}"
     );
+
+    // A reader that stops has had the rest of its window fetched, and two more at most.
+    let start = "dd if=/dpc/ahead of=/dev/null bs=128k count=64 status=none";
+    let [read] = cost(&pod, "--on 1", start, ["/store/read_bytes"]);
+    assert!((8 * MIB..=14 * MIB).contains(&read), "{read} bytes");
 
     // Node 0 owns both files. It has come back to one, and node 1 to the other.
     pod.exec("--on 0", "cd /dpc; rm stream; cksum there here here here");

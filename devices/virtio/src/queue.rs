@@ -1,5 +1,6 @@
 //! A split virtqueue that any thread may use.
 
+use std::sync::atomic::Ordering::Acquire;
 use std::sync::{Arc, Mutex};
 
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
@@ -92,6 +93,15 @@ impl Virtqueue {
     /// Ends the queue's life. Chains that the device still holds complete into nothing.
     pub(crate) fn stop(&self) {
         self.state.lock().unwrap().ring = None;
+    }
+
+    /// Whether the driver has offered a request. Unlike [`pop`](Self::pop), this asks for no kick.
+    pub fn has_request(&self) -> bool {
+        let state = self.state.lock().unwrap();
+        state.ring.as_ref().is_some_and(|ring| {
+            let offered = ring.queue.avail_idx(&*ring.memory, Acquire);
+            offered.is_ok_and(|offered| offered.0 != ring.queue.next_avail())
+        })
     }
 
     /// Takes the next request. If there is none, the driver will kick when there is.

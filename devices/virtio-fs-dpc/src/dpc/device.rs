@@ -12,6 +12,7 @@ use cxlpod_virtio::{Chain, VirtioDevice, Virtqueue};
 use fuse_abi::os::fuse_opcode::FUSE_SYNCFS;
 use zerocopy::IntoBytes;
 
+use super::linger::Linger;
 use super::state::{Outcome, Setback, Verdict};
 use super::{Dpc, wire};
 use crate::fuse::{Caching, Reply, Request, Session};
@@ -34,6 +35,7 @@ pub struct Device {
     parked: Vec<Pending>,
     /// The directory's progress when the oldest of them was last tried.
     tried_at: u64,
+    linger: Linger,
 }
 
 struct Pending {
@@ -80,6 +82,7 @@ impl Dpc {
             session,
             parked: Vec::new(),
             tried_at: 0,
+            linger: Linger::default(),
         }
     }
 }
@@ -274,6 +277,7 @@ impl VirtioDevice for Device {
         let [requests, notices, urgent] = queues else {
             return;
         };
+        let mut has_answered = false;
         loop {
             // After a reset, the buffers and frames that these name are the guest's again.
             self.parked
@@ -282,6 +286,10 @@ impl VirtioDevice for Device {
             self.retry_parked();
             self.dpc.run_tasks();
             self.dpc.deliver_notices(self.node, notices);
+            if has_answered && self.dpc.policy.poll {
+                self.linger
+                    .wait(|| requests.has_request() || urgent.has_request());
+            }
             let mut queues = [urgent, requests].into_iter();
             let Some((queue, chain)) = queues.find_map(|queue| Some((queue, queue.pop()?))) else {
                 return;
@@ -292,6 +300,7 @@ impl VirtioDevice for Device {
                 round: None,
                 parked_at: None,
             });
+            has_answered = self.parked.is_empty();
         }
     }
 }

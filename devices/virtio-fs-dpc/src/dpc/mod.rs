@@ -1,7 +1,7 @@
 //! The DPC server: it drives the [directory](cxlpod_directory) with the nodes' requests, and moves
 //! data between the store and their frames.
 //!
-//! Each node's [`Device`] runs on its own thread, and no thread ever waits for a guest. A request
+//! Each node's [`Device`] runs on its own thread, and no thread ever blocks on a guest. A request
 //! that cannot be served yet is parked, and its thread is woken when that may have changed.
 //!
 //! # Lock order
@@ -18,6 +18,7 @@ mod flusher;
 mod host_changes;
 mod isolation;
 mod leases;
+mod linger;
 mod locks;
 mod notices;
 mod pages;
@@ -72,7 +73,8 @@ pub struct Policy {
     pub relaxed: bool,
     /// A node stores only to its own frames, and only while no peer maps them.
     pub dirty_local: bool,
-    /// A node spins for a reply before it sleeps. That pays only if no other vCPU needs its core.
+    /// A node spins for a reply before it sleeps, and its device for the next request. That pays
+    /// only if no other vCPU needs the core.
     pub poll: bool,
     /// A node tracks sequential streams.
     pub streams: bool,
