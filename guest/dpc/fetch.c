@@ -143,7 +143,8 @@ int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
 
 	fill = READ_ONCE(di->peers_have_it) ? 0 : min3(fill, count, DPC_MAX_FILL);
 	ret = resolve(&miss, count, fill);
-	WRITE_ONCE(di->peers_have_it, miss.nr_granted && !miss.nr_filled);
+	if (count)
+		WRITE_ONCE(di->peers_have_it, miss.nr_granted && !miss.nr_filled);
 	return ret;
 }
 
