@@ -57,10 +57,13 @@ fn an_isolated_node_has_100_000_scattered_grants() {
     const PAGES: u64 = 110_000;
     let sandbox = Sandbox::new();
     let pod = sandbox.up("--nodes 2 --memory 1200M --isolate --cache relaxed");
-    // Each write takes the next free frame, so the two files end up in alternate ones.
+    // Backwards, they are no streams. So each write takes the next free frame, and the two files
+    // end up in alternate ones.
     let script = format!(
         r#"perl -e 'open A, ">/dpc/a"; open B, ">/dpc/b";
-                    for (1..{PAGES}) {{ syswrite A, "a" x 4096; syswrite B, "b" x 4096 }}'"#
+                    for (reverse 0..{PAGES} - 1) {{
+                        sysseek A, 4096 * $_, 0; syswrite A, "a" x 4096;
+                        sysseek B, 4096 * $_, 0; syswrite B, "b" x 4096 }}'"#
     );
     pod.exec("--on 0", &script);
     let frames = pod.exec("--on 1", "./probe frames /dpc/a");
