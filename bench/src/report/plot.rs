@@ -29,6 +29,14 @@ pub(super) fn render(ratios: &[Ratio]) -> Result<Option<String>, Failure> {
     Ok(Some(svg).filter(|svg| !svg.is_empty()))
 }
 
+/// A logarithmic axis has no room to name every tick.
+fn tick_label(ratio: f64) -> String {
+    match format!("{ratio:.0e}").starts_with(['1', '2', '5']) {
+        true => format!("{ratio}×"),
+        false => String::new(),
+    }
+}
+
 fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
     let height = LINE * ratios.len() as u32 + 60;
     let letters = ratios.iter().map(|ratio| ratio.label.chars().count());
@@ -57,7 +65,7 @@ fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
         .disable_y_mesh()
         .max_light_lines(0)
         .label_style(font())
-        .x_label_formatter(&|ratio| format!("{ratio}×"))
+        .x_label_formatter(&|&ratio| tick_label(ratio))
         .x_desc("How many times as fast. Bar: ours. Dot: the paper's. Tick: our target.")
         .draw()?;
     for (place, ratio) in ratios.iter().enumerate() {
@@ -88,4 +96,15 @@ fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
         )?;
     }
     Ok(area.present()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_ones_twos_and_fives_are_named() {
+        let labels = [0.5, 0.6, 1.0, 3.0, 9.0, 10.0, 20.0, 40.0].map(tick_label);
+        assert_eq!(labels, ["0.5×", "", "1×", "", "", "10×", "20×", ""]);
+    }
 }
