@@ -125,7 +125,9 @@ impl System {
                  write-back with no strict limit; {READAHEAD}"
             ),
             Self::Pod(Cache::Off) => "the kernel's virtio-fs client, with direct I/O".to_owned(),
-            Self::Pod(cache) => format!("DPC in {cache} mode; write-back; {READAHEAD}"),
+            Self::Pod(cache) => {
+                format!("DPC in {cache} mode; write-back; {READAHEAD}, two windows at a time")
+            }
             Self::Variant(variant) => format!("strong mode with {}", variant.words()[1]),
             Self::Objects(strategy) => format!(
                 "the object cache with Strategy::{strategy:?}; modelled cases are simulated, on {:?} \

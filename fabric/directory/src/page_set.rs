@@ -123,7 +123,8 @@ mod tests {
             [200, 200, 64].map(|index| set.remove(index)),
             [true, false, false]
         );
-        assert!(set.contains(u32::MAX - 1));
+        assert!(set.contains(u32::MAX - 1) && set.remove(u32::MAX - 1) && set.is_empty());
+        set.insert(u32::MAX - 1);
         assert_eq!(set.take(5..u32::MAX, 9), [u32::MAX - 1]);
         assert!(set.is_empty());
     }
