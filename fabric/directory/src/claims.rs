@@ -53,7 +53,8 @@ impl Directory {
     }
 
     pub(crate) fn recall_frame(&mut self, frame: Frame) {
-        if self.recalled.insert(frame) {
+        if !self.recalled.contains(frame) {
+            self.recalled.insert(frame);
             let owner = self.frames.owner(frame);
             self.outboxes[owner.index()].recall.insert(frame);
         }
@@ -61,7 +62,7 @@ impl Directory {
 
     /// The owner of `frame` has answered its recall, if there is one. Whoever still waits asks anew.
     pub(crate) fn end_recall(&mut self, frame: Frame) {
-        if self.recalled.remove(&frame) {
+        if self.recalled.remove(frame) {
             self.outboxes[self.frames.owner(frame).index()]
                 .recall
                 .remove(frame);

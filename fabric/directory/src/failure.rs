@@ -91,7 +91,7 @@ impl Directory {
         let may_be_needed = self.dirty_local && requests_wait;
         let recalled = self.recalled.iter();
         let needed = recalled.filter(|frame| may_be_needed || !self.heirs.contains_key(frame));
-        let owners = needed.map(|&frame| self.frames.owner(frame));
+        let owners = needed.map(|frame| self.frames.owner(frame));
         let heirs = self.heirs.values().filter(|heir| heir.is_due);
         let mut awaited = NodeSet::EMPTY;
         sharers

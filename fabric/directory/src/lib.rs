@@ -112,7 +112,7 @@ pub struct Directory {
     /// The frames that had sharers when they entered TBI, and are still in it.
     revoking: FrameSet,
     /// The frames whose owners have been asked to evict them, and have not answered.
-    recalled: BTreeSet<Frame>,
+    recalled: FrameSet,
     dirty_local: bool,
     migration: Migration,
     votes: Votes,
@@ -138,7 +138,7 @@ impl Directory {
             frames: FrameTable::new(nodes, frames_per_node),
             files: BTreeMap::new(),
             revoking: FrameSet::default(),
-            recalled: BTreeSet::new(),
+            recalled: FrameSet::default(),
             dirty_local: false,
             migration: Migration::Off,
             votes: Votes::default(),

@@ -86,12 +86,17 @@ impl FrameSet {
         self.0.is_empty()
     }
 
+    pub fn contains(&self, frame: Frame) -> bool {
+        self.0.contains(frame.0)
+    }
+
     pub fn insert(&mut self, frame: Frame) {
         self.0.insert(frame.0);
     }
 
-    pub fn remove(&mut self, frame: Frame) {
-        self.0.remove(frame.0);
+    /// Returns whether it was in the set.
+    pub fn remove(&mut self, frame: Frame) -> bool {
+        self.0.remove(frame.0)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Frame> {

@@ -54,7 +54,7 @@ impl Directory {
     /// `node` cannot give `frame` up for now. An eviction that waits for it is called off, because
     /// the page is out of everybody's reach while that lasts.
     pub fn busy(&mut self, node: NodeId, frame: Frame, dirty: bool) {
-        if self.frames.home(frame) == Some(node) && self.recalled.contains(&frame) {
+        if self.frames.home(frame) == Some(node) && self.recalled.contains(frame) {
             self.drop_heir(frame);
             self.end_recall(frame);
         }
