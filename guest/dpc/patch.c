@@ -187,6 +187,10 @@ ssize_t dpc_patch(struct inode *inode, loff_t pos, struct iov_iter *from)
 	pgoff_t index = pos >> PAGE_SHIFT;
 	struct folio *folio;
 
+	/* No lock is needed: i_rwsem keeps new patches out, and a merge erases one last. */
+	if (!xa_load(&di->patches, index) && pos + len <= i_size_read(inode) &&
+	    dpc_is_cached(inode, index))
+		return -EEXIST;
 	if (fault_in_iov_iter_readable(from, len) == len)
 		return -EFAULT;
 
@@ -199,7 +203,5 @@ ssize_t dpc_patch(struct inode *inode, loff_t pos, struct iov_iter *from)
 			return merge_all(inode);
 		return add_bytes(folio, offset, len, from);
 	}
-	if (di->mapped || (pos + len <= i_size_read(inode) && dpc_is_cached(inode, index)))
-		return -EEXIST;
-	return new_patch(inode, pos, len, from);
+	return di->mapped ? -EEXIST : new_patch(inode, pos, len, from);
 }

@@ -173,12 +173,6 @@ static ssize_t write_cached(struct write *w, struct folio *folio)
 	bool must_lock_size = false;
 	ssize_t ret = 0;
 
-	/* The buffer may be a mapping of this very page, so it must not fault under the lock. */
-	if (fault_in_iov_iter_readable(w->from, len) == len) {
-		folio_put(folio);
-		return -EFAULT;
-	}
-
 	folio_lock(folio);
 	if (folio->mapping != w->inode->i_mapping || folio->index != w->pos >> PAGE_SHIFT ||
 	    !folio_test_uptodate(folio))
@@ -197,7 +191,12 @@ static ssize_t write_cached(struct write *w, struct folio *folio)
 unlock:
 	folio_unlock(folio);
 	folio_put(folio);
-	return must_lock_size ? lock_size(w) : ret;
+	if (must_lock_size)
+		return lock_size(w);
+	/* The buffer may be a mapping of this very page, so it must not fault under the lock. */
+	if (!ret && fault_in_iov_iter_readable(w->from, len) == len)
+		return -EFAULT;
+	return ret;
 }
 
 /*

@@ -7,9 +7,10 @@ use crate::harness::{MIB, Sandbox, counter, per_node};
 #[test]
 fn relaxed_mode_keeps_its_guarantees() {
     let sandbox = Sandbox::new();
-    let script = "./probe relaxed /dpc; ./probe random /dpc 2 25 --unmapped";
+    let script = "./probe relaxed /dpc; ./probe posix /dpc faulting-buffers
+                  ./probe random /dpc 2 25 --unmapped";
     let run = sandbox.run("--nodes 3 --cache relaxed", script);
-    assert_eq!(run.lines_of(0).len(), 5);
+    assert_eq!(run.lines_of(0).len(), 6);
     sandbox.probe("random-verify . 2 25");
 }
 

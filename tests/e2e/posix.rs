@@ -5,7 +5,7 @@ use crate::harness::Sandbox;
 #[test]
 fn files_names_and_locks_work_across_nodes() {
     let run = Sandbox::new().run("--nodes 3", "./probe posix /dpc");
-    assert_eq!(run.lines_of(0).len(), 28);
+    assert_eq!(run.lines_of(0).len(), 29);
 }
 
 #[test]

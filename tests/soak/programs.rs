@@ -55,7 +55,7 @@ fn git_and_make() {
 fn a_pod_that_is_not_roots() {
     let sandbox = Sandbox::new().with_outside_programs().unprivileged();
     let posix = sandbox.run("--nodes 3", "./probe posix /dpc");
-    assert_eq!(posix.lines_of(0).len(), 28);
+    assert_eq!(posix.lines_of(0).len(), 29);
     outside::fsx(&sandbox, "", 200);
     outside::fio(&sandbox, "", 2);
     outside::sqlite(&sandbox, "", 10);

@@ -37,6 +37,7 @@ const CASES: &[Case] = &[
     ("splice", &transfers::splice),
     ("io-uring", &transfers::io_uring),
     ("aio", &transfers::aio),
+    ("faulting-buffers", &transfers::faulting_buffers),
     ("flock", &|pod| locks::whole_file(pod, Kind::Flock)),
     ("posix-locks", &|pod| locks::whole_file(pod, Kind::Posix)),
     ("ofd-locks", &|pod| locks::whole_file(pod, Kind::Ofd)),

@@ -5,10 +5,10 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 
-use crate::check::{same, same_bytes};
+use crate::check::{fails, same, same_bytes};
 use crate::mirror::Mirror;
 use crate::pod::Pod;
-use crate::sys::{self, Transfer};
+use crate::sys::{self, Mapping, Transfer};
 use crate::{PAGE, files};
 
 /// Moves bytes at an offset of a file, and says how many.
@@ -119,4 +119,25 @@ pub fn splice(pod: Pod) {
     let mut piped = vec![0; len];
     reader.read_exact(&mut piped).expect("read the pipe");
     same_bytes(&piped, &mirror.expected[7..], 7, "the pipe");
+}
+
+/// A write's buffer has no page table entry yet, and its end can never have one.
+pub fn faulting_buffers(pod: Pod) {
+    let old: Vec<u8> = (0..PAGE).map(|at| (at % 251) as u8).collect();
+    let mut new = old.clone();
+    new.copy_within(PAGE - 100.., 10);
+    pod.on(0, || ["source", "other"].map(|name| files::put(name, &old)));
+    let source = files::open("source");
+    // The second time, the buffer is the very page that is written.
+    for name in ["other", "source"] {
+        let file = files::open(name);
+        pod.all(|| same_bytes(&files::read(&file, 0, PAGE), &old, 0, name));
+        pod.on(1, || {
+            let buffer = Mapping::read_only(&source, 2 * PAGE);
+            let written = buffer.write_to(PAGE - 100, 300, &file, 10).expect("write");
+            same(written, 100, "bytes written before the fault");
+            fails(buffer.write_to(PAGE, 9, &file, 0), libc::EFAULT, name);
+        });
+        pod.all(|| same_bytes(&files::read(&file, 0, 2 * PAGE), &new, 0, name));
+    }
 }

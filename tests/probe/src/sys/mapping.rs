@@ -165,6 +165,13 @@ impl Mapping {
         status
     }
 
+    /// Is the buffer of a `pwrite` to `to` in `file`. Returns how many bytes that wrote.
+    pub fn write_to(&self, offset: usize, len: usize, file: &File, to: usize) -> io::Result<usize> {
+        let (fd, buffer) = (file.as_raw_fd(), self.at(offset, len).cast());
+        // SAFETY: `at` checks the range, which the kernel only reads.
+        result(unsafe { libc::pwrite(fd, buffer, len, to as i64) })
+    }
+
     /// Pins pages, up to 16, in a pipe. Reading it gives what they hold by then, and unpins them.
     pub fn pin(&self, offset: usize, len: usize) -> io::Result<PipeReader> {
         let (reader, writer) = io::pipe()?;
