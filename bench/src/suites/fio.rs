@@ -46,8 +46,7 @@ impl Test {
 
     fn bytes(self, quick: bool) -> u64 {
         match (self, quick) {
-            (Self::Bandwidth, true) => 32 * MIB,
-            (Self::Bandwidth, false) => 96 * MIB,
+            (Self::Bandwidth, _) => 96 * MIB,
             (_, true) => 4 * MIB,
             (_, false) => 32 * MIB,
         }
@@ -128,7 +127,7 @@ pub fn measure(stage: &mut Stage<'_>, rig: &Rig, engine: &str, direction: &str) 
         if is_hit {
             command += &format!(
                 " --time_based --runtime={}ms",
-                if quick { 100 } else { 500 }
+                if quick { 250 } else { 500 }
             );
         }
     }

@@ -32,11 +32,7 @@ pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
 
 pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let rig = stage.boot()?;
-    rig.touch_memory(if stage.options.quick {
-        4 * BYTES
-    } else {
-        6 * BYTES
-    })?;
+    rig.touch_memory(stage.options.pod.memory)?;
     reads(stage, &rig)?;
     writes(stage, &rig)?;
     if stage.has("fio's matrix", &[FIO]) {
