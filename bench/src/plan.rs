@@ -22,7 +22,7 @@ pub struct Options {
     pub quick: bool,
     /// How often everything is measured.
     pub repeats: usize,
-    /// The pod for the user's command. The other suites take `pin` and `store_direct` from it.
+    /// The pod for the user's command. The other suites take `pin` and the store's options from it.
     pub pod: PodConfig,
     /// The user's command.
     pub command: Vec<OsString>,
@@ -34,7 +34,7 @@ pub(crate) struct Trial {
     pub suite: Suite,
     pub system: System,
     pub nodes: usize,
-    /// Whether the store is the paper's disk.
+    /// Whether the store is a modelled disk.
     pub modelled: bool,
 }
 
@@ -43,6 +43,16 @@ impl Trial {
     fn all(options: &Options) -> Vec<Self> {
         let of_suite = |suite: &Suite| suite.trials(options).repeat(options.repeats);
         options.suites.iter().flat_map(of_suite).collect()
+    }
+
+    fn pod(&self, options: &Options) -> PodConfig {
+        let mut pod = options.pod.clone();
+        pod.nodes = self.nodes;
+        self.suite.configure(&mut pod, self.system, options.quick);
+        if self.modelled {
+            system::model_disk(&mut pod);
+        }
+        pod
     }
 
     /// What cannot be measured, and why.
@@ -77,11 +87,13 @@ pub struct Bench {
 impl Bench {
     /// Makes the files.
     pub fn prepare(options: Options) -> Result<Self> {
+        let trials = Trial::all(&options);
+        if let Some(trial) = trials.first() {
+            trial.pod(&options).check()?;
+        }
         if options.suites.contains(&Suite::Own) {
-            options.pod.check()?;
             Job::new(&options.command).check(&options.pod)?;
         }
-        let trials = Trial::all(&options);
         let fill = |data: &Data| {
             let mut suites = options.suites.iter();
             suites.try_for_each(|suite| suite.fill(data, options.quick))?;
@@ -103,9 +115,11 @@ impl Bench {
 
     /// What it needs of the carrier.
     pub fn needs(&self) -> Needs {
-        let nodes = |trial: &Trial| trial.nodes + trial.system.servers();
-        let trials = self.trials.iter();
-        let pods = trials.map(|trial| trial.suite.pod(&self.options, nodes(trial)));
+        let pods = self.trials.iter().map(|trial| {
+            let mut pod = trial.pod(&self.options);
+            pod.nodes += trial.system.servers();
+            pod
+        });
         let largest = pods.max_by_key(|pod| pod.nodes as u64 * pod.memory);
         self.data.needs(largest.unwrap_or_default())
     }
@@ -119,6 +133,9 @@ impl Bench {
                 .map(|(what, why)| results.skip(what, why));
             skipped.is_none()
         });
+        if trials.iter().any(|trial| trial.modelled) {
+            results.set_store_model(system::describe_disk(self.options.pod.clone()));
+        }
         let wants_qemu = trials.iter().any(|trial| trial.system == System::Qemu);
         let virtiofsd = tools::VIRTIOFSD.find().filter(|_| wants_qemu);
         let qemu = virtiofsd.as_deref().map(Programs::prepare).transpose()?;
@@ -165,16 +182,12 @@ pub(crate) struct Stage<'a> {
 
 impl Stage<'_> {
     pub fn boot(&self) -> Result<Rig> {
-        let mut config = self.trial.suite.pod(self.options, self.trial.nodes);
+        let mut config = self.trial.pod(self.options);
         if self.trial.suite != Suite::Own {
             self.data.lend(&mut config);
         }
         if self.trial.system == System::Nfs {
             config.store = Some(self.data.disk());
-        }
-        if self.trial.modelled && config.store_latency.is_none() && config.store_bandwidth.is_none()
-        {
-            system::model_disk(&mut config);
         }
         Rig::boot(self.trial.system, &config, self.qemu, self.stop)
     }

@@ -58,10 +58,6 @@ impl Variant {
             Self::AlwaysMoving => Migrate::Always,
             _ => Migrate::Off,
         };
-        // Such nodes report anyway, and writing a trace would count as a cost of their sampling.
-        config
-            .record_trace
-            .take_if(|_| config.migrate != Migrate::Off);
     }
 
     /// The DPC module's `streams` parameter, if no option gives that value.
@@ -159,8 +155,22 @@ impl fmt::Display for System {
     }
 }
 
-/// Puts the paper's disk behind the store.
+pub(crate) fn has_disk_model(config: &PodConfig) -> bool {
+    config.store_latency.is_some() || config.store_bandwidth.is_some()
+}
+
+/// Puts the paper's disk behind the store, unless the user has given another.
 pub(crate) fn model_disk(config: &mut PodConfig) {
-    config.store_latency = Some(DISK_LATENCY);
-    config.store_bandwidth = Some(DISK_BANDWIDTH);
+    if !has_disk_model(config) {
+        config.store_latency = Some(DISK_LATENCY);
+        config.store_bandwidth = Some(DISK_BANDWIDTH);
+    }
+}
+
+/// The disk that [`model_disk`] would give this pod, for the results.
+pub(crate) fn describe_disk(mut config: PodConfig) -> String {
+    model_disk(&mut config);
+    let latency = config.store_latency.map(|it| format!("{it:?} an access"));
+    let bandwidth = (config.store_bandwidth).map(|it| format!("{it} bytes a second"));
+    Vec::from_iter(latency.into_iter().chain(bandwidth)).join(" and ")
 }

@@ -46,9 +46,10 @@ pub struct BenchArguments {
 /// The suites choose these for themselves.
 fn only_with_a_command(option: Arg) -> Arg {
     match option.get_id().as_str() {
-        "nodes" | "memory" | "cpus" | "pool" | "pool_file" | "expander" | "store"
-        | "store_latency" | "store_bandwidth" | "image" | "kernel" | "share" | "env"
-        | "collect" | "config" => option.requires("command").conflicts_with("suite"),
+        "nodes" | "memory" | "cpus" | "pool" | "pool_file" | "expander" | "store" | "image"
+        | "kernel" | "share" | "env" | "collect" | "config" => {
+            option.requires("command").conflicts_with("suite")
+        }
         _ => option,
     }
 }
@@ -82,6 +83,12 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
     if arguments.systems.is_some() && is_object_cache {
         return Err(Error::BadOption("the object-cache suite has no --systems".into()).into());
     }
+    let pod = pod_for(&arguments.pod, arguments.systems.as_deref())?;
+    if let Some(suite @ (Suite::Directory | Suite::ObjectCache)) = arguments.suite
+        && (pod.store_latency.is_some() || pod.store_bandwidth.is_some())
+    {
+        return Err(Error::BadOption(format!("the {suite} suite has no store to model")).into());
+    }
     let out = arguments.out.as_deref();
     out.map(prepare_out).transpose()?;
     if is_object_cache {
@@ -96,7 +103,6 @@ pub fn bench(arguments: BenchArguments) -> Result<u8> {
         };
         return report(out, |it| bench.run(it, &Stop::on_signals()).map_err(blame));
     }
-    let pod = pod_for(&arguments.pod, arguments.systems.as_deref())?;
     let bench = Bench::prepare(Options {
         suites: match arguments.suite {
             Some(suite) => vec![suite],

@@ -40,6 +40,7 @@ fn the_bench_compares_the_users_command_and_names_what_it_skips() {
     let results: serde_json::Value = serde_json::from_slice(&results).unwrap();
     let accel = if run.booted_carrier { "carrier" } else { "kvm" };
     assert_eq!(results["machine"]["accel"], accel);
+    assert_eq!(results["store_model"], "100µs an access");
     let rows = results["rows"].as_array().unwrap().iter();
     let reads: Vec<_> = rows
         .filter(|row| row["metric"] == "store reads")
@@ -66,6 +67,8 @@ fn the_bench_refuses_what_it_cannot_measure_before_anything_boots() {
         ("--repeats 0", 2, "--repeats"),
         ("micro --nodes 8", 2, "--nodes"),
         ("--nodes 8", 2, "CMD"),
+        ("directory --store-latency 1ms", 2, "no store"),
+        ("micro --store-latency 100s", 2, "--store-latency"),
         ("micro --trace t", 2, "object-cache"),
         ("object-cache --systems off", 2, "--systems"),
         ("object-cache --trace nonesuch", 2, "--trace nonesuch"),

@@ -15,7 +15,7 @@ const LEGEND: &str = "Medians, with half the range of the repeats. A bar compare
     “DiFache: Efficient and Scalable Caching on Disaggregated Memory using Decentralized Coherence”.";
 
 pub(super) fn render(results: &Results, plot: Option<&str>) -> String {
-    let machine = escape(&results.machine.to_string());
+    let machine = escape(&results.setting());
     let ratios = results.ratios().into_iter().map(|ratio| {
         let cells = ratio.cells().map(|cell| escape(&cell));
         format!(

@@ -21,6 +21,9 @@ use crate::{Suite, System, Variant};
 #[derive(Serialize)]
 pub struct Results {
     machine: Machine,
+    /// The disk behind the modelled store.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    store_model: Option<String>,
     /// The settings of each system.
     systems: BTreeMap<String, String>,
     /// What was left out, and why.
@@ -95,6 +98,7 @@ impl Default for Results {
         let (systems, skipped, rows) = Default::default();
         Self {
             machine: Machine::this(),
+            store_model: None,
             systems,
             skipped,
             rows,
@@ -111,6 +115,18 @@ impl Results {
     /// For a run that boots nothing.
     pub(crate) fn without_accelerator(&mut self) {
         self.machine.accel = "none".to_owned();
+    }
+
+    pub(crate) fn set_store_model(&mut self, disk: String) {
+        self.store_model = Some(disk);
+    }
+
+    /// What the figures were measured on.
+    fn setting(&self) -> String {
+        match &self.store_model {
+            Some(disk) => format!("{}. The modelled store has {disk}", self.machine),
+            None => self.machine.to_string(),
+        }
     }
 
     /// Adds one repeat.

@@ -174,6 +174,19 @@ impl Sheet<'_> {
             [0.0, 2.0],
         );
 
+        for (what, test, scenario, paper) in [
+            ("CM-R random", Latency, "CM-R", 2.6),
+            ("CM-R sequential", Bandwidth, "CM-R", 1.3),
+            ("CM random", Latency, "CM", 1.0),
+        ] {
+            let key = Key {
+                modelled: true,
+                ..libaio(test, "read", scenario)
+            };
+            let what = format!("{what} read, modelled store");
+            self.against(&what, &key, PER_NODE, [paper, 0.0]);
+        }
+
         let first_touch = libaio(Latency, "read", "CM-R");
         self.against("CM-R random read", &first_touch, System::Nfs, [0.0; 2]);
 

@@ -25,7 +25,7 @@ impl fmt::Display for Results {
         writeln!(
             f,
             "{}. Medians, and half the range of the repeats.",
-            self.machine
+            self.setting()
         )?;
         for section in self.sections() {
             let names = section.systems.iter().map(ToString::to_string);

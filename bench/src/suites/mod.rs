@@ -17,7 +17,7 @@ use cxlpod_vmm::PodConfig;
 
 use crate::data::Data;
 use crate::plan::{Stage, Trial};
-use crate::{MIB, Options, Result, System};
+use crate::{MIB, Options, Result, System, system};
 
 /// A group of measurements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,24 +83,23 @@ impl Suite {
         }
     }
 
-    pub(crate) fn pod(self, options: &Options, nodes: usize) -> PodConfig {
-        let mut pod = options.pod.clone();
-        pod.nodes = nodes;
+    /// Changes the user's pod to one for this suite.
+    pub(crate) fn configure(self, pod: &mut PodConfig, system: System, quick: bool) {
         match self {
             Self::Micro => pod.cpus = fio::jobs(),
-            Self::Apps => pod.memory = apps::node_memory(options.quick),
+            Self::Apps => pod.memory = apps::node_memory(quick),
             Self::Boot => pod.memory = 256 * MIB,
             Self::Stream => pod.memory = stream::NODE_MEMORY,
-            // A trace makes the nodes report their use of pages, also where none may move.
             Self::Migration => {
-                (pod.memory, pod.record_trace) = (128 * MIB, Some("/dev/null".into()))
+                pod.memory = 128 * MIB;
+                // Where no page may move, only a trace makes the nodes report their use of pages.
+                pod.record_trace = (system == System::STRONG).then(|| "/dev/null".into());
             }
             Self::Cxl => (pod.pool, pod.expander) = (Some(256 * MIB), Some(256 * MIB)),
             Self::Memory | Self::Directory | Self::ObjectCache | Self::Own => {}
         }
         // It would take all the RAM that these two are about.
         pod.pin &= !matches!(self, Self::Boot | Self::Memory);
-        pod
     }
 
     /// The trials of one repeat.
@@ -109,7 +108,6 @@ impl Suite {
         const VMMS: &[System] = &[System::STRONG, System::PER_NODE, System::Qemu];
         const ALL: &[System] = &System::ALL;
         let pod = &options.pod;
-        let is_slowed = pod.store_latency.is_some() || pod.store_bandwidth.is_some();
         // How many nodes, whether the store is modelled, and which systems.
         let groups: &[(&[usize], bool, &[System])] = match (self, options.quick) {
             (Self::Micro, false) => &[(&[2], false, ALL), (&[2], true, ALL)],
@@ -128,14 +126,16 @@ impl Suite {
             (Self::Migration, _) => &[(&[4], false, &migration::SYSTEMS)],
             (Self::Cxl, _) => &[(&[1], false, &[System::STRONG, System::Qemu])],
             (Self::ObjectCache, _) => &[],
-            (Self::Own, _) if is_slowed => &[(&[pod.nodes], true, &ALL[..4])],
             (Self::Own, _) => &[
                 (&[pod.nodes], false, &ALL[..4]),
                 (&[pod.nodes], true, &ALL[..4]),
             ],
         };
         let mut trials = Vec::new();
-        for &(counts, modelled, usual) in groups {
+        // With a disk of the user's, what would run on the plain store runs on that, and no more.
+        let has_own_disk = system::has_disk_model(pod);
+        for &(counts, modelled, usual) in groups.iter().filter(|it| !(has_own_disk && it.1)) {
+            let modelled = modelled || has_own_disk && self != Self::Directory;
             let chosen = options
                 .systems
                 .as_deref()
@@ -166,4 +166,33 @@ impl fmt::Display for Suite {
 /// "1 node", "4 nodes".
 pub(crate) fn count_nodes(nodes: usize) -> String {
     format!("{nodes} node{}", if nodes == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_of_the_users_takes_the_place_of_both_stores() {
+        let mut options = Options {
+            suites: Vec::new(),
+            systems: Some(vec![System::STRONG]),
+            quick: true,
+            repeats: 1,
+            pod: PodConfig::default(),
+            command: Vec::new(),
+        };
+        let trials = |suite: Suite, options: &Options| {
+            let trials = suite.trials(options).into_iter();
+            Vec::from_iter(trials.map(|trial| (trial.nodes, trial.modelled)))
+        };
+        let usual = [(1, false), (4, false), (4, true)];
+        assert_eq!(trials(Suite::Apps, &options), usual);
+
+        options.pod.store_bandwidth = Some(1000);
+        assert_eq!(trials(Suite::Apps, &options), [(1, true), (4, true)]);
+        assert_eq!(trials(Suite::Micro, &options), [(2, true)]);
+        assert_eq!(trials(Suite::Own, &options), [(4, true)]);
+        assert_eq!(trials(Suite::Directory, &options), [(1, false)]);
+    }
 }
