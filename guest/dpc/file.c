@@ -96,6 +96,9 @@ static vm_fault_t dpc_fault(struct vm_fault *vmf)
 	struct folio *folio;
 	int err;
 
+	/* No write to a shared mapping comes by dpc_map_pages(). */
+	if (dirties)
+		dpc_read_ahead(file, vmf->pgoff);
 	for (;;) {
 		folio = filemap_lock_folio(file->f_mapping, vmf->pgoff);
 		err = vmf->pgoff < PFN_UP(i_size_read(file_inode(file))) ? 0 : -ENXIO;
@@ -125,17 +128,23 @@ static vm_fault_t dpc_map_pages(struct vm_fault *vmf, pgoff_t first, pgoff_t las
 	return filemap_map_pages(vmf, first, last);
 }
 
+/* The kernel dirties the folio before it unlocks it. */
 static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
 {
-	struct file *file = vmf->vma->vm_file;
+	struct address_space *mapping = vmf->vma->vm_file->f_mapping;
+	struct folio *folio = page_folio(vmf->page);
 
 	/* Our caller's reference would stand in the way of a claim, so dpc_fault() makes it. */
-	if (!dpc_may_dirty(page_folio(vmf->page))) {
-		unmap_mapping_pages(file->f_mapping, vmf->pgoff, 1, false);
+	if (!dpc_may_dirty(folio)) {
+		unmap_mapping_pages(mapping, vmf->pgoff, 1, false);
 		return VM_FAULT_NOPAGE;
 	}
-	dpc_stamp(file_inode(file));
-	return filemap_page_mkwrite(vmf);
+	dpc_stamp(mapping->host);
+	folio_lock(folio);
+	if (folio->mapping == mapping)
+		return VM_FAULT_LOCKED;
+	folio_unlock(folio);
+	return VM_FAULT_NOPAGE;
 }
 
 static const struct vm_operations_struct dpc_vm_operations = {
