@@ -247,6 +247,9 @@ static ssize_t write_step(struct write *w)
 	if (w->relaxed && dpc_may_patch(w->inode))
 		return 0;
 
+	/* Fresh frames would be filled in vain. If no peer has this page, the hint is gone. */
+	if (READ_ONCE(DPC_I(w->inode)->peers_have_it) && !dpc_is_dirty_local())
+		return min(dpc_fetch(w->inode, index, 0), 0);
 	ret = PAGE_ALIGNED(w->pos) ? write_fresh(w) : 0;
 	if (ret)
 		return ret == -EAGAIN ? dpc_back_off() : ret;

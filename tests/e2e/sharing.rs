@@ -67,6 +67,27 @@ fn nodes_that_read_in_turn_map_one_copy_and_then_ask_for_nothing() {
     }
 }
 
+/// Each 4 MiB takes one request to map and one to write back.
+#[test]
+fn a_writer_maps_a_peers_pages_without_first_offering_its_own() {
+    let sandbox = sandbox();
+    sandbox.probe(&format!("pattern write ../work/new {SIZE} 2"));
+    let pod = sandbox.up("--nodes 2 --stream-cache off");
+    let verify = |seed| format!("./probe pattern verify /dpc/big.bin {SIZE} {seed}");
+    let requests = || counter(&pod.status(), "/directory/requests");
+    pod.exec("--on 0", &verify(1));
+    let before = requests();
+    pod.exec(
+        "--on 1",
+        "dd if=new of=/dpc/big.bin bs=128k conv=notrunc status=none",
+    );
+    let made = requests() - before;
+    assert!(made <= 2 * SIZE / (4 * MIB) + 8, "{made} requests");
+    pod.exec("--on 0", &verify(2));
+    assert_eq!(per_node(&pod.status(), "owned_pages"), [PAGES, 0]);
+    pod.down();
+}
+
 #[test]
 fn the_baselines_read_the_store_once_per_node_and_once_per_read() {
     for (cache, copies) in [("per-node", 2), ("off", 4)] {
