@@ -68,6 +68,12 @@ fn fio_key(test: Test, engine: &str, direction: &str, scenario: &str) -> Key {
     )
 }
 
+/// The geometric one.
+fn mean(ratios: &[f64]) -> Option<f64> {
+    let product: f64 = ratios.iter().product();
+    (!ratios.is_empty()).then(|| product.powf(1.0 / ratios.len() as f64))
+}
+
 /// Gathers the ratios whose rows a run has.
 pub(super) struct Sheet<'a>(&'a Results, Vec<Ratio>);
 
@@ -190,35 +196,40 @@ impl Sheet<'_> {
         let first_touch = libaio(Latency, "read", "CM-R");
         self.against("CM-R random read", &first_touch, System::Nfs, [0.0; 2]);
 
-        let writes = fio::ENGINES
-            .into_iter()
-            .flat_map(|engine| fio::TESTS.map(|test| (engine, test)));
-        let writes = writes.flat_map(|(engine, test)| {
-            fio::SCENARIOS.map(|it| fio_key(test, engine, "write", it.0))
-        });
-        let relaxed = writes.filter_map(|key| {
-            self.speed_up(
-                &Key {
-                    system: System::RELAXED,
-                    ..key
-                },
-                PER_NODE,
-            )
-        });
-        let worst = relaxed.reduce(f64::min);
-        self.add(
-            "Worst relaxed write, against per-node",
-            SPEED,
-            worst,
-            [0.0, 1.0],
-        );
-
         for (label, case) in [("Warm stat", micro::STAT), ("Warm open", micro::OPEN)] {
             let keys = [STRONG, PER_NODE].map(|system| Key {
                 system,
                 ..own(case, "latency")
             });
             self.time_ratio(&format!("{label}, against per-node"), keys, 1.1);
+        }
+    }
+
+    fn relaxed_writes(&mut self) {
+        let mut fio = [Vec::new(), Vec::new()];
+        for (engine, test) in fio::ENGINES
+            .into_iter()
+            .flat_map(|engine| fio::TESTS.map(|test| (engine, test)))
+        {
+            for (scenario, _, is_hit) in fio::SCENARIOS {
+                fio[usize::from(is_hit)].push(fio_key(test, engine, "write", scenario));
+            }
+        }
+        let [misses, hits] = fio;
+        let in_turns = micro::WRITE_HITS.map(|(case, _)| key(Suite::Micro, case, "time"));
+        for (what, keys) in [
+            ("miss", misses),
+            ("hit", hits),
+            ("hit beside tmpfs", in_turns.into()),
+        ] {
+            let system = System::RELAXED;
+            let speed_up = |key| self.speed_up(&Key { system, ..key }, PER_NODE);
+            let ratios: Vec<_> = keys.into_iter().filter_map(speed_up).collect();
+            let worst = ratios.iter().copied().reduce(f64::min);
+            for (which, ours, target) in [("Mean", mean(&ratios), 0.0), ("Worst", worst, 1.0)] {
+                let label = format!("{which} relaxed write {what}, against per-node");
+                self.add(&label, SPEED, ours, [0.0, target]);
+            }
         }
     }
 
@@ -239,16 +250,10 @@ impl Sheet<'_> {
                 .iter()
                 .filter_map(|key| self.speed_up(key, PER_NODE))
                 .collect();
-            let mean = (!ratios.is_empty()).then(|| {
-                ratios
-                    .iter()
-                    .product::<f64>()
-                    .powf(1.0 / ratios.len() as f64)
-            });
             self.add(
                 &format!("Apps on {what}, against per-node"),
                 SPEED,
-                mean,
+                mean(&ratios),
                 beside,
             );
         }
@@ -333,6 +338,7 @@ impl Results {
     pub(super) fn ratios(&self) -> Vec<Ratio> {
         let mut sheet = Sheet(self, Vec::new());
         sheet.micro();
+        sheet.relaxed_writes();
         sheet.apps();
         sheet.footprint();
         sheet.streams();

@@ -20,6 +20,14 @@ pub const OPEN: &str = "warm open and close";
 pub const NEW_FILE: &str = "sequential 128 KiB write of a new file, and close";
 const WRITE_MISS: &str = "4 KiB write miss";
 
+/// Each case, with how it writes and to which file. A mapped file gets no patches, so those come last.
+pub const WRITE_HITS: [(&str, &str); 4] = [
+    ("4 KiB write to a local page", "pwrite /dpc/micro/written"),
+    ("4 KiB write to a peer's page", "pwrite /dpc/micro/lent"),
+    ("write fault on a local page", "mmap /dpc/micro/written"),
+    ("write fault on a peer's page", "mmap /dpc/micro/lent"),
+];
+
 const BYTES: u64 = 64 * MIB;
 const MEBIBYTES: f64 = (BYTES / MIB) as f64;
 
@@ -27,6 +35,7 @@ pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
     data.make_file("micro/own", BYTES)?;
     data.make_file("micro/peers", BYTES)?;
     data.make_file("micro/written", 4 * MIB)?;
+    data.make_file("micro/lent", 4 * MIB)?;
     fio::fill(data, quick)
 }
 
@@ -84,6 +93,14 @@ fn writes(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
         rig.workload(READER, "overwrite /dpc/micro/written")
     })?;
     stage.record(WRITE_MISS, "latency", "us", seconds * 1e6);
+
+    // The host's speed changes within a job of fio's, but not between turns of 2 ms.
+    rig.workload::<1>(OWNER, "scan /dpc/micro/lent")?;
+    for (case, arguments) in WRITE_HITS {
+        let [ours, tmpfs] = rig.workload(READER, &format!("write-hits {arguments}"))?;
+        stage.record(case, "time", "× tmpfs", ours / tmpfs);
+    }
+
     let write = format!("write-new /dpc/micro/new {BYTES}");
     let [seconds] = stage.counting(rig, NEW_FILE, || rig.workload(READER, &write))?;
     stage.record(NEW_FILE, "bandwidth", "MiB/s", MEBIBYTES / seconds);

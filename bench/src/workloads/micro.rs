@@ -5,6 +5,8 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap};
+
 use super::{BLOCK, PAGE, Random, check, rate};
 
 /// Opens a file and reads it from start to end.
@@ -48,6 +50,34 @@ pub fn random_reads(paths: [&str; 2]) -> io::Result<[f64; 2]> {
         let index = random.below(pages);
         files[which].read_exact_at(page, index * PAGE as u64)?;
         check(page, index)
+    })
+}
+
+/// One random 4 KiB write to a cached page of a file, and to one of its copy in tmpfs. With `mmap`
+/// for `how`, each is a store that faults.
+pub fn write_hits(how: &str, path: &str) -> io::Result<[f64; 2]> {
+    let mut file = File::options().read(true).write(true).open(path)?;
+    let mut copy = tempfile::tempfile_in("/tmp")?;
+    let bytes = io::copy(&mut file, &mut copy)?;
+    let mut random = Random::new(1);
+    let mut offset = || random.below(bytes / PAGE as u64) as usize * PAGE;
+    let files = [file, copy];
+    if how != "mmap" {
+        let mut buffer = vec![1; 2 * PAGE];
+        let page = aligned(&mut buffer);
+        return in_turns(|which| files[which].write_all_at(page, offset() as u64));
+    }
+    let (len, access) = (bytes as usize, ProtFlags::READ | ProtFlags::WRITE);
+    // SAFETY: the kernel chooses the address.
+    let map = |file| unsafe { mmap(std::ptr::null_mut(), len, access, MapFlags::SHARED, file, 0) };
+    let starts = [map(&files[0])?, map(&files[1])?];
+    in_turns(|which| {
+        let page = starts[which].wrapping_byte_add(offset());
+        // SAFETY: the page lies in a mapping that is never removed, and that no reference is into.
+        unsafe {
+            page.cast::<u8>().write_bytes(1, PAGE);
+            Ok(madvise(page, PAGE, Advice::LinuxDontNeed)?)
+        }
     })
 }
 
