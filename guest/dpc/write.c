@@ -226,6 +226,14 @@ static ssize_t write_relaxed(struct write *w)
 	return dpc_patch(w->inode, w->pos, w->from);
 }
 
+static bool expects_peers_page(struct write *w)
+{
+	struct dpc_inode *di = DPC_I(w->inode);
+
+	return READ_ONCE(di->peers_have_it) && !dpc_is_dirty_local() && !di->lease.frames &&
+	       w->pos < i_size_read(w->inode);
+}
+
 /* Writes some bytes, or does something that brings that closer. */
 static ssize_t write_step(struct write *w)
 {
@@ -248,7 +256,7 @@ static ssize_t write_step(struct write *w)
 		return 0;
 
 	/* Fresh frames would be filled in vain. If no peer has this page, the hint is gone. */
-	if (READ_ONCE(DPC_I(w->inode)->peers_have_it) && !dpc_is_dirty_local())
+	if (expects_peers_page(w))
 		return min(dpc_fetch(w->inode, index, 0), 0);
 	ret = PAGE_ALIGNED(w->pos) ? write_fresh(w) : 0;
 	if (ret)
