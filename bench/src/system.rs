@@ -171,6 +171,6 @@ pub(crate) fn model_disk(config: &mut PodConfig) {
 pub(crate) fn describe_disk(mut config: PodConfig) -> String {
     model_disk(&mut config);
     let latency = config.store_latency.map(|it| format!("{it:?} an access"));
-    let bandwidth = (config.store_bandwidth).map(|it| format!("{it} bytes a second"));
+    let bandwidth = (config.store_bandwidth).map(|it| format!("{} MB/s", it as f64 / 1e6));
     Vec::from_iter(latency.into_iter().chain(bandwidth)).join(" and ")
 }

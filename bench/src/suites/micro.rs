@@ -95,7 +95,7 @@ fn writes(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     stage.record(WRITE_MISS, "latency", "us", seconds * 1e6);
 
     // The host's speed changes within a job of fio's, but not between turns of 2 ms.
-    rig.workload::<1>(OWNER, "scan /dpc/micro/lent")?;
+    rig.workload::<0>(OWNER, "read-share /dpc/micro/lent 0 1")?;
     for (case, arguments) in WRITE_HITS {
         let [ours, tmpfs] = rig.workload(READER, &format!("write-hits {arguments}"))?;
         stage.record(case, "time", "× tmpfs", ours / tmpfs);
