@@ -199,7 +199,7 @@ impl Sheet<'_> {
         for (label, case) in [("Warm stat", micro::STAT), ("Warm open", micro::OPEN)] {
             let keys = [STRONG, PER_NODE].map(|system| Key {
                 system,
-                ..own(case, "latency")
+                ..own(case, "time")
             });
             self.time_ratio(&format!("{label}, against per-node"), keys, 1.1);
         }

@@ -43,6 +43,8 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let rig = stage.boot()?;
     rig.touch_memory(stage.options.pod.memory)?;
     reads(stage, &rig)?;
+    beside_tmpfs(stage, &rig, STAT, "names stat /dpc/micro/own")?;
+    beside_tmpfs(stage, &rig, OPEN, "names open /dpc/micro/own")?;
     writes(stage, &rig)?;
     if stage.has("fio's matrix", &[FIO]) {
         rig.forget("/dpc/micro")?;
@@ -67,9 +69,6 @@ fn reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     let [local, peer] = rig.workload(READER, "random-reads /dpc/micro/own /dpc/micro/peers")?;
     record(LOCAL_HIT, local);
     record(PEER_HIT, peer);
-    let [stat, open] = rig.workload(READER, "names /dpc/micro/own")?;
-    record(STAT, stat);
-    record(OPEN, open);
     for (case, node, file) in [
         ("eviction of a page that only this node has", READER, "own"),
         ("eviction of a page that a peer has read", OWNER, "peers"),
@@ -88,17 +87,24 @@ fn reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     Ok(())
 }
 
+/// The host's speed changes from one trial to the next, but not between turns of 2 ms. So systems
+/// that differ little are compared by what each takes beside tmpfs.
+fn beside_tmpfs(stage: &mut Stage<'_>, rig: &Rig, case: &str, workload: &str) -> Result<()> {
+    let [ours, tmpfs] = rig.workload(READER, workload)?;
+    stage.record(case, "latency", "us", ours * 1e6);
+    stage.record(case, "time", "× tmpfs", ours / tmpfs);
+    Ok(())
+}
+
 fn writes(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     let [seconds] = stage.counting(rig, WRITE_MISS, || {
         rig.workload(READER, "overwrite /dpc/micro/written")
     })?;
     stage.record(WRITE_MISS, "latency", "us", seconds * 1e6);
 
-    // The host's speed changes within a job of fio's, but not between turns of 2 ms.
     rig.workload::<0>(OWNER, "read-share /dpc/micro/lent 0 1")?;
     for (case, arguments) in WRITE_HITS {
-        let [ours, tmpfs] = rig.workload(READER, &format!("write-hits {arguments}"))?;
-        stage.record(case, "time", "× tmpfs", ours / tmpfs);
+        beside_tmpfs(stage, rig, case, &format!("write-hits {arguments}"))?;
     }
 
     let write = format!("write-new /dpc/micro/new {BYTES}");

@@ -81,11 +81,14 @@ pub fn write_hits(how: &str, path: &str) -> io::Result<[f64; 2]> {
     })
 }
 
-/// One `stat`, and one `open` with its `close`.
-pub fn names(path: &str) -> io::Result<[f64; 2]> {
-    in_turns(|which| match which {
-        0 => fs::metadata(path).map(drop),
-        _ => File::open(path).map(drop),
+/// One `stat`, or else one `open` with its `close`, of a file and of one as deep in tmpfs.
+pub fn names(how: &str, path: &str) -> io::Result<[f64; 2]> {
+    let folder = tempfile::tempdir_in("/tmp")?;
+    let paths = [path.into(), folder.path().join("own")];
+    File::create(&paths[1])?;
+    in_turns(|which| match how {
+        "stat" => fs::metadata(&paths[which]).map(drop),
+        _ => File::open(&paths[which]).map(drop),
     })
 }
 

@@ -37,7 +37,7 @@ pub fn run(arguments: &[String]) -> io::Result<()> {
         ["scan", file] => vec![micro::scan(file)?],
         ["random-reads", first, second] => micro::random_reads([first, second])?.into(),
         ["write-hits", how, file] => micro::write_hits(how, file)?.into(),
-        ["names", file] => micro::names(file)?.into(),
+        ["names", how, file] => micro::names(how, file)?.into(),
         ["overwrite", file] => vec![micro::overwrite(file)?],
         ["write-new", file, bytes] => vec![micro::write_new(file, number(bytes)?)?],
         ["checkpoint", file, bytes] => vec![policies::checkpoint(file, number(bytes)?)?],
