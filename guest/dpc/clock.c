@@ -8,7 +8,7 @@
 
 #include "dpc.h"
 
-static struct dpc_clock *clock;
+struct dpc_clock *dpc_clock;
 
 /* The server learns of these together with the clock. */
 struct dpc_counters *dpc_counters;
@@ -18,13 +18,13 @@ int dpc_clock_start(void)
 	struct dpc_mount_in arg;
 	struct dpc_request request = { .opcode = DPC_OP_MOUNT, .in = { DPC_ARG(arg) } };
 
-	if (!clock)
-		clock = alloc_pages_exact(sizeof(*clock), GFP_KERNEL | __GFP_ZERO);
+	if (!dpc_clock)
+		dpc_clock = alloc_pages_exact(sizeof(*dpc_clock), GFP_KERNEL | __GFP_ZERO);
 	if (!dpc_counters)
 		dpc_counters = kcalloc(DPC_MAX_CPUS, sizeof(*dpc_counters), GFP_KERNEL);
-	if (!clock || !dpc_counters)
+	if (!dpc_clock || !dpc_counters)
 		return -ENOMEM;
-	arg = (struct dpc_mount_in){ virt_to_phys(clock), virt_to_phys(dpc_counters) };
+	arg = (struct dpc_mount_in){ virt_to_phys(dpc_clock), virt_to_phys(dpc_counters) };
 	return dpc_send(&request);
 }
 
@@ -32,20 +32,5 @@ int dpc_clock_start(void)
 u64 dpc_now(void)
 {
 	/* The server stores it after the change that it counts. */
-	return virt_load_acquire(&clock->header.now);
-}
-
-/* The slot of a name in a folder or, with no name, of the inode itself. */
-unsigned int dpc_clock_slot(u64 nodeid, const unsigned char *name, size_t len)
-{
-	u64 hash = (DPC_HASH_BASIS ^ nodeid) * DPC_HASH_PRIME;
-
-	while (len--)
-		hash = (hash ^ *name++) * DPC_HASH_PRIME;
-	return hash % DPC_CLOCK_SLOTS;
-}
-
-bool dpc_unchanged(unsigned int slot, u64 since)
-{
-	return READ_ONCE(clock->slots[slot]) <= since && READ_ONCE(clock->header.floor) <= since;
+	return virt_load_acquire(&dpc_clock->header.now);
 }

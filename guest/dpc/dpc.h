@@ -159,6 +159,7 @@ void dpc_listen(struct dpc_notice_buffer *buffer);
 
 /* clock.c */
 
+extern struct dpc_clock *dpc_clock;
 extern struct dpc_counters *dpc_counters;
 
 static inline void dpc_count_at(size_t offset, long amount)
@@ -172,8 +173,23 @@ static inline void dpc_count_at(size_t offset, long amount)
 
 int dpc_clock_start(void);
 u64 dpc_now(void);
-unsigned int dpc_clock_slot(u64 nodeid, const unsigned char *name, size_t len);
-bool dpc_unchanged(unsigned int slot, u64 since);
+
+/* The slot of a name in a folder or, with no name, of the inode itself. */
+static inline unsigned int dpc_clock_slot(u64 nodeid, const unsigned char *name, size_t len)
+{
+	u64 hash = (DPC_HASH_BASIS ^ nodeid) * DPC_HASH_PRIME;
+
+	while (len--)
+		hash = (hash ^ *name++) * DPC_HASH_PRIME;
+	return hash % DPC_CLOCK_SLOTS;
+}
+
+/* Inline, since a path walk asks twice for each name. */
+static inline bool dpc_unchanged(unsigned int slot, u64 since)
+{
+	return READ_ONCE(dpc_clock->slots[slot]) <= since &&
+	       READ_ONCE(dpc_clock->header.floor) <= since;
+}
 
 /* frames.c */
 
@@ -268,8 +284,20 @@ void dpc_local_flush(void);
 
 bool dpc_may_patch(struct inode *inode);
 ssize_t dpc_patch(struct inode *inode, loff_t pos, struct iov_iter *from);
-int dpc_merge(struct inode *inode);
+int dpc_merge_patches(struct inode *inode);
 int dpc_stop_patching(struct inode *inode);
+
+/*
+ * Makes all that this node has written to a file part of it, for every node.
+ * Like any failure of write-back, an error also reaches fsync() and close().
+ */
+static inline int dpc_merge(struct inode *inode)
+{
+	if (!xa_empty(&DPC_I(inode)->patches))
+		return dpc_merge_patches(inode);
+	smp_rmb(); /* Pairs with the lock in xa_erase(), after the page and the size. */
+	return 0;
+}
 
 /* stream.c */
 

@@ -40,7 +40,7 @@ void dpc_stamp(struct inode *inode)
 	inode_set_mtime_to_ts(inode, inode_set_ctime_current(inode));
 }
 
-static bool is_fresh(struct inode *inode)
+static __always_inline bool is_fresh(struct inode *inode)
 {
 	struct dpc_inode *di = DPC_I(inode);
 	/* Pairs with apply(). */
@@ -49,20 +49,23 @@ static bool is_fresh(struct inode *inode)
 	return dpc_unchanged(dpc_clock_slot(di->nodeid, NULL, 0), time);
 }
 
-int dpc_refresh(struct inode *inode)
+static noinline int ask_for_attributes(struct inode *inode)
 {
 	struct fuse_getattr_in arg = {};
 	struct fuse_attr_out out;
 	u64 time = dpc_now();
 	int ret;
 
-	if (is_fresh(inode))
-		return 0;
 	ret = dpc_call(inode, FUSE_GETATTR, .in = { DPC_ARG(arg) }, .out = DPC_ARG(out));
 	if (ret < 0)
 		return ret;
 	apply(inode, &out.attr, time);
 	return 0;
+}
+
+int dpc_refresh(struct inode *inode)
+{
+	return is_fresh(inode) ? 0 : ask_for_attributes(inode);
 }
 
 /* A peer may have set a set-id bit since the file was opened. Root need not clear those. */

@@ -91,19 +91,9 @@ static int merge_all(struct inode *inode)
 	return first_err;
 }
 
-/*
- * Makes all that this node has written to a file part of it, for every node.
- * Like any failure of write-back, an error also reaches fsync() and close().
- */
-int dpc_merge(struct inode *inode)
+int dpc_merge_patches(struct inode *inode)
 {
-	struct dpc_inode *di = DPC_I(inode);
-
-	if (xa_empty(&di->patches)) {
-		smp_rmb(); /* Pairs with the lock in xa_erase(), after the page and the size. */
-		return 0;
-	}
-	guard(mutex)(&di->patch_lock);
+	guard(mutex)(&DPC_I(inode)->patch_lock);
 	return merge_all(inode);
 }
 
