@@ -48,6 +48,8 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     writes(stage, &rig)?;
     if stage.has("fio's matrix", &[FIO]) {
         rig.forget("/dpc/micro")?;
+        // A node's first large reads are slower, and `per-node` has made more of them by now.
+        rig.workload::<0>(READER, "read-share /dpc/fio 0 1")?;
         for engine in fio::ENGINES {
             fio::measure(stage, &rig, engine, "read")?;
             fio::measure(stage, &rig, engine, "write")?;
