@@ -112,3 +112,28 @@ fn a_paused_node_is_fenced_only_once_it_keeps_a_peer_waiting() {
         .assert_fails(125, &["was fenced"]);
     pod.down();
 }
+
+#[test]
+fn a_file_that_waits_for_a_paused_node_holds_up_no_other() {
+    let sandbox = Sandbox::new();
+    sandbox.probe(&format!("pattern write cold {MIB} 1"));
+    let pod = sandbox.up("--nodes 2 --fence-after 1h");
+    pod.exec("--on 1", "echo kept > /dpc/busy");
+    pod.order("node pause 1").assert_clean();
+    // 77 is ftruncate.
+    let script = format!(
+        "truncate -s 2 /dpc/busy &
+         until grep -q '^77 ' /proc/$!/syscall; do kill -0 $!; done
+         ./probe pattern verify /dpc/cold {MIB} 1
+         ./probe pattern write /dpc/new {MIB} 2; sync /dpc/new; truncate -s 0 /dpc/cold
+         if grep -q '^State:.[RSD]' /proc/$!/status; then echo held; else echo done; fi
+         wait $!"
+    );
+    let mut user = pod.start("--on 0", &script);
+    assert_eq!(user.line(), "held");
+    sandbox.probe(&format!("pattern verify new {MIB} 2"));
+    pod.order("node resume 1").assert_clean();
+    user.finish().assert_clean();
+    assert_eq!(pod.exec("--on 1", "cat /dpc/busy /dpc/cold"), "ke");
+    pod.down();
+}
