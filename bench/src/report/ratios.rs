@@ -68,8 +68,7 @@ fn fio_key(test: Test, engine: &str, direction: &str, scenario: &str) -> Key {
     )
 }
 
-/// The geometric one.
-fn mean(ratios: &[f64]) -> Option<f64> {
+fn geometric_mean(ratios: &[f64]) -> Option<f64> {
     let product: f64 = ratios.iter().product();
     (!ratios.is_empty()).then(|| product.powf(1.0 / ratios.len() as f64))
 }
@@ -226,7 +225,10 @@ impl Sheet<'_> {
             let speed_up = |key| self.speed_up(&Key { system, ..key }, PER_NODE);
             let ratios: Vec<_> = keys.into_iter().filter_map(speed_up).collect();
             let worst = ratios.iter().copied().reduce(f64::min);
-            for (which, ours, target) in [("Mean", mean(&ratios), 0.0), ("Worst", worst, 1.0)] {
+            for (which, ours, target) in [
+                ("Mean", geometric_mean(&ratios), 0.0),
+                ("Worst", worst, 1.0),
+            ] {
                 let label = format!("{which} relaxed write {what}, against per-node");
                 self.add(&label, SPEED, ours, [0.0, target]);
             }
@@ -253,7 +255,7 @@ impl Sheet<'_> {
             self.add(
                 &format!("Apps on {what}, against per-node"),
                 SPEED,
-                mean(&ratios),
+                geometric_mean(&ratios),
                 beside,
             );
         }
