@@ -28,7 +28,6 @@ use cxlpod_store::Store;
 use cxlpod_virtio::{Console, PciTransport, Port, Switch, VirtioDevice, Worker};
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 use cxlpod_virtio_fs_dpc::fuse::{Caching, Session, VirtioFs};
-use kvm_bindings::KVM_MAX_CPUID_ENTRIES;
 use kvm_ioctls::{IoEventAddress, Kvm, NoDatamatch};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
@@ -127,9 +126,8 @@ impl Node {
             placement::pin(&fabric.memory, index).during("--pin a node")?;
         }
         let layout = Layout::new(&fabric.config, index);
-        let cpuid = fabric.kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
-        let cpuid = cpuid.during("ask KVM about the CPU")?;
-        let bits = cpu::address_bits(&cpuid);
+        let report = cpu::Report::gather(&fabric.kvm)?;
+        let bits = report.address_bits();
         if layout.end() > 1 << bits {
             return Err(Error::BadOption(format!(
                 "the pod's memory does not fit this CPU's {bits} address bits: lower --memory"
@@ -181,7 +179,7 @@ impl Node {
             .collect::<Result<Vec<_>, _>>()
             .during("create a vCPU")?;
         for (id, vcpu) in (0..count).zip(vcpus).rev() {
-            cpu::configure(&vcpu, &cpuid, id, count)?;
+            cpu::configure(&vcpu, &report, id, count)?;
             // KVM refuses a mode that the vCPU's CPUID does not yet have.
             if id == 0 {
                 entry.enter(&vcpu)?;

@@ -1,0 +1,71 @@
+//! What CPUID tells a vCPU.
+
+use kvm_bindings::kvm_cpuid_entry2;
+
+use super::Report;
+
+const AMX_INSTRUCTIONS: u32 = 1 << 22 | 1 << 24 | 1 << 25;
+const AMX_HALF_FLOATS: u32 = 1 << 21;
+const AMX_STATE: u32 = 1 << 17 | 1 << 18;
+
+pub fn describe(report: &Report, index: u32, count: u32) -> Vec<kvm_cpuid_entry2> {
+    let is_topology = |entry: &kvm_cpuid_entry2| matches!(entry.function, 0xb | 0x1f);
+    let mut entries = report.cpuid.clone();
+    entries.retain(|entry| !is_topology(entry));
+    entries
+        .iter_mut()
+        .for_each(|entry| adjust(entry, index, count));
+    // Threads in a core, then cores in the package: the bits of the APIC ID, and how many.
+    let levels = [(0, 1), (count.next_power_of_two().ilog2(), count)];
+    entries.extend(
+        levels
+            .into_iter()
+            .zip(0..)
+            .map(|((eax, ebx), level)| kvm_cpuid_entry2 {
+                function: 0xb,
+                index: level,
+                flags: kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX,
+                eax,
+                ebx,
+                ecx: (level + 1) << 8 | level,
+                edx: index,
+                ..Default::default()
+            }),
+    );
+    entries
+}
+
+fn adjust(entry: &mut kvm_cpuid_entry2, index: u32, count: u32) {
+    let ids = count.next_power_of_two();
+    match entry.function {
+        1 => {
+            const VMX: u32 = 1 << 5;
+            const TSC_DEADLINE: u32 = 1 << 24;
+            const HYPERVISOR: u32 = 1 << 31;
+            const SEVERAL_CORES: u32 = 1 << 28;
+            entry.ebx = index << 24 | ids << 16 | entry.ebx & 0xffff;
+            entry.ecx = entry.ecx & !VMX | TSC_DEADLINE | HYPERVISOR;
+            entry.edx |= SEVERAL_CORES;
+        }
+        // Intel's and AMD's caches, up to the entry of no type: only the third level is shared.
+        4 | 0x8000_001d if entry.eax & 0x1f != 0 => {
+            let sharers = if entry.eax >> 5 & 7 == 3 { ids } else { 1 };
+            let cores = if entry.function == 4 { ids } else { 1 };
+            entry.eax = (cores - 1) << 26 | (sharers - 1) << 14 | entry.eax & 0x3fff;
+        }
+        // AMX's tile data is only for a process that has asked for it. KVM offers the instructions
+        // all the same, and in some versions the tile configuration, which faults if enabled alone.
+        7 if entry.index == 0 => entry.edx &= !AMX_INSTRUCTIONS,
+        7 if entry.index == 1 => entry.eax &= !AMX_HALF_FLOATS,
+        0xd if entry.index == 0 => entry.eax &= !AMX_STATE,
+        0x8000_0001 => {
+            const SVM: u32 = 1 << 2;
+            const TOPOLOGY_EXTENSIONS: u32 = 1 << 22;
+            entry.ecx &= !(SVM | TOPOLOGY_EXTENSIONS);
+        }
+        0x8000_0008 => entry.ecx = ids.ilog2() << 12 | (count - 1),
+        // AMD's APIC ID, core and node, which KVM leaves as zeros or as the host's.
+        0x8000_001e => (entry.eax, entry.ebx, entry.ecx) = (index, index, 0),
+        _ => {}
+    }
+}

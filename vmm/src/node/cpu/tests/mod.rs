@@ -1,0 +1,72 @@
+//! Single leaves, and what becomes of them.
+
+use super::*;
+
+fn leaf(function: u32, index: u32, [eax, ebx, ecx, edx]: [u32; 4]) -> kvm_cpuid_entry2 {
+    kvm_cpuid_entry2 {
+        function,
+        index,
+        eax,
+        ebx,
+        ecx,
+        edx,
+        ..Default::default()
+    }
+}
+
+fn offering(leaves: &[kvm_cpuid_entry2]) -> Report {
+    Report {
+        cpuid: leaves.to_vec(),
+    }
+}
+
+/// What core 2 of 3 is told, if KVM offers this leaf.
+fn told(function: u32, index: u32, offered: [u32; 4]) -> [u32; 4] {
+    let entry = cpuid::describe(&offering(&[leaf(function, index, offered)]), 2, 3)[0];
+    [entry.eax, entry.ebx, entry.ecx, entry.edx]
+}
+
+#[test]
+fn addresses_end_where_nested_paging_does() {
+    let bits = |eax| offering(&[leaf(0x8000_0008, 0, [eax, 0, 0, 0])]).address_bits();
+    assert_eq!([0x3027, 0x30_3934, 0x34_3934].map(bits), [39, 48, 52]);
+    assert_eq!(offering(&[]).address_bits(), 36);
+}
+
+#[test]
+fn the_hosts_topology_gives_way_to_one_package() {
+    let host = [
+        leaf(0xb, 0, [1, 2, 0x100, 77]),
+        leaf(0x1f, 0, [1, 2, 0x100, 77]),
+    ];
+    let levels = [
+        leaf(0xb, 0, [0, 1, 0x100, 2]),
+        leaf(0xb, 1, [2, 3, 0x201, 2]),
+    ];
+    let flags = kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX;
+    assert_eq!(
+        cpuid::describe(&offering(&host), 2, 3),
+        levels.map(|level| kvm_cpuid_entry2 { flags, ..level })
+    );
+
+    assert_eq!(told(1, 0, [0, 0x4d80_0800, 0, 0])[1], 0x0204_0800);
+    assert_eq!(told(0x8000_0008, 0, [0, 0, 0x707f, 0])[2], 0x2002);
+    assert_eq!(told(0x8000_001e, 0, [77, 0x126, 0x301, 0]), [2, 2, 0, 0]);
+}
+
+#[test]
+fn only_the_third_cache_level_is_shared() {
+    let cache = |function, eax| told(function, 0, [eax, 0, 0, 0])[0];
+    assert_eq!(cache(4, 0xfc00_4121), 0x0c00_0121);
+    assert_eq!(cache(4, 0xfc1f_c163), 0x0c00_c163);
+    assert_eq!(cache(0x8000_001d, 0x4143), 0x0143);
+    assert_eq!(cache(0x8000_001d, 0x3_c163), 0xc163);
+    assert_eq!(cache(4, 0), 0);
+}
+
+#[test]
+fn half_of_amx_is_not_passed_on() {
+    assert_eq!(told(0xd, 0, [0x2_02e7, 0, 0, 0])[0], 0x2e7);
+    assert_eq!(told(7, 0, [0, 0, 0, 0x03c0_0010])[3], 0x0080_0010);
+    assert_eq!(told(7, 1, [0x20_0030, 0, 0, 0])[0], 0x30);
+}
