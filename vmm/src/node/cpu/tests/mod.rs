@@ -1,6 +1,13 @@
-//! Single leaves, and what becomes of them.
+mod guest;
+mod linux;
+mod processors;
 
 use super::*;
+use guest::Guest;
+use linux::{has, warnings};
+use processors::*;
+
+const NONE: [&str; 0] = [];
 
 fn leaf(function: u32, index: u32, [eax, ebx, ecx, edx]: [u32; 4]) -> kvm_cpuid_entry2 {
     kvm_cpuid_entry2 {
@@ -69,4 +76,28 @@ fn half_of_amx_is_not_passed_on() {
     assert_eq!(told(0xd, 0, [0x2_02e7, 0, 0, 0])[0], 0x2e7);
     assert_eq!(told(7, 0, [0, 0, 0, 0x03c0_0010])[3], 0x0080_0010);
     assert_eq!(told(7, 1, [0x20_0030, 0, 0, 0])[0], 0x30);
+}
+
+#[test]
+fn linux_is_content_with_every_processor() {
+    for processor in ALL {
+        for pmu in [false, true] {
+            let guest = Guest::on(&processor.report_with(pmu));
+            assert_eq!(warnings(&guest), NONE, "{}, PMU {pmu}", processor.name);
+            assert!(has(guest.cpuid(0x8000_0007).edx, 8), "{}", processor.name);
+        }
+    }
+}
+
+#[test]
+fn a_node_does_not_start_without_its_memory_type() {
+    assert_eq!(Guest::on(&ZEN_3.report()).msr(0x2ff), Some(0x806));
+    assert!(Guest::refusing(&ZEN_3.report(), &[0x2ff]).is_err());
+}
+
+/// An emulated host may lack any leaf. Each MSR that is set there costs time.
+#[test]
+fn an_empty_report_gets_only_the_required_msrs() {
+    let msrs = msrs::describe(&offering(&[]));
+    assert!(msrs.iter().map(|msr| msr.index).eq([0x1a0, 0x2ff]));
 }

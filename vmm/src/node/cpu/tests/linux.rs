@@ -1,0 +1,21 @@
+//! When Linux complains of a CPU at boot. The conditions follow its source, and share no constant
+//! with the code that they check. Paths start at `arch/x86`, in 6.12 unless a comment says otherwise.
+
+use super::Guest;
+
+pub fn has(register: u32, bit: u32) -> bool {
+    register >> bit & 1 == 1
+}
+
+pub fn warnings(cpu: &Guest) -> Vec<&'static str> {
+    let mut said = Vec::new();
+    let mut warn = |condition, what| said.extend(Some(what).filter(|_| condition));
+
+    // kernel/cpu/topology_common.c and topology_ext.c: the newest leaf that has a level is believed.
+    let levels = [0x1f, 0x8000_0026, 0xb].map(|function| cpu.cpuid(function));
+    let first = levels.iter().find(|level| level.ebx != 0);
+    let id = cpu.cpuid(1).ebx >> 24;
+    warn(first.map_or(id, |level| level.edx) != 2, "wrong APIC ID");
+
+    said
+}
