@@ -4,6 +4,9 @@ use kvm_bindings::kvm_cpuid_entry2;
 
 use super::Report;
 
+pub const POWER_LEAF: u32 = 0x8000_0007;
+pub const INVARIANT_TSC: u32 = 1 << 8;
+
 const AMX_INSTRUCTIONS: u32 = 1 << 22 | 1 << 24 | 1 << 25;
 const AMX_HALF_FLOATS: u32 = 1 << 21;
 const AMX_STATE: u32 = 1 << 17 | 1 << 18;
@@ -67,5 +70,14 @@ fn adjust(entry: &mut kvm_cpuid_entry2, index: u32, count: u32) {
         // AMD's APIC ID, core and node, which KVM leaves as zeros or as the host's.
         0x8000_001e => (entry.eax, entry.ebx, entry.ecx) = (index, index, 0),
         _ => {}
+    }
+}
+
+pub fn hide_invariant_tsc(entries: &mut [kvm_cpuid_entry2]) {
+    for entry in entries
+        .iter_mut()
+        .filter(|entry| entry.function == POWER_LEAF)
+    {
+        entry.edx &= !INVARIANT_TSC;
     }
 }

@@ -14,6 +14,7 @@ use kvm_ioctls::VcpuFd;
 
 use crate::error::{Context, Error, Result};
 pub use entry::enter_at;
+use msrs::Fallback;
 pub use report::Report;
 
 /// A vCPU that has not run yet.
@@ -24,9 +25,20 @@ pub trait Blank {
 
 /// Makes `vcpu` core `index` of one package with `count` cores.
 pub fn configure(vcpu: &impl Blank, report: &Report, index: u32, count: u32) -> Result<()> {
-    vcpu.set_cpuid(&cpuid::describe(report, index, count))?;
+    let mut entries = cpuid::describe(report, index, count);
+    vcpu.set_cpuid(&entries)?;
     for msr in msrs::describe(report) {
-        vcpu.set_msr(msr.index, msr.value)?;
+        let Err(refusal) = vcpu.set_msr(msr.index, msr.value) else {
+            continue;
+        };
+        match msr.if_refused {
+            Fallback::Fail => return Err(refusal),
+            // CPUID may change until the vCPU first runs.
+            Fallback::HideInvariantTsc => {
+                cpuid::hide_invariant_tsc(&mut entries);
+                vcpu.set_cpuid(&entries)?;
+            }
+        }
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! The MSRs that firmware would have set.
 
 use super::Report;
+use super::cpuid::{INVARIANT_TSC, POWER_LEAF};
 
 const MSR_MISC_ENABLE: u32 = 0x1a0;
 const FAST_STRINGS: u64 = 1;
@@ -10,17 +11,38 @@ const NO_DEBUG_STORE: u64 = 1 << 11 | 1 << 12;
 const MSR_MTRR_DEFAULT: u32 = 0x2ff;
 /// Without this, Linux silently maps the CXL windows uncached.
 const MTRR_WRITE_BACK: u64 = 0x806;
+const MSR_HWCR: u32 = 0xc001_0015;
+/// Linux expects this of an AMD CPU whose TSC is invariant. KVM accepts it from Linux 6.7.
+const TSC_COUNTS_AT_P0: u64 = 1 << 24;
 
-#[derive(Clone, Copy)]
 pub struct Msr {
     pub index: u32,
     pub value: u64,
+    pub if_refused: Fallback,
 }
 
-pub fn describe(_: &Report) -> Vec<Msr> {
-    let required = |index, value| Msr { index, value };
-    vec![
-        required(MSR_MISC_ENABLE, FAST_STRINGS | NO_DEBUG_STORE),
-        required(MSR_MTRR_DEFAULT, MTRR_WRITE_BACK),
-    ]
+/// What to do if KVM refuses an MSR's value.
+pub enum Fallback {
+    Fail,
+    HideInvariantTsc,
+}
+
+pub fn describe(report: &Report) -> Vec<Msr> {
+    let msr = |index, value, if_refused| Msr {
+        index,
+        value,
+        if_refused,
+    };
+    let mut msrs = vec![
+        msr(
+            MSR_MISC_ENABLE,
+            FAST_STRINGS | NO_DEBUG_STORE,
+            Fallback::Fail,
+        ),
+        msr(MSR_MTRR_DEFAULT, MTRR_WRITE_BACK, Fallback::Fail),
+    ];
+    if report.is_amd() && report.leaf(POWER_LEAF).edx & INVARIANT_TSC != 0 {
+        msrs.push(msr(MSR_HWCR, TSC_COUNTS_AT_P0, Fallback::HideInvariantTsc));
+    }
+    msrs
 }

@@ -29,6 +29,11 @@ impl Report {
         }
     }
 
+    /// Hygon's processors are Zen under another name.
+    pub(super) fn is_amd(&self) -> bool {
+        matches!(&self.leaf(0).ebx.to_le_bytes(), b"Auth" | b"Hygo")
+    }
+
     /// The first subleaf of `function`, or zeros if KVM has none.
     pub(super) fn leaf(&self, function: u32) -> kvm_cpuid_entry2 {
         let mut entries = self.cpuid.iter().copied();

@@ -17,5 +17,11 @@ pub fn warnings(cpu: &Guest) -> Vec<&'static str> {
     let id = cpu.cpuid(1).ebx >> 24;
     warn(first.map_or(id, |level| level.edx) != 2, "wrong APIC ID");
 
+    // kernel/cpu/amd.c: KVM starts HWCR at zero.
+    let amd = cpu.cpuid(0).ebx.to_le_bytes() == *b"Auth";
+    let at_p0 = cpu.msr(0xc001_0015).unwrap_or(0) & 1 << 24 != 0;
+    let invariant = has(cpu.cpuid(0x8000_0007).edx, 8);
+    warn(amd && invariant && !at_p0, "TSC not at P0");
+
     said
 }

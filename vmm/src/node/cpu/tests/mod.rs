@@ -101,3 +101,11 @@ fn an_empty_report_gets_only_the_required_msrs() {
     let msrs = msrs::describe(&offering(&[]));
     assert!(msrs.iter().map(|msr| msr.index).eq([0x1a0, 0x2ff]));
 }
+
+#[test]
+fn a_host_that_refuses_hwcr_offers_no_invariant_tsc() {
+    let guest = Guest::refusing(&ZEN_3.report(), &[0xc001_0015]).unwrap();
+    assert_eq!(warnings(&guest), NONE);
+    assert_eq!(guest.cpuid(0x8000_0007).edx, 0);
+    assert_eq!(Guest::on(&ICE_LAKE.report()).msr(0xc001_0015), None);
+}
