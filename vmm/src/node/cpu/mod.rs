@@ -33,6 +33,7 @@ pub fn configure(vcpu: &impl Blank, report: &Report, index: u32, count: u32) -> 
         };
         match msr.if_refused {
             Fallback::Fail => return Err(refusal),
+            Fallback::Ignore => {}
             // CPUID may change until the vCPU first runs.
             Fallback::HideInvariantTsc => {
                 cpuid::hide_invariant_tsc(&mut entries);

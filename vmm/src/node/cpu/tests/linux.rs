@@ -23,5 +23,15 @@ pub fn warnings(cpu: &Guest) -> Vec<&'static str> {
     let invariant = has(cpu.cpuid(0x8000_0007).edx, 8);
     warn(amd && invariant && !at_p0, "TSC not at P0");
 
+    // kernel/cpu/amd.c, late in 6.12.y: CPUID's RDSEED bit plays no part. The default is KVM's.
+    let signature = cpu.cpuid(1).eax;
+    let microcode = cpu.msr(0x8b).unwrap_or(0x0100_0065) as u32;
+    let first_good = match signature {
+        0x00b0_0f21 => 0x0b00_215a,
+        0x00b4_0f40 => 0x0b40_4035,
+        _ => 0,
+    };
+    warn(microcode < first_good, "RDSEED broken");
+
     said
 }

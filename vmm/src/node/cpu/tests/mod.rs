@@ -24,7 +24,13 @@ fn leaf(function: u32, index: u32, [eax, ebx, ecx, edx]: [u32; 4]) -> kvm_cpuid_
 fn offering(leaves: &[kvm_cpuid_entry2]) -> Report {
     Report {
         cpuid: leaves.to_vec(),
+        microcode: None,
     }
+}
+
+fn change(report: &mut Report, function: u32) -> &mut kvm_cpuid_entry2 {
+    let mut entries = report.cpuid.iter_mut();
+    entries.find(|entry| entry.function == function).unwrap()
 }
 
 /// What core 2 of 3 is told, if KVM offers this leaf.
@@ -108,4 +114,27 @@ fn a_host_that_refuses_hwcr_offers_no_invariant_tsc() {
     assert_eq!(warnings(&guest), NONE);
     assert_eq!(guest.cpuid(0x8000_0007).edx, 0);
     assert_eq!(Guest::on(&ICE_LAKE.report()).msr(0xc001_0015), None);
+}
+
+#[test]
+fn zen_5_warns_only_of_a_broken_rdseed_that_is_on_offer() {
+    let mut report = ZEN_5.report();
+    assert_eq!(Guest::on(&report).msr(0x8b), Some(0x0b00_215a));
+    report.microcode = Some(0x0b00_2116);
+    assert_eq!(warnings(&Guest::on(&report)), ["RDSEED broken"]);
+
+    change(&mut report, 7).ebx &= !(1 << 18);
+    for (signature, highest) in [(0x00b0_0f21, 0x0b00_21ff), (0x00b4_0f40, 0x0b40_40ff)] {
+        change(&mut report, 1).eax = signature;
+        let guest = Guest::on(&report);
+        assert_eq!(warnings(&guest), NONE);
+        assert_eq!(guest.msr(0x8b), Some(highest));
+    }
+}
+
+#[test]
+fn a_node_starts_without_the_hosts_microcode_revision() {
+    let guest = Guest::refusing(&ZEN_4.report(), &[0x8b]).unwrap();
+    assert_eq!(warnings(&guest), NONE);
+    assert!(has(guest.cpuid(0x8000_0007).edx, 8));
 }

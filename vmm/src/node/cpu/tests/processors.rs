@@ -197,6 +197,14 @@ impl Processor {
         if self.last_leaf >= 0x1f {
             leaves.push(leaf(0x1f, 0, [0, 0, 0, ids >> 24]));
         }
-        offering(&leaves)
+        Report {
+            // Not from the dumps: the revision that mends this Zen 5's RDSEED, and a stand-in.
+            microcode: Some(if signature == ZEN_5.basics[0] {
+                0x0b00_215a
+            } else {
+                1
+            }),
+            ..offering(&leaves)
+        }
     }
 }
