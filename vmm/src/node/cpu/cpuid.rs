@@ -18,6 +18,9 @@ pub fn describe(report: &Report, index: u32, count: u32) -> Vec<kvm_cpuid_entry2
     entries
         .iter_mut()
         .for_each(|entry| adjust(entry, index, count));
+    if !has_whole_pmu(report) {
+        entries.iter_mut().for_each(hide_pmu);
+    }
     // Threads in a core, then cores in the package: the bits of the APIC ID, and how many.
     let levels = [(0, 1), (count.next_power_of_two().ilog2(), count)];
     entries.extend(
@@ -80,4 +83,40 @@ pub fn hide_invariant_tsc(entries: &mut [kvm_cpuid_entry2]) {
     {
         entry.edx &= !INVARIANT_TSC;
     }
+}
+
+/// Whether Linux can drive Intel's performance counters as KVM offers them. It probes AMD's, and
+/// quietly does without.
+fn has_whole_pmu(report: &Report) -> bool {
+    const BASIC_EVENTS: u32 = 0x7f;
+    /// Meteor, Arrow, Lunar and Panther Lake. Linux must know a core's kind, and KVM does not say.
+    const HYBRID_MODELS: [u32; 7] = [0xaa, 0xac, 0xb5, 0xbd, 0xc5, 0xc6, 0xcc];
+    let pmu = report.leaf(0xa);
+    let (version, missing_events, fixed_counters) = (pmu.eax & 0xff, pmu.ebx, pmu.edx & 0x1f);
+    let (family, model, _) = report.signature();
+    let has_counters = match version {
+        0 => false,
+        2..=4 => fixed_counters != 0,
+        _ => true,
+    };
+    let hybrid = family == 6 && HYBRID_MODELS.contains(&model);
+    has_counters && missing_events & BASIC_EVENTS == 0 && !hybrid
+}
+
+fn hide_pmu(entry: &mut kvm_cpuid_entry2) {
+    const WIDE_DEBUG_STORE: u32 = 1 << 2;
+    const PMU_CAPABILITIES: u32 = 1 << 15;
+    const DEBUG_STORE: u32 = 1 << 21;
+    match entry.function {
+        1 => {
+            entry.ecx &= !(WIDE_DEBUG_STORE | PMU_CAPABILITIES);
+            entry.edx &= !DEBUG_STORE;
+        }
+        0xa => clear(entry),
+        _ => {}
+    }
+}
+
+fn clear(entry: &mut kvm_cpuid_entry2) {
+    (entry.eax, entry.ebx, entry.ecx, entry.edx) = (0, 0, 0, 0);
 }

@@ -33,5 +33,18 @@ pub fn warnings(cpu: &Guest) -> Vec<&'static str> {
     };
     warn(microcode < first_good, "RDSEED broken");
 
+    // kernel/cpu/intel.c, then events/intel/core.c.
+    let pmu = cpu.cpuid(0xa);
+    let [version, counters, _, events] = pmu.eax.to_le_bytes();
+    if version != 0 && counters > 1 && events >= 7 {
+        warn((0..7).any(|event| has(pmu.ebx, event)), "event missing");
+        // The mask of no fixed counters comes out as a mask of 64.
+        let no_fixed = (2..5).contains(&version) && pmu.edx & 0x1f == 0;
+        warn(no_fixed, "too many fixed counters");
+        // Meteor, Arrow and Lunar Lake's driver has no default for the kind of core.
+        let two_kinds = [0xa06a, 0xa06c, 0xb065, 0xb06d, 0xc066].contains(&(signature >> 4));
+        warn(two_kinds && !has(cpu.cpuid(7).edx, 15), "no PMU for core");
+    }
+
     said
 }

@@ -138,3 +138,29 @@ fn a_node_starts_without_the_hosts_microcode_revision() {
     assert_eq!(warnings(&guest), NONE);
     assert!(has(guest.cpuid(0x8000_0007).edx, 8));
 }
+
+#[test]
+fn a_whole_pmu_is_kept() {
+    for processor in [SKYLAKE, CASCADE_LAKE, ICE_LAKE, SAPPHIRE_RAPIDS, ALDER_LAKE] {
+        let mut report = processor.report();
+        // Linux can do without the eighth event, which Atom cores lack.
+        change(&mut report, 0xa).ebx = 1 << 7;
+        let guest = Guest::on(&report);
+        assert_eq!(guest.cpuid(0xa), report.leaf(0xa), "{}", processor.name);
+        assert!(has(guest.cpuid(1).ecx, 15), "{}", processor.name);
+    }
+}
+
+/// As under another hypervisor, which may pass on only some of the counters.
+#[test]
+fn part_of_a_pmu_is_not_passed_on() {
+    for (missing_events, fixed_counters) in [(0x44, 0x8603), (0, 0x8000)] {
+        let mut report = ICE_LAKE.report();
+        let pmu = change(&mut report, 0xa);
+        (pmu.ebx, pmu.edx) = (missing_events, fixed_counters);
+        let guest = Guest::on(&report);
+        assert_eq!(warnings(&guest), NONE);
+        let basics = guest.cpuid(1);
+        assert!(!has(basics.ecx, 2) && !has(basics.ecx, 15) && !has(basics.edx, 21));
+    }
+}
