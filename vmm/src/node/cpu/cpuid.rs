@@ -17,7 +17,7 @@ pub fn describe(report: &Report, index: u32, count: u32) -> Vec<kvm_cpuid_entry2
     entries.retain(|entry| !is_topology(entry));
     entries
         .iter_mut()
-        .for_each(|entry| adjust(entry, index, count));
+        .for_each(|entry| adjust(entry, report, index, count));
     if !has_whole_pmu(report) {
         entries.iter_mut().for_each(hide_pmu);
     }
@@ -41,7 +41,7 @@ pub fn describe(report: &Report, index: u32, count: u32) -> Vec<kvm_cpuid_entry2
     entries
 }
 
-fn adjust(entry: &mut kvm_cpuid_entry2, index: u32, count: u32) {
+fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32) {
     let ids = count.next_power_of_two();
     match entry.function {
         1 => {
@@ -50,7 +50,10 @@ fn adjust(entry: &mut kvm_cpuid_entry2, index: u32, count: u32) {
             const HYPERVISOR: u32 = 1 << 31;
             const SEVERAL_CORES: u32 = 1 << 28;
             entry.ebx = index << 24 | ids << 16 | entry.ebx & 0xffff;
-            entry.ecx = entry.ecx & !VMX | TSC_DEADLINE | HYPERVISOR;
+            entry.ecx = entry.ecx & !VMX | HYPERVISOR;
+            if report.tsc_deadline {
+                entry.ecx |= TSC_DEADLINE;
+            }
             entry.edx |= SEVERAL_CORES;
         }
         // Intel's and AMD's caches, up to the entry of no type: only the third level is shared.

@@ -1,7 +1,7 @@
 //! What KVM says of the host's processor.
 
 use kvm_bindings::{KVM_MAX_CPUID_ENTRIES, Msrs, kvm_cpuid_entry2, kvm_msr_entry};
-use kvm_ioctls::Kvm;
+use kvm_ioctls::{Cap, Kvm};
 
 use super::msrs::MSR_MICROCODE;
 use crate::error::{Context, Result};
@@ -9,6 +9,8 @@ use crate::error::{Context, Result};
 /// All that a vCPU's description takes from the host.
 pub struct Report {
     pub(super) cpuid: Vec<kvm_cpuid_entry2>,
+    /// Older hosts emulate this timer but leave it out of CPUID.
+    pub(super) tsc_deadline: bool,
     /// The MSR of the microcode's revision, if the host has one.
     pub(super) microcode: Option<u64>,
 }
@@ -18,6 +20,7 @@ impl Report {
         let cpuid = kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
         Ok(Self {
             cpuid: cpuid.during("ask KVM about the CPU")?.as_slice().to_vec(),
+            tsc_deadline: kvm.check_extension(Cap::TscDeadlineTimer),
             microcode: host_msr(kvm, MSR_MICROCODE).filter(|&revision| revision != 0),
         })
     }

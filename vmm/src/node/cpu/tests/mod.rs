@@ -24,6 +24,7 @@ fn leaf(function: u32, index: u32, [eax, ebx, ecx, edx]: [u32; 4]) -> kvm_cpuid_
 fn offering(leaves: &[kvm_cpuid_entry2]) -> Report {
     Report {
         cpuid: leaves.to_vec(),
+        tsc_deadline: true,
         microcode: None,
     }
 }
@@ -162,5 +163,16 @@ fn part_of_a_pmu_is_not_passed_on() {
         assert_eq!(warnings(&guest), NONE);
         let basics = guest.cpuid(1);
         assert!(!has(basics.ecx, 2) && !has(basics.ecx, 15) && !has(basics.edx, 21));
+    }
+}
+
+#[test]
+fn the_deadline_timer_needs_kvms_capability() {
+    for tsc_deadline in [false, true] {
+        let report = Report {
+            tsc_deadline,
+            ..ZEN_2.report()
+        };
+        assert_eq!(has(Guest::on(&report).cpuid(1).ecx, 24), tsc_deadline);
     }
 }
