@@ -7,6 +7,13 @@ use super::Report;
 pub const POWER_LEAF: u32 = 0x8000_0007;
 pub const INVARIANT_TSC: u32 = 1 << 8;
 
+// Enclaves need memory of their own, which a node does not have.
+const SGX_LEAF: u32 = 0x12;
+const SGX: u32 = 1 << 2;
+const SGX_LAUNCH_CONTROL: u32 = 1 << 30;
+
+// AMX's tile data is only for a process that has asked for it. KVM offers the instructions all the
+// same, and in some versions the tile configuration, which faults if enabled alone.
 const AMX_INSTRUCTIONS: u32 = 1 << 22 | 1 << 24 | 1 << 25;
 const AMX_HALF_FLOATS: u32 = 1 << 21;
 const AMX_STATE: u32 = 1 << 17 | 1 << 18;
@@ -62,11 +69,14 @@ fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32)
             let cores = if entry.function == 4 { ids } else { 1 };
             entry.eax = (cores - 1) << 26 | (sharers - 1) << 14 | entry.eax & 0x3fff;
         }
-        // AMX's tile data is only for a process that has asked for it. KVM offers the instructions
-        // all the same, and in some versions the tile configuration, which faults if enabled alone.
-        7 if entry.index == 0 => entry.edx &= !AMX_INSTRUCTIONS,
+        7 if entry.index == 0 => {
+            entry.ebx &= !SGX;
+            entry.ecx &= !SGX_LAUNCH_CONTROL;
+            entry.edx &= !AMX_INSTRUCTIONS;
+        }
         7 if entry.index == 1 => entry.eax &= !AMX_HALF_FLOATS,
         0xd if entry.index == 0 => entry.eax &= !AMX_STATE,
+        SGX_LEAF => clear(entry),
         0x8000_0001 => {
             const SVM: u32 = 1 << 2;
             const TOPOLOGY_EXTENSIONS: u32 = 1 << 22;

@@ -46,5 +46,12 @@ pub fn warnings(cpu: &Guest) -> Vec<&'static str> {
         warn(two_kinds && !has(cpu.cpuid(7).edx, 15), "no PMU for core");
     }
 
+    // kernel/cpu/sgx/main.c: a node has no memory for enclaves.
+    let features = cpu.cpuid(7);
+    warn(
+        has(features.ebx, 2) && has(features.ecx, 30),
+        "SGX without memory",
+    );
+
     said
 }
