@@ -70,9 +70,15 @@ fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32)
             entry.eax = (cores - 1) << 26 | (sharers - 1) << 14 | entry.eax & 0x3fff;
         }
         7 if entry.index == 0 => {
+            const SPEC_CTRL: u32 = 1 << 26;
+            const STORE_BYPASS_CONTROL: u32 = 1 << 31;
             entry.ebx &= !SGX;
             entry.ecx &= !SGX_LAUNCH_CONTROL;
             entry.edx &= !AMX_INSTRUCTIONS;
+            // Linux holds that one needs the other. AMD's own bit for the control stays.
+            if entry.edx & SPEC_CTRL == 0 {
+                entry.edx &= !STORE_BYPASS_CONTROL;
+            }
         }
         7 if entry.index == 1 => entry.eax &= !AMX_HALF_FLOATS,
         0xd if entry.index == 0 => entry.eax &= !AMX_STATE,

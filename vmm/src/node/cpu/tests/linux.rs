@@ -53,5 +53,11 @@ pub fn warnings(cpu: &Guest) -> Vec<&'static str> {
         "SGX without memory",
     );
 
+    // kernel/cpu/cpuid-deps.c, in kernels after 6.12.
+    warn(
+        has(features.edx, 31) && !has(features.edx, 26),
+        "SSBD without SPEC_CTRL",
+    );
+
     said
 }

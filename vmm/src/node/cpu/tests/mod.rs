@@ -176,3 +176,14 @@ fn the_deadline_timer_needs_kvms_capability() {
         assert_eq!(has(Guest::on(&report).cpuid(1).ecx, 24), tsc_deadline);
     }
 }
+
+/// KVM offers SPEC_CTRL only with IBRS, which some Zen processors lack.
+#[test]
+fn without_ibrs_store_bypass_has_only_amds_control() {
+    let mut report = ZEN_2.report();
+    assert!(has(Guest::on(&report).cpuid(7).edx, 31));
+    change(&mut report, 7).edx &= !(1 << 26);
+    let guest = Guest::on(&report);
+    assert_eq!(warnings(&guest), NONE);
+    assert!(has(guest.cpuid(0x8000_0008).ebx, 24));
+}
