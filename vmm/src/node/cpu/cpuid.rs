@@ -88,6 +88,15 @@ fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32)
             const TOPOLOGY_EXTENSIONS: u32 = 1 << 22;
             entry.ecx &= !(SVM | TOPOLOGY_EXTENSIONS);
         }
+        // Zen refers to the topology extensions for the ways of its third cache level, which are 16.
+        0x8000_0006 => {
+            const WAYS: u32 = 0xf << 12;
+            const ELSEWHERE: u32 = 9 << 12;
+            const SIXTEEN: u32 = 8 << 12;
+            if entry.edx & WAYS == ELSEWHERE {
+                entry.edx = entry.edx & !WAYS | SIXTEEN;
+            }
+        }
         0x8000_0008 => entry.ecx = ids.ilog2() << 12 | (count - 1),
         // AMD's APIC ID, core and node, which KVM leaves as zeros or as the host's.
         0x8000_001e => (entry.eax, entry.ebx, entry.ecx) = (index, index, 0),

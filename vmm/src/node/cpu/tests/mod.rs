@@ -187,3 +187,15 @@ fn without_ibrs_store_bypass_has_only_amds_control() {
     assert_eq!(warnings(&guest), NONE);
     assert!(has(guest.cpuid(0x8000_0008).ebx, 24));
 }
+
+/// Linux reads this leaf when the topology extensions are hidden. 16 ways are written as 8.
+#[test]
+fn zens_third_cache_is_described_in_place() {
+    for processor in [ZEN_2, ZEN_3, ZEN_4, ZEN_5] {
+        let report = processor.report();
+        let cache = Guest::on(&report).cpuid(0x8000_0006).edx;
+        assert_eq!(cache & 0xffff, 0x8140, "{}", processor.name);
+        assert_eq!(cache >> 16, report.leaf(0x8000_0006).edx >> 16);
+    }
+    assert_eq!(told(0x8000_0006, 0, [0, 0, 0, 0x30_b140])[3], 0x30_b140);
+}
