@@ -16,6 +16,9 @@ const SGX_LAUNCH_CONTROL: u32 = 1 << 30;
 // same, and in some versions the tile configuration, which faults if enabled alone.
 const AMX_INSTRUCTIONS: u32 = 1 << 22 | 1 << 24 | 1 << 25;
 const AMX_HALF_FLOATS: u32 = 1 << 21;
+const AMX_COMPLEX: u32 = 1 << 8;
+const AMX_TILE_LEAF: u32 = 0x1d;
+const AMX_MULTIPLIER_LEAF: u32 = 0x1e;
 const AMX_STATE: u32 = 1 << 17 | 1 << 18;
 
 pub fn describe(report: &Report, index: u32, count: u32) -> Vec<kvm_cpuid_entry2> {
@@ -80,9 +83,12 @@ fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32)
                 entry.edx &= !STORE_BYPASS_CONTROL;
             }
         }
-        7 if entry.index == 1 => entry.eax &= !AMX_HALF_FLOATS,
+        7 if entry.index == 1 => {
+            entry.eax &= !AMX_HALF_FLOATS;
+            entry.edx &= !AMX_COMPLEX;
+        }
         0xd if entry.index == 0 => entry.eax &= !AMX_STATE,
-        SGX_LEAF => clear(entry),
+        SGX_LEAF | AMX_TILE_LEAF | AMX_MULTIPLIER_LEAF => clear(entry),
         0x8000_0001 => {
             const SVM: u32 = 1 << 2;
             const TOPOLOGY_EXTENSIONS: u32 = 1 << 22;

@@ -199,3 +199,11 @@ fn zens_third_cache_is_described_in_place() {
     }
     assert_eq!(told(0x8000_0006, 0, [0, 0, 0, 0x30_b140])[3], 0x30_b140);
 }
+
+#[test]
+fn nothing_is_left_of_amx_or_sgx() {
+    assert_eq!(told(7, 1, [0, 0, 0, 0x4100])[3], 0x4000);
+    assert_eq!(told(0x1d, 1, [0x0400_2000, 0x8_0040, 0x10, 0]), [0; 4]);
+    assert_eq!(told(0x1e, 0, [0, 0x4010, 0, 0]), [0; 4]);
+    assert_eq!(told(0x12, 0, [3, 1, 0, 0x381f]), [0; 4]);
+}
