@@ -94,7 +94,7 @@ fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32)
             const TOPOLOGY_EXTENSIONS: u32 = 1 << 22;
             entry.ecx &= !(SVM | TOPOLOGY_EXTENSIONS);
         }
-        // Zen refers to the topology extensions for the ways of its third cache level, which are 16.
+        // Zen's third cache level has 16 ways, but it says so only in the topology extensions.
         0x8000_0006 => {
             const WAYS: u32 = 0xf << 12;
             const ELSEWHERE: u32 = 9 << 12;

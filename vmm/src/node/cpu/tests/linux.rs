@@ -1,5 +1,5 @@
 //! When Linux complains of a CPU at boot. The conditions follow its source, and share no constant
-//! with the code that they check. Paths start at `arch/x86`, in 6.12 unless a comment says otherwise.
+//! with the code that they check. Paths start at `arch/x86`, in 6.12 unless one says otherwise.
 
 use super::Guest;
 
@@ -11,7 +11,7 @@ pub fn warnings(cpu: &Guest) -> Vec<&'static str> {
     let mut said = Vec::new();
     let mut warn = |condition, what| said.extend(Some(what).filter(|_| condition));
 
-    // kernel/cpu/topology_common.c and topology_ext.c: the newest leaf that has a level is believed.
+    // kernel/cpu/topology_common.c and topology_ext.c: the newest leaf with a level counts.
     let levels = [0x1f, 0x8000_0026, 0xb].map(|function| cpu.cpuid(function));
     let first = levels.iter().find(|level| level.ebx != 0);
     let id = cpu.cpuid(1).ebx >> 24;
