@@ -6,33 +6,49 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rustix::mm::{MapFlags, ProtFlags, mmap};
-use vm_memory::{
-    FileOffset, GuestAddress, GuestRegionMmap, MmapRegion, VolatileMemory, VolatileSlice,
-};
+use vm_memory::{GuestAddress, GuestRegionMmap, MmapRegion, VolatileMemory, VolatileSlice};
 
-use crate::backing;
+use crate::HugePages;
+use crate::backing::Backing;
 
 /// One mapping, which any number of nodes can have at addresses of their own.
 #[derive(Clone, Debug)]
-pub struct DeviceMemory(Arc<MmapRegion>);
+pub struct DeviceMemory {
+    mapping: Arc<MmapRegion>,
+    backing: Arc<Backing>,
+}
 
 impl DeviceMemory {
     /// `size` zero bytes, which take host memory only once they are touched.
     pub fn volatile(name: &str, size: u64) -> io::Result<Self> {
-        Self::in_file(backing::memfd(name, size)?, size)
+        Self::volatile_with(name, size, HugePages::None)
+    }
+
+    /// The same, with huge pages as far as they can be had in this way.
+    pub fn volatile_with(name: &str, size: u64, huge_pages: HugePages) -> io::Result<Self> {
+        Backing::volatile(name, size, huge_pages).map(Self::of)
     }
 
     /// The first `size` bytes of `file`.
     pub fn in_file(file: File, size: u64) -> io::Result<Self> {
-        let mapping = MmapRegion::from_file(FileOffset::new(file, 0), size as usize);
-        let mapping = mapping.map_err(io::Error::other)?;
-        backing::advise(&mapping);
-        Ok(Self(mapping.into()))
+        Backing::map(file, size, HugePages::None).map(Self::of)
+    }
+
+    fn of(backing: Backing) -> Self {
+        Self {
+            mapping: backing.whole().into(),
+            backing: backing.into(),
+        }
+    }
+
+    /// Makes the huge pages that are due, if they are [`HugePages::Collapsed`]. Returns how many.
+    pub fn collapse(&self) -> usize {
+        self.backing.collapse()
     }
 
     /// The memory at one guest address.
     pub fn at(&self, address: u64) -> Arc<GuestRegionMmap> {
-        let region = GuestRegionMmap::with_arc(self.0.clone(), GuestAddress(address));
+        let region = GuestRegionMmap::with_arc(self.mapping.clone(), GuestAddress(address));
         region.expect("guest addresses are far below 2^64").into()
     }
 
@@ -40,22 +56,18 @@ impl DeviceMemory {
     pub fn extent(&self) -> Extent {
         Extent {
             memory: self.clone(),
-            range: 0..self.0.size() as u64,
+            range: 0..self.backing.size(),
         }
     }
 
     /// Gives the memory back to the host. It reads as zeros afterwards.
     pub fn wipe(&self) -> io::Result<()> {
-        backing::punch(self.file(), self.0.size() as u64)
+        self.backing.punch()
     }
 
     /// Returns once every store so far has reached the file's disk.
     pub fn sync(&self) -> io::Result<()> {
-        self.file().sync_data()
-    }
-
-    fn file(&self) -> &File {
-        self.0.file_offset().expect("it maps a file").file()
+        self.backing.file().sync_data()
     }
 }
 
@@ -94,7 +106,8 @@ impl Extent {
     }
 
     fn bytes(&self) -> VolatileSlice<'_> {
-        let bytes = (self.memory.0).get_slice(self.range.start as usize, self.size() as usize);
+        let bytes =
+            (self.memory.mapping).get_slice(self.range.start as usize, self.size() as usize);
         bytes.expect("an extent lies in its memory")
     }
 }
@@ -132,13 +145,13 @@ impl DeviceWindow {
     pub fn show(&self, address: u64, extent: &Extent) -> io::Result<u64> {
         let (place, len) = (self.part(address, extent.size())?, extent.size() as usize);
         let start = place.bytes().ptr_guard_mut().as_ptr();
-        let (file, offset) = (extent.memory.file(), extent.range.start);
+        let (file, offset) = (extent.memory.backing.file(), extent.range.start);
         let protection = ProtFlags::READ | ProtFlags::WRITE;
         let flags = MapFlags::SHARED | MapFlags::FIXED | MapFlags::NORESERVE;
         // SAFETY: this replaces part of the window's own mapping, at once and with memory that is
         // as readable and writable. No Rust reference to those bytes is ever made.
         unsafe { mmap(start.cast(), len, protection, flags, file, offset) }?;
-        backing::advise(&self.scratch.0);
+        self.scratch.backing.advise();
         Ok(start as u64)
     }
 

@@ -6,6 +6,7 @@
 
 mod backing;
 mod device;
+mod huge_pages;
 mod userfault;
 mod windows;
 
@@ -15,10 +16,12 @@ use std::sync::Arc;
 
 use rustix::mm::{Advice, madvise};
 use vm_memory::{
-    FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, VolatileSlice,
+    GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap, VolatileSlice,
 };
 
+use backing::Backing;
 pub use device::{DeviceMemory, DeviceWindow, Extent};
+pub use huge_pages::HugePages;
 pub use windows::{Touch, Windows};
 
 /// Bytes in a frame.
@@ -52,18 +55,37 @@ pub fn pieces(size: u64) -> impl Iterator<Item = (u64, u64)> {
 #[derive(Debug)]
 pub struct PodMemory {
     nodes: Vec<Arc<GuestMemoryMmap>>,
+    backings: Vec<Backing>,
     node_size: u64,
 }
 
 impl PodMemory {
     /// Gives each of `nodes` nodes `node_size` bytes, padded to a whole [`CAPACITY_UNIT`].
     pub fn new(nodes: usize, node_size: u64) -> io::Result<Self> {
+        Self::with(nodes, node_size, HugePages::None)
+    }
+
+    /// The same, with huge pages as far as they can be had in this way.
+    pub fn with(nodes: usize, node_size: u64, huge_pages: HugePages) -> io::Result<Self> {
         let capacity = node_size.next_multiple_of(CAPACITY_UNIT);
-        let nodes = (0..nodes).map(|node| map_node(node, capacity).map(Arc::new));
+        let back = |node| Backing::volatile(&format!("node{node}"), capacity, huge_pages);
+        let backings = (0..nodes).map(back).collect::<io::Result<Vec<_>>>()?;
         Ok(Self {
-            nodes: nodes.collect::<io::Result<_>>()?,
+            nodes: backings.iter().map(as_ram).collect(),
+            backings,
             node_size,
         })
+    }
+
+    /// The huge pages of the node that has fared worst.
+    pub fn huge_pages(&self) -> HugePages {
+        let each = self.backings.iter().map(Backing::huge_pages);
+        each.max().unwrap_or(HugePages::None)
+    }
+
+    /// Makes the huge pages that are due, if they are [`HugePages::Collapsed`]. Returns how many.
+    pub fn collapse(&self) -> usize {
+        self.backings.iter().map(Backing::collapse).sum()
     }
 
     /// How many nodes there are.
@@ -116,7 +138,7 @@ impl PodMemory {
 
     /// Gives a node's RAM back to the host. Every mapping of it reads as zeros afterwards.
     pub fn wipe(&self, node: usize) -> io::Result<()> {
-        backing::punch(self.file(node), self.capacity())
+        self.backings[node].punch()
     }
 
     /// Gives a node all its RAM now, from one NUMA `domain` of the host if that is named.
@@ -142,20 +164,15 @@ impl PodMemory {
     }
 
     fn file(&self, node: usize) -> &File {
-        let backing = self.nodes[node].iter().find_map(|it| it.file_offset());
-        backing.expect("RAM is mapped from a memfd").file()
+        self.backings[node].file()
     }
 }
 
-fn map_node(node: usize, capacity: u64) -> io::Result<GuestMemoryMmap> {
-    let file = Arc::new(backing::memfd(&format!("node{node}"), capacity)?);
-    let ranges = pieces(capacity).map(|(offset, len)| {
-        let backing = FileOffset::from_arc(file.clone(), offset);
-        (guest_address(offset), len as usize, Some(backing))
-    });
-    let memory = GuestMemoryMmap::from_ranges_with_files(ranges).map_err(io::Error::other)?;
-    memory.iter().for_each(|region| backing::advise(region));
-    Ok(memory)
+fn as_ram(backing: &Backing) -> Arc<GuestMemoryMmap> {
+    let regions = pieces(backing.size())
+        .filter_map(|(at, len)| GuestRegionMmap::new(backing.region(at, len), guest_address(at)));
+    let ram = GuestMemoryMmap::from_regions(regions.collect());
+    ram.expect("the pieces are in order and apart").into()
 }
 
 #[cfg(test)]
