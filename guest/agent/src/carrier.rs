@@ -8,6 +8,7 @@ use rustix::thread::{sched_getaffinity, sched_setaffinity};
 
 use crate::context::Context;
 use crate::mounts::{NEW_ROOT, bind, enter_new_root, mount};
+use crate::tuning::tune;
 
 /// The carrier sees the host's files as the process that started it does.
 pub fn set_up() -> io::Result<()> {
@@ -21,8 +22,11 @@ pub fn set_up() -> io::Result<()> {
     }
     enter_new_root()?;
     // Huge pages behind the nodes' RAM spare them most nested page faults.
-    let huge_pages = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
-    fs::write(huge_pages, "advise").during("turn on huge pages")
+    tune(
+        "/sys/kernel/mm/transparent_hugepage/shmem_enabled",
+        "advise",
+    );
+    Ok(())
 }
 
 /// The kernel has set its devices up on CPU 0 alone. Their interrupts now move off it.

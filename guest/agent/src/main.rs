@@ -3,6 +3,7 @@
 //! Under any other PID it is the node's `cxlpod` command, which knows only `barrier`, or the
 //! carrier's relay.
 
+mod accounts;
 mod carrier;
 mod channel;
 mod clock;
@@ -20,6 +21,7 @@ mod relay;
 mod reserve;
 mod shares;
 mod spawn;
+mod tuning;
 
 use std::io;
 use std::process::ExitCode;
@@ -51,7 +53,7 @@ fn main() -> ExitCode {
 fn init() -> io::Result<std::convert::Infallible> {
     reaper::prepare();
     mounts::kernel_file_systems()?;
-    reserve::protect()?;
+    reserve::protect();
     modules::load();
     let channel = Arc::new(Channel::open()?);
     let served = channel.clone();

@@ -23,6 +23,13 @@ pub fn mount(source: &str, target: impl AsRef<Path>, kind: &str, options: &CStr)
     mount().during(format_args!("mount {kind} on {}", target.display()))
 }
 
+/// For a file system that only some programs need. The console says if the kernel refuses.
+pub fn mount_if_possible(kind: &str, target: &str) {
+    if let Err(error) = mount(kind, target, kind, c"") {
+        eprintln!("{error}");
+    }
+}
+
 /// Shows the folder `source` at `target` too, which is made if it is missing.
 pub fn bind(source: impl AsRef<Path>, target: impl AsRef<Path>) -> io::Result<()> {
     let (source, target) = (source.as_ref(), target.as_ref());
@@ -33,7 +40,7 @@ pub fn bind(source: impl AsRef<Path>, target: impl AsRef<Path>) -> io::Result<()
 pub fn kernel_file_systems() -> io::Result<()> {
     mount("proc", "/proc", "proc", c"")?;
     mount("sysfs", "/sys", "sysfs", c"")?;
-    mount("cgroup2", "/sys/fs/cgroup", "cgroup2", c"")?;
+    mount_if_possible("cgroup2", "/sys/fs/cgroup");
     mount("devtmpfs", "/dev", "devtmpfs", c"")?;
     mount(
         "devpts",

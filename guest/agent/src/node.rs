@@ -16,7 +16,8 @@ use rustix::process::{WaitId, WaitIdOptions, waitid};
 
 use crate::context::Context;
 use crate::mounts::{self, NEW_ROOT, bind, mount};
-use crate::{cxl, modules, network, shares};
+use crate::tuning::tune;
+use crate::{accounts, cxl, modules, network, shares};
 
 const DPC: &str = "/dpc";
 
@@ -42,7 +43,7 @@ pub fn set_up(node: &Node) -> io::Result<()> {
     network::raise_loopback().during("bring up loopback")?;
     let module = File::open("/dpc.ko");
     let kmem = File::open("/kmem.ko");
-    let root = enter_root(Path::new(OsStr::from_bytes(&node.folder)), node.count)?;
+    let root = enter_root(node)?;
     let mut layers = Vec::from(root);
     for share in &node.mounts {
         layers.extend(shares::attach(share)?);
@@ -62,8 +63,7 @@ pub fn set_up(node: &Node) -> io::Result<()> {
         let device = fs::metadata(DPC)?.dev();
         let (major, minor) = (major(device), minor(device));
         for (name, value) in PLAIN_CLIENT {
-            let setting = format!("/sys/class/bdi/{major}:{minor}/{name}");
-            fs::write(setting, value).during(format_args!("set {name}"))?;
+            tune(format!("/sys/class/bdi/{major}:{minor}/{name}"), value);
         }
     }
     if let Some(alias) = &node.store_alias {
@@ -76,7 +76,7 @@ pub fn set_up(node: &Node) -> io::Result<()> {
 
 fn mount_dpc(module: io::Result<File>, patience: u32) -> io::Result<()> {
     // The module does taint the kernel. Saying so first keeps a warning out of the log.
-    fs::write("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE)?;
+    tune("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE);
     let options = CString::new(format!("patience={patience}"))?;
     rustix::system::finit_module(module?, &options, 0).during("insert its module")?;
     mount("dpc", DPC, "dpc", c"")
@@ -92,7 +92,8 @@ fn has_dpc_device() -> io::Result<bool> {
 
 /// The image, or the host's programs and current folder, under a writable layer in memory. Returns
 /// the new root, and what is underneath it.
-fn enter_root(folder: &Path, nodes: u32) -> io::Result<[File; 2]> {
+fn enter_root(node: &Node) -> io::Result<[File; 2]> {
+    let folder = Path::new(OsStr::from_bytes(&node.folder));
     mount(SYSTEM_TAG, "/lower", "virtiofs", c"")?;
     mount("tmpfs", "/layer", "tmpfs", c"mode=755")?;
     // What is put in the layer now needs no word with the host.
@@ -106,7 +107,11 @@ fn enter_root(folder: &Path, nodes: u32) -> io::Result<[File; 2]> {
         fs::create_dir_all(Path::new("/layer").join(name))?;
     }
     fs::copy("/init", "/layer/upper/usr/local/bin/cxlpod")?;
-    fs::write("/layer/upper/etc/hosts", network::hosts(nodes))?;
+    fs::write("/layer/upper/etc/hosts", network::hosts(node.count))?;
+    if node.own_accounts {
+        let written = accounts::write("/lower/etc".as_ref(), "/layer/upper/etc".as_ref());
+        written.during("write the node's own /etc/shadow")?;
+    }
     symlink("/run", "/layer/upper/var/run")?;
     let layers = c"lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on";
     mount("overlay", NEW_ROOT, "overlay", layers)?;

@@ -87,6 +87,8 @@ pub struct Node {
     pub fabric: Option<Fabric>,
     /// The host's current folder.
     pub folder: Vec<u8>,
+    /// Whether it is to replace the files of `/etc` that hold passwords and rights.
+    pub own_accounts: bool,
     /// A second place for `/dpc`, which would otherwise show the store behind the cache's back.
     pub store_alias: Option<Vec<u8>>,
     /// More of the host's folders, in the order in which to mount them.

@@ -31,7 +31,7 @@ pub fn set_up(fabric: &Fabric, kmem: io::Result<File>) -> io::Result<()> {
         ("/sys/kernel/debug", "debugfs"),
     ] {
         if Path::new(target).exists() {
-            mounts::mount(kind, target, kind, c"")?;
+            mounts::mount_if_possible(kind, target);
         }
     }
     fs::create_dir_all(LINKS)?;
