@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Cache, Needs, PodConfig, Stop, accelerator};
 
 use crate::data::Data;
@@ -48,10 +49,10 @@ impl Demo {
     fn trial(&self, cache: Cache, stop: &Stop) -> Result<Trial> {
         let mut config = PodConfig::default();
         self.0.lend(&mut config);
-        eprintln!(
-            "cxlpod: booting {} nodes with --cache {cache}",
+        say(format_args!(
+            "booting {} nodes with --cache {cache}",
             config.nodes
-        );
+        ));
         let rig = Rig::boot(System::Pod(cache), &config, None, stop)?;
         rig.touch_memory(FILE_BYTES + 16 * MIB)?;
         let on_each = |workload| -> Result<Vec<f64>> {

@@ -5,6 +5,7 @@
 
 mod data;
 pub mod demo;
+mod faults;
 mod nfs;
 mod object_cache;
 mod plan;
@@ -44,7 +45,7 @@ pub enum Error {
         /// What is wrong with it.
         fault: TraceError,
     },
-    /// A workload failed in its node, or a kernel warned.
+    /// A workload failed in its node, or a kernel had a fault.
     #[error("{0}")]
     Workload(String),
 }

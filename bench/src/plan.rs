@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::time::Instant;
 
 use cxlpod_vmm::peer::Programs;
+use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Job, Needs, PodConfig, Stop};
 
 use crate::data::Data;
@@ -150,12 +151,12 @@ impl Bench {
             } = trial;
             let (count, seconds) = (trials.len(), started.elapsed().as_secs());
             let store = if modelled { ", modelled store" } else { "" };
-            eprintln!(
-                "cxlpod: {} of {count}, at {}:{:02}: {suite}, {nodes} × {system}{store}",
+            say(format_args!(
+                "{} of {count}, at {}:{:02}: {suite}, {nodes} × {system}{store}",
                 done + 1,
                 seconds / 60,
                 seconds % 60
-            );
+            ));
             let (options, qemu) = (&self.options, qemu.as_ref());
             suite.measure(&mut Stage {
                 trial,
@@ -181,7 +182,7 @@ pub(crate) struct Stage<'a> {
 }
 
 impl Stage<'_> {
-    pub fn boot(&self) -> Result<Rig> {
+    pub fn boot(&mut self) -> Result<Rig> {
         let mut config = self.trial.pod(self.options);
         if self.trial.suite != Suite::Own {
             self.data.lend(&mut config);
@@ -189,7 +190,11 @@ impl Stage<'_> {
         if self.trial.system == System::Nfs {
             config.store = Some(self.data.disk());
         }
-        Rig::boot(self.trial.system, &config, self.qemu, self.stop)
+        let rig = Rig::boot(self.trial.system, &config, self.qemu, self.stop)?;
+        if let Some(stats) = rig.stats() {
+            self.results.add_huge_pages(stats.huge_pages);
+        }
+        Ok(rig)
     }
 
     pub fn record(&mut self, case: &str, metric: &'static str, unit: &'static str, value: f64) {

@@ -5,8 +5,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 use cxlpod_vmm::peer::{Programs, QemuPod};
+use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Stats, Stop};
 
+use crate::faults::is_fault;
 use crate::workloads::PARAMETERS;
 use crate::{Error, Result, System, nfs};
 
@@ -159,7 +161,7 @@ impl Rig {
             .sum()
     }
 
-    /// A kernel that has warned makes the figures worthless.
+    /// A fault in a kernel makes the figures worthless. Any other warning is only shown.
     pub fn shut_down(self) -> Result<()> {
         if self.system == System::Nfs {
             nfs::wind_up(&self, self.nodes)?;
@@ -167,8 +169,13 @@ impl Rig {
         let Machines::Pod(pod) = self.machines else {
             return Ok(());
         };
-        let first_warning = pod.shut_down()?.into_iter().next();
-        first_warning.map_or(Ok(()), |warning| Err(Error::Workload(warning)))
+        for warning in pod.shut_down()? {
+            match is_fault(&warning) {
+                true => return Err(Error::Workload(warning)),
+                false => say(warning),
+            }
+        }
+        Ok(())
     }
 }
 
@@ -176,9 +183,8 @@ impl Rig {
 pub(crate) fn memory_of(process: u32) -> std::io::Result<u64> {
     let summary = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup"))?;
     let kibibytes = summary.lines().filter_map(|line| {
-        let amount = line
-            .strip_prefix("Pss_Anon:")
-            .or(line.strip_prefix("Pss_Shmem:"))?;
+        let kinds = ["Pss_Anon:", "Pss_Shmem:", "Private_Hugetlb:"];
+        let amount = kinds.iter().find_map(|kind| line.strip_prefix(kind))?;
         amount.trim_end_matches("kB").trim().parse::<u64>().ok()
     });
     Ok(kibibytes.sum::<u64>() << 10)

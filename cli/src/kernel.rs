@@ -1,9 +1,10 @@
 //! `cxlpod kernel`: building the guest kernel, and finding its files.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::PathBuf;
 
 use cxlpod_images::{Cache, Guest, Recipe};
+use cxlpod_vmm::stdio::{Patient, say};
 
 /// What to do with the guest kernel.
 #[derive(clap::Subcommand)]
@@ -53,7 +54,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             let recipe = recipe.with(&cache, source.as_deref(), &config)?;
             let guest = Guest::build(&cache, &recipe)?;
             recipe.select(&cache)?;
-            eprintln!("cxlpod: pods now boot {}", guest.vmlinux.display());
+            say(format_args!("pods now boot {}", guest.vmlinux.display()));
         }
         Command::Path { part } => {
             let guest = Guest::prepare()?;
@@ -63,12 +64,12 @@ pub fn run(command: Command) -> anyhow::Result<()> {
                 Part::Initramfs => guest.initramfs,
                 Part::ModuleTree => guest.module_tree,
             };
-            writeln!(io::stdout(), "{}", path.display())?;
+            writeln!(Patient::stdout(), "{}", path.display())?;
         }
         Command::Key => {
             let cache = Cache::locate()?;
             let key = Guest::key(&cache, &Recipe::current(&cache)?)?;
-            writeln!(io::stdout(), "{key}")?;
+            writeln!(Patient::stdout(), "{key}")?;
         }
     }
     Ok(())

@@ -4,6 +4,7 @@ mod config_file;
 mod devices;
 mod doctor;
 mod kernel;
+mod log;
 mod measure;
 mod options;
 mod package;
@@ -19,6 +20,7 @@ mod units;
 use std::process::ExitCode;
 
 use clap::Parser;
+use cxlpod_vmm::stdio::say;
 
 /// A multi-host CXL cluster in one command, with one page cache for all its nodes.
 #[derive(Parser)]
@@ -81,7 +83,7 @@ enum Command {
     #[command(hide = true)]
     Workload { arguments: Vec<String> },
     /// Say what this machine has, and how to get what it lacks
-    Doctor,
+    Doctor(doctor::Arguments),
     /// Make a root file system for --image
     #[command(subcommand)]
     Image(software::ImageCommand),
@@ -99,7 +101,7 @@ enum Command {
 const FAILURE: u8 = 125;
 
 fn main() -> ExitCode {
-    let (command, origins) = match config_file::parse_command_line() {
+    let (command, origins) = match log::start().and_then(|()| config_file::parse_command_line()) {
         Ok(parsed) => parsed,
         Err(error) => return report(&error.into()).into(),
     };
@@ -122,7 +124,7 @@ fn main() -> ExitCode {
         Command::Workload { arguments } => cxlpod_bench::workloads::run(&arguments)
             .map(|()| 0)
             .map_err(Into::into),
-        Command::Doctor => return doctor::run(),
+        Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Image(command) => software::image(command),
         Command::Kernel(command) => kernel::run(command).map(|()| 0),
         Command::Completions { shell } => package::print_completions(shell).map(|()| 0),
@@ -133,7 +135,7 @@ fn main() -> ExitCode {
 
 /// Prints an error, and returns the exit code for it.
 fn report(error: &anyhow::Error) -> u8 {
-    eprintln!("cxlpod: {error:#}");
+    say(format_args!("{error:#}"));
     let known = match error.downcast_ref() {
         Some(cxlpod_bench::Error::Pod(error)) => Some(error),
         _ => error.downcast_ref(),

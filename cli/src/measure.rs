@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use clap::Arg;
 use cxlpod_bench::demo::Demo;
 use cxlpod_bench::{Bench, ObjectCacheBench, Options, Results, Suite, System};
+use cxlpod_vmm::stdio::Patient;
 use cxlpod_vmm::{Cache, Error, PodConfig, Stop};
 
 use crate::options::{AccelOption, HardwareOptions};
@@ -154,7 +155,7 @@ fn report(
     if results.is_empty() {
         return Ok(ran.map(|()| 0)?);
     }
-    let printed = write!(std::io::stdout(), "{results}");
+    let printed = write!(Patient::stdout(), "{results}");
     if let Some(folder) = out {
         results.save(folder).with_context(|| cannot_write(folder))?;
     }
@@ -165,7 +166,7 @@ fn report(
 pub fn demo(accel: AccelOption) -> Result<u8> {
     let demo = Demo::prepare()?;
     accel.with_kvm(&demo.needs(), |stop| {
-        write!(std::io::stdout(), "{}", demo.run(stop)?)?;
+        write!(Patient::stdout(), "{}", demo.run(stop)?)?;
         Ok(0)
     })
 }

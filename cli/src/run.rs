@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Error, Job, Needs, Outcome, Pod, PodConfig, Stats, Stop};
 
 use crate::options::{JobOptions, PodOptions};
@@ -52,15 +53,13 @@ fn run_pod(config: &PodConfig, job: Job, stats: Option<&Path>, stop: &Stop) -> R
 /// Says what the command cannot have said of its end, and returns the exit code.
 pub fn conclude(outcome: &Outcome) -> u8 {
     if *outcome == Outcome::TimedOut {
-        eprintln!("cxlpod: the command was killed at its --timeout");
+        say("the command was killed at its --timeout");
     }
     outcome.exit_code()
 }
 
 pub fn warn(warnings: Vec<String>) {
-    warnings
-        .iter()
-        .for_each(|warning| eprintln!("cxlpod: {warning}"));
+    warnings.iter().for_each(say);
 }
 
 /// Leaves an earlier file as it is, and no new one, in case the run never gets to its end.

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use cxlpod_bench::sim::Study;
 use cxlpod_sim::{Config, Scheme, Threshold, Trace, Workload};
 use cxlpod_vmm::Error::{self, BadOption};
+use cxlpod_vmm::stdio::Patient;
 
 use crate::measure::{cannot_write, named, prepare_out};
 use crate::units;
@@ -156,9 +157,9 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         }
     }
     let printed = if arguments.json {
-        writeln!(io::stdout(), "{}", study.json()?)
+        writeln!(Patient::stdout(), "{}", study.json()?)
     } else {
-        write!(io::stdout(), "{study}")
+        write!(Patient::stdout(), "{study}")
     };
     if let Some(folder) = &arguments.out {
         study.save(folder).with_context(|| cannot_write(folder))?;
@@ -169,7 +170,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
 fn add_trace(study: &mut Study, path: &Path, config: &Config) -> Result<(), Error> {
     let bad = |cause: &dyn Display| BadOption(format!("--trace {}: {cause}", path.display()));
     let source: Box<dyn Read> = if path == Path::new("-") {
-        Box::new(io::stdin())
+        Box::new(Patient::stdin())
     } else {
         Box::new(File::open(path).map_err(|cause| bad(&cause))?)
     };

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use clap::Args;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use cxlpod_images::{Cache, Image};
+use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Share, Software};
 
 #[derive(Args)]
@@ -98,6 +99,6 @@ fn package(text: &str) -> Result<String, &'static str> {
 
 pub fn image(ImageCommand::Build { packages, out }: ImageCommand) -> anyhow::Result<u8> {
     Image::build_debian(&Cache::locate()?, &packages, &out)?;
-    eprintln!("cxlpod: made an image for --image {}", out.display());
+    say(format_args!("made an image for --image {}", out.display()));
     Ok(0)
 }

@@ -5,6 +5,7 @@ use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use cxlpod_vmm::stdio::Patient;
 use cxlpod_vmm::{Stats, Stop};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
@@ -55,7 +56,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     for index in 0..arguments.count.map_or(1, NonZeroU64::get) {
         std::thread::sleep(arguments.interval);
         let gap = if index == 0 { "" } else { "\n" };
-        match writeln!(io::stdout(), "{gap}{}", watch.report()?.join("\n")) {
+        match writeln!(Patient::stdout(), "{gap}{}", watch.report()?.join("\n")) {
             // The reader has all it wants, as `head` does.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
             written => written?,
@@ -228,7 +229,7 @@ impl Screen {
     }
 
     fn send(text: &str) -> io::Result<()> {
-        let mut terminal = io::stdout();
+        let mut terminal = Patient::stdout();
         terminal.write_all(text.as_bytes())?;
         terminal.flush()
     }

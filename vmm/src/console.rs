@@ -1,10 +1,11 @@
 //! Showing and logging a node's whole console.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::Write;
 
 use crate::Software;
 use crate::error::{Context, Result};
+use crate::stdio::Patient;
 
 /// What a watched kernel is told: to print all but debugging, each line after its level.
 pub(crate) const ARGUMENTS: &str = "loglevel=7 console_msg_format=syslog";
@@ -71,7 +72,7 @@ impl Console {
             _ => line,
         };
         if let Some(prefix) = &self.prefix {
-            let _ = io::stderr().write_all((prefix.clone() + line).as_bytes());
+            let _ = write!(Patient::stderr(), "{prefix}{line}");
         }
         if let Some(log) = &mut self.log {
             let _ = log.write_all(line.as_bytes());

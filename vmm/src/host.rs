@@ -1,5 +1,6 @@
 //! What the machine that we run on can give.
 
+use std::ffi::OsString;
 use std::path::Path;
 use std::{env, fmt, fs};
 
@@ -59,6 +60,17 @@ pub(crate) fn cpu_info(field: &str) -> String {
     let mut fields = cpus.lines().filter_map(|line| line.split_once(':'));
     let found = fields.find(|(name, _)| name.trim() == field);
     found.unwrap_or_default().1.trim().to_owned()
+}
+
+/// The variable that tells a program on whose behalf it runs as root. git, for one, then trusts that
+/// user's files. In the carrier it is inherited, as it is after `sudo`.
+pub(crate) fn caller() -> Option<(OsString, OsString)> {
+    const VARIABLE: &str = "SUDO_UID";
+    let user = match rustix::process::geteuid().as_raw() {
+        0 => env::var_os(VARIABLE)?,
+        user => user.to_string().into(),
+    };
+    Some((VARIABLE.into(), user))
 }
 
 pub(crate) fn cores() -> usize {

@@ -21,6 +21,25 @@ const NOISE: [&str; 5] = [
     "] mtrr: your CPUs had inconsistent",
 ];
 
+/// How a distribution's kernel starts its notes on speculation, which are about the host's CPU.
+const MITIGATIONS: [&str; 15] = [
+    "] Spectre V1 : ",
+    "] Spectre V2 : ",
+    "] Speculative Return Stack Overflow: ",
+    "] Speculative Store Bypass: ",
+    "] RETBleed: ",
+    "] MDS",
+    "] TAA",
+    "] MMIO Stale Data",
+    "] L1TF",
+    "] GDS: ",
+    "] SRBDS: ",
+    "] ITS: ",
+    "] Register File Data Sampling: ",
+    "] Transient Scheduler Attacks: ",
+    "] VMSCAPE: ",
+];
+
 /// Lockdep introduces itself at the level of a warning.
 const LOCKDEP_BANNER: [&str; 7] = [
     "] Lock dependency validator: ",
@@ -62,7 +81,7 @@ impl KernelLog {
         let partial_lines = usize::from(bytes.len() == KEPT);
         let text = String::from_utf8_lossy(bytes.make_contiguous());
         let lines = text.lines().skip(partial_lines);
-        let harmless = || NOISE.iter().chain(&LOCKDEP_BANNER);
+        let harmless = || NOISE.iter().chain(&MITIGATIONS).chain(&LOCKDEP_BANNER);
         let lines = lines.filter(|line| !harmless().any(|known| line.contains(known)));
         let lines = lines.map(|line| format!("\n  {}", line.replace(char::is_control, "")));
         lines.collect()
@@ -85,6 +104,16 @@ mod tests {
     use std::io::Write;
 
     use super::*;
+
+    #[test]
+    fn notes_on_mitigations_are_no_warnings() {
+        let log = KernelLog::default();
+        log.append(b"[    0.2] Speculative Return Stack Overflow: WARNING: See the manual\n");
+        log.append(b"[    0.2] RETBleed: WARNING: vulnerable\n[    0.3] MDS CPU bug present\n");
+        assert_eq!(log.text(), "");
+        log.append(b"[    0.4] WARNING: CPU: 0\n");
+        assert_eq!(log.text(), "\n  [    0.4] WARNING: CPU: 0");
+    }
 
     #[test]
     fn a_flood_leaves_its_last_whole_lines_without_escapes() {

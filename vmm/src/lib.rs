@@ -33,6 +33,8 @@ mod scratch;
 mod sentry;
 mod software;
 mod stats;
+#[doc(hidden)]
+pub mod stdio;
 mod stop;
 mod threads;
 mod topology;

@@ -104,7 +104,10 @@ impl Link {
     pub fn end(&self, how: String) {
         let jobs = {
             let mut state = self.state.lock().unwrap();
-            state.end.get_or_insert(how);
+            state.end.get_or_insert_with(|| {
+                tracing::debug!("{} {how}", self.name);
+                how
+            });
             std::mem::take(&mut state.jobs)
         };
         self.changed.notify_all();

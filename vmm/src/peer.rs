@@ -109,6 +109,7 @@ impl QemuPod {
                 count: config.nodes as u32,
                 fabric: None,
                 folder: pod.view.folder.clone().into_os_string().into_vec(),
+                own_accounts: true,
                 store_alias: None,
                 mounts: Vec::new(),
                 directory_patience: 0,

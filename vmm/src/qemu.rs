@@ -86,6 +86,7 @@ impl Machine {
             command.args(["-device", &device]);
         }
 
+        tracing::debug!(?command, "starting QEMU");
         // The serial port and QEMU's own complaints share the log.
         let (mut console, output) = io::pipe().during("make a pipe")?;
         command

@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 pub struct Stats {
     /// `kvm` or `carrier`.
     pub accel: String,
+    /// How the nodes' RAM got huge pages: `transparent`, `collapsed`, `hugetlb` or `none`.
+    #[serde(default)]
+    pub huge_pages: String,
     /// Milliseconds until every node was ready, the carrier's own boot included.
     pub boot_ms: u64,
     /// File data under `/dpc`.

@@ -11,10 +11,21 @@ use cxlpod_store::Store;
 
 use crate::error::{Context, Error, Result};
 use crate::software::RESULTS;
-use crate::{PodConfig, Share, carrier};
+use crate::{PodConfig, Share, carrier, host};
 
-const PROGRAMS: [&str; 9] = [
-    "/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32", "/etc", "/opt",
+/// NixOS and Guix have all their programs in the last two, which every user may read.
+const PROGRAMS: [&str; 11] = [
+    "/usr",
+    "/bin",
+    "/sbin",
+    "/lib",
+    "/lib32",
+    "/lib64",
+    "/libx32",
+    "/etc",
+    "/opt",
+    "/nix/store",
+    "/gnu/store",
 ];
 
 /// Searched after the host's own `PATH`. The node's `cxlpod` is in the second.
@@ -88,6 +99,21 @@ impl View {
         shown.any(|shown| path.starts_with(shown))
     }
 
+    /// The way to a host's folder in a node. That may be where its symlinks lead, as with the
+    /// profiles of Nix in `/run` and in the home folder.
+    fn reach(&self, folder: PathBuf) -> Option<PathBuf> {
+        let absolute = self.folder.join(&folder);
+        match self.shows(&absolute) {
+            true => Some(folder),
+            false => absolute.canonicalize().ok().filter(|real| self.shows(real)),
+        }
+    }
+
+    /// Whether the nodes have the host's `/etc`.
+    pub fn has_hosts_accounts(&self) -> bool {
+        self.image.is_none()
+    }
+
     /// The store's own path, if a node would find the store's files there.
     pub fn alias_of(&self, store: &Path) -> Option<PathBuf> {
         let store = store.canonicalize().ok()?;
@@ -108,7 +134,7 @@ impl View {
         let first = match &self.image {
             Some(image) => among(&image.environment).unwrap_or_default(),
             None => env::split_paths(&env::var_os("PATH").unwrap_or_default())
-                .filter(|dir| self.shows(&self.folder.join(dir)))
+                .filter_map(|dir| self.reach(dir))
                 .collect(),
         };
         let mut path = Vec::new();
@@ -138,6 +164,7 @@ impl View {
         let chosen = images.chain(&self.variables).cloned();
         usual
             .map(named)
+            .chain(host::caller())
             .chain(chosen)
             .chain(own.map(named))
             .collect()

@@ -11,6 +11,7 @@ use std::time::Duration;
 use cluster::{Cluster, Outcome, Plan, Shape};
 use cxlpod_object_cache::{Link, Strategy};
 use cxlpod_vmm::Stop;
+use cxlpod_vmm::stdio::say;
 pub use trace::TraceError;
 use workload::Synthetic;
 
@@ -171,7 +172,12 @@ impl ObjectCacheBench {
         }
         let cases = Case::built_in(self.quick);
         for (done, case) in cases.iter().enumerate() {
-            eprintln!("cxlpod: {} of {}: {}", done + 1, cases.len(), case.name);
+            say(format_args!(
+                "{} of {}: {}",
+                done + 1,
+                cases.len(),
+                case.name
+            ));
             for seed in 0..self.repeats as u64 {
                 for &strategy in case.strategies {
                     stop.check()?;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use cxlpod_object_cache::Link;
 use cxlpod_vmm::Stop;
+use cxlpod_vmm::stdio::say;
 
 use super::cluster::{Cluster, Outcome, Plan};
 use super::trace::{Part, Trace};
@@ -46,7 +47,7 @@ impl Totals {
         };
         while let Some(part) = trace.next_part(most).map_err(bad)? {
             let (first, last) = (self.requests + 1, self.requests + part.requests.len());
-            eprintln!("cxlpod: requests {first} to {last}");
+            say(format_args!("requests {first} to {last}"));
             self.add(&part, stop)?;
             if quick {
                 break;

@@ -6,7 +6,7 @@ mod plot;
 mod ratios;
 pub(crate) mod table;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::path::Path;
 use std::{fs, io};
@@ -24,6 +24,8 @@ pub struct Results {
     /// The disk behind the modelled store.
     #[serde(skip_serializing_if = "Option::is_none")]
     store_model: Option<String>,
+    /// The ways in which the pods' RAM got huge pages.
+    huge_pages: BTreeSet<String>,
     /// The settings of each system.
     systems: BTreeMap<String, String>,
     /// What was left out, and why.
@@ -95,10 +97,11 @@ struct Section<'a> {
 
 impl Default for Results {
     fn default() -> Self {
-        let (systems, skipped, rows) = Default::default();
+        let (huge_pages, systems, skipped, rows) = Default::default();
         Self {
             machine: Machine::this(),
             store_model: None,
+            huge_pages,
             systems,
             skipped,
             rows,
@@ -119,6 +122,10 @@ impl Results {
 
     pub(crate) fn set_store_model(&mut self, disk: String) {
         self.store_model = Some(disk);
+    }
+
+    pub(crate) fn add_huge_pages(&mut self, way: String) {
+        self.huge_pages.insert(way);
     }
 
     /// What the figures were measured on.

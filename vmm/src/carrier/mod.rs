@@ -23,6 +23,7 @@ use crate::control::Listener;
 use crate::error::{Context, Error, Result};
 use crate::job::{Guest, OnFailure, Running};
 use crate::link::Link;
+use crate::stdio::{Patient, say};
 use crate::stop::POLL;
 use crate::{Job, Machine, PodConfig, Scratch, Stop, host, pool_file};
 
@@ -113,7 +114,9 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     let images = cxlpod_images::Guest::prepare()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
     let stop = &Stop::on_signals();
-    eprintln!("cxlpod: running in the carrier, an emulated machine, {reason}");
+    say(format_args!(
+        "running in the carrier, an emulated machine, {reason}"
+    ));
     let started = Instant::now();
     host::raise_descriptor_limit();
 
@@ -141,10 +144,11 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     link.ask(&Request::SetUp(Role::Carrier));
     link.answer(stop, || 0)?;
     link.limit_silence(Some(PATIENCE));
+    tracing::debug!(took = ?started.elapsed(), "the carrier is up");
 
     let program: PathBuf = env::current_exe().during("find this program")?;
     let mut job = Job::new([program.into()].into_iter().chain(env::args_os().skip(1)));
-    job.stdin = needs.stdin.then(|| Box::new(std::io::stdin()) as _);
+    job.stdin = needs.stdin.then(|| Box::new(Patient::stdin()) as _);
     let guest = Guest {
         node: 0,
         link: link.clone(),
@@ -156,9 +160,8 @@ pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
     };
     let running = Running::start(job, vec![guest], folder.into(), OnFailure::End)?;
     let status = supervise(running, needs, &link, stop)?;
-    link.warnings()
-        .iter()
-        .for_each(|warning| eprintln!("cxlpod: {warning}"));
+    tracing::debug!(?status, "cxlpod has ended in the carrier");
+    link.warnings().iter().for_each(say);
     match status {
         Status::Code(code) => Ok(code),
         // The program had not yet begun to catch it.
@@ -186,6 +189,7 @@ fn environment(boot_time: Duration, scratch: &Path) -> Result<Vec<(OsString, OsS
     ];
     Ok(env::vars_os()
         .chain(ours.map(|(name, value)| (name.into(), value)))
+        .chain(host::caller())
         .collect())
 }
 

@@ -16,6 +16,7 @@ use crate::error::{Context, Result};
 use crate::link::Link;
 use crate::node::boot::COMMON_ARGUMENTS;
 use crate::qemu::Machine;
+use crate::stdio::say;
 use crate::threads::Kind;
 
 /// With `erms` or `fsrm` the kernel copies byte by byte, which takes four times as long here. The
@@ -76,7 +77,9 @@ fn describe(command: &mut Command, parts: &Parts) {
     let mut arguments = [COMMON_ARGUMENTS, ARGUMENTS, &[&clock]].concat();
     let version = parts.emulator.major_version();
     if version < Qemu::RELIABLE_VERSION {
-        eprintln!("cxlpod: QEMU {version} sometimes hangs the carrier; see `cxlpod doctor`");
+        say(format_args!(
+            "QEMU {version} sometimes hangs the carrier; see `cxlpod doctor`"
+        ));
         arguments.extend(OLD_QEMU_ARGUMENTS);
     }
     let memory = format!("memory-backend-memfd,id=ram,share=on,size={}", parts.memory);
@@ -115,7 +118,7 @@ fn serve(tag: &str, store: Arc<Store>, caching: Caching) -> Result<OwnedFd> {
     let server = server.during(action)?;
     Kind::VhostUser.spawn(format!("carrier {tag}"), move || {
         if let Err(error) = server.run() {
-            eprintln!("cxlpod: the carrier's file server failed: {error}");
+            say(format_args!("the carrier's file server failed: {error}"));
         }
     })?;
     Ok(theirs.into())

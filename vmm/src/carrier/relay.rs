@@ -21,6 +21,7 @@ pub(crate) fn listen() -> io::Result<Listener> {
 
 /// Relays on a thread of its own. Any failure closes the connection, which its command reports.
 pub(super) fn pass_on(connection: UnixStream, link: Arc<Link>) {
+    tracing::debug!("passing a connection on");
     let relay = move || {
         let mut job = Job::new(["/proc/1/exe", RELAY_COMMAND]);
         job.stdin = Some(Box::new(connection.try_clone().ok()?));

@@ -9,7 +9,7 @@ mod home;
 mod messages;
 mod server;
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
@@ -20,6 +20,7 @@ pub(crate) use devices::DeviceOrder;
 pub use messages::NodeAction;
 
 use crate::error::{Context, Error, Result};
+use crate::stdio::Patient;
 use crate::{Accel, Needs, PodConfig, Stop, accel, carrier};
 use home::Home;
 
@@ -64,7 +65,8 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
         let signalled = stop.signal().map(|signal| 128 + signal);
         signalled.or(status.code()).unwrap_or(125) as u8
     };
-    eprint!("{}", home.take_log());
+    // A caller that reads nothing still gets the exit code.
+    let _ = write!(Patient::stderr(), "{}", home.take_log());
     if !ready {
         home.remove();
     }

@@ -16,6 +16,7 @@ use cxlpod_protocol::{Stream, receive};
 use super::messages::{Answer, Exec, Followup, Order, VERSION};
 use super::{Listener, READY};
 use crate::error::{Error, Result};
+use crate::stdio::say;
 use crate::stop::POLL;
 use crate::{Job, Pod, PodConfig, Stop, Terminal};
 
@@ -60,9 +61,7 @@ pub(super) fn run(config: &PodConfig, listener: &Listener) -> Result<u8> {
     drop(connected);
     let _ = all_closed.recv_timeout(FAREWELL);
     if callers.is_empty() {
-        result?
-            .iter()
-            .for_each(|warning| eprintln!("cxlpod: {warning}"));
+        result?.iter().for_each(say);
     }
     Ok(0)
 }
@@ -87,6 +86,7 @@ impl Connection {
 
     /// Returns when the caller has hung up, and so has its answer.
     fn serve(&self, pod: &Pod, take_down: impl FnOnce()) {
+        tracing::debug!("a command has connected");
         match (receive::<u32>(self.socket()), receive(self.socket())) {
             (_, Ok(Order::Down)) => take_down(),
             (Ok(VERSION), Ok(Order::Status)) => {

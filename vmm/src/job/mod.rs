@@ -6,7 +6,7 @@ mod running;
 mod terminal;
 
 use std::ffi::OsString;
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ pub use terminal::Terminal;
 
 use crate::PodConfig;
 use crate::error::{Error, Result};
+use crate::stdio::Patient;
 use crate::view::View;
 
 /// A command, where it runs, and where its input and output are.
@@ -53,8 +54,8 @@ impl Job {
             folder: None,
             terminal: None,
             stdin: None,
-            stdout: Box::new(output::Patient(io::stdout())),
-            stderr: Box::new(output::Patient(io::stderr())),
+            stdout: Box::new(Patient::stdout()),
+            stderr: Box::new(Patient::stderr()),
         }
     }
 

@@ -1,9 +1,6 @@
 //! Merging one output of several guests.
 
-use std::io::{self, ErrorKind, Write};
-use std::os::fd::AsFd;
-
-use rustix::event::{PollFd, PollFlags, poll};
+use std::io::{self, Write};
 
 /// A longer line is broken, so that a guest cannot make us hold more.
 const MAX_LINE: usize = 1 << 20;
@@ -52,27 +49,6 @@ impl Merger {
             Some((_, line)) if !line.is_empty() => self.write(place, b"\n"),
             _ => Ok(()),
         }
-    }
-}
-
-/// One of our own outputs. It takes no lock and has no buffer, so a reader that stalls cannot keep
-/// the process from exiting. It waits even if another program has made the pipe non-blocking.
-pub(super) struct Patient<T>(pub T);
-
-impl<T: AsFd> Write for Patient<T> {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        loop {
-            match rustix::io::write(&self.0, data).map_err(io::Error::from) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    poll(&mut [PollFd::new(&self.0, PollFlags::OUT)], None)?;
-                }
-                result => return result,
-            }
-        }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }
 

@@ -86,6 +86,7 @@ impl Running {
             on_failure,
         };
         let nodes: Vec<_> = guests.iter().map(|guest| guest.node).collect();
+        tracing::debug!(job = party.id, ?nodes, ?job.command, "starting a job");
         // Room for a window of output and of acknowledgements, and for the rest.
         let (events, inbox) = mpsc::sync_channel(guests.len() * 4 * WINDOW);
         let (credit, credits) = mpsc::sync_channel(WINDOW);
@@ -146,6 +147,7 @@ impl Running {
 
     /// Signals the command's process group in each guest.
     pub fn signal(&self, signal: i32) {
+        tracing::trace!(job = self.party.id, signal, "signalling a job");
         self.party.tell_all(&Input::Signal(signal));
     }
 
@@ -264,6 +266,8 @@ impl Collector {
             Output::Acknowledge => _ = self.credit.try_send(()),
             Output::Barrier => self.barrier.arrive(place),
             Output::Exited(status) => {
+                let (job, node) = (self.party.id, self.nodes[place]);
+                tracing::debug!(job, node, ?status, "a job has ended");
                 for stream in [Stream::Out, Stream::Err] {
                     self.print(stream, |merger| merger.finish(place))?;
                 }

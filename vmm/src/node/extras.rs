@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use cxlpod_cxl_type3::{Media, Population};
-use cxlpod_memory::DeviceMemory;
+use cxlpod_memory::{DeviceMemory, HugePages};
 
 use crate::error::{Context, Result};
 use crate::pool_file::KeptFile;
@@ -35,12 +35,12 @@ struct Contents {
 }
 
 impl Contents {
-    fn new(device: &Device, file: Option<KeptFile>) -> Result<Self> {
+    fn new(device: &Device, file: Option<KeptFile>, huge_pages: HugePages) -> Result<Self> {
         let ([volatile, persistent], ways) = (device.capacities(), device.interleave as u64);
         let memory = |size, file: Option<&KeptFile>| {
             let memory = match file {
                 Some(file) => DeviceMemory::in_file(file.claim()?, size),
-                None => DeviceMemory::volatile(&device.name, size),
+                None => DeviceMemory::volatile_with(&device.name, size, huge_pages),
             };
             memory.during(format_args!("map the memory of {}", device.name))
         };
@@ -68,10 +68,11 @@ impl Contents {
 }
 
 impl Extras {
-    pub fn new(config: &PodConfig) -> Result<Self> {
+    pub fn new(config: &PodConfig, huge_pages: HugePages) -> Result<Self> {
         let extra = |device: &Device| {
             let copies = if device.shared { 1 } else { config.nodes };
-            let contents = |node| Contents::new(device, KeptFile::of(config, device, node));
+            let contents =
+                |node| Contents::new(device, KeptFile::of(config, device, node), huge_pages);
             Ok(Extra {
                 shared: device.shared,
                 contents: (0..copies).map(contents).collect::<Result<_>>()?,
@@ -83,6 +84,12 @@ impl Extras {
             devices: devices?,
             turn: Mutex::default(),
         })
+    }
+
+    pub fn memories(&self) -> Vec<DeviceMemory> {
+        let all = self.devices.iter().flat_map(|extra| &extra.contents);
+        let memories = all.flat_map(|it| it.volatile.iter().chain(&it.persistent));
+        memories.cloned().collect()
     }
 
     pub(super) fn population(&self, device: usize, node: usize) -> Population {

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 
 use cxlpod_pci::{Bus, Registers};
 use kvm_ioctls::{VcpuExit, VcpuFd};
-use vmm_sys_util::signal::{Killable, SIGRTMIN, register_signal_handler};
+use vmm_sys_util::signal::{Killable, SIGRTMIN, register_signal_handler, unblock_signal};
 
 use crate::error::Result;
 use crate::link::Link;
@@ -90,6 +90,8 @@ impl Vcpu {
             register_signal_handler(SIGRTMIN(), handle_kick).expect("a valid signal")
         });
         let thread = Kind::Vcpu.spawn(name, move || {
+            // The program that started us may have left it blocked. It is valid, so this cannot fail.
+            let _ = unblock_signal(SIGRTMIN());
             IMMEDIATE_EXIT.set(&raw mut vcpu.get_kvm_run().immediate_exit);
             if let Err(how) = run(&mut vcpu, &board) {
                 board.link.end(how);

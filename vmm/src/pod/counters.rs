@@ -10,12 +10,15 @@ use crate::{Stats, accelerator};
 impl Pod {
     /// The counters as they are now.
     pub fn stats(&self) -> Stats {
-        let Fabric { store, dpc, .. } = &self.members.fabric;
+        let Fabric {
+            store, dpc, memory, ..
+        } = &self.members.fabric;
         let (bytes, dpc) = (store.counters(), dpc.as_deref().map(Dpc::counters));
         let dpc = dpc.unwrap_or_default();
         let nodes = (0..self.members.count()).map(|node| self.node_stats(node, &dpc));
         Stats {
             accel: accelerator().to_owned(),
+            huge_pages: memory.huge_pages().to_string(),
             boot_ms: self.boot_time.as_millis() as u64,
             store: StoreStats {
                 read_bytes: bytes.read_bytes,

@@ -17,10 +17,11 @@ const PAUSE: Duration = Duration::from_millis(20);
 
 /// Passes changes on as they happen. If the host cannot be watched, they wait for the next command.
 pub(super) fn watch(dpc: &Arc<Dpc>) -> Option<Sentry> {
+    let unwatched = |cause: &_| tracing::warn!(%cause, "the store cannot be watched");
     let sentry = Sentry::start(
         Kind::Watcher,
         "store watcher".into(),
-        dpc.watcher().ok()?,
+        dpc.watcher().inspect_err(unwatched).ok()?,
         |watcher| {
             watcher.catch_up();
             std::thread::sleep(PAUSE);

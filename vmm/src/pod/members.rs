@@ -78,6 +78,7 @@ impl Members {
         let ready = link.answer(stop, || 0);
         ready.inspect_err(|_| link.end("did not boot".to_owned()))?;
         link.limit_silence(Some(self.fabric.patience()));
+        tracing::debug!(node = index, "ready");
         self.shift(index, NodeState::Booting, NodeState::Running, |_| {})
     }
 

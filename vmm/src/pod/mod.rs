@@ -1,5 +1,6 @@
 //! A pod: its nodes, and what they share.
 
+mod collapser;
 mod counters;
 mod devices;
 mod host_changes;
@@ -8,11 +9,12 @@ mod shutdown;
 
 use std::io::Write;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cxlpod_memory::{PodMemory, Windows};
+use cxlpod_memory::{HugePages, PodMemory, Windows};
 use cxlpod_protocol::Request;
 use cxlpod_store::{Claim, Route, Store};
 use cxlpod_virtio::Switch;
@@ -29,6 +31,7 @@ use crate::stop::POLL;
 use crate::threads::Kind;
 use crate::view::View;
 use crate::{Job, Kvm, Outcome, PodConfig, Scratch, Stop, carrier, host};
+use collapser::Collapser;
 use members::Members;
 
 /// How long a command has to end after a signal, before it is killed.
@@ -44,6 +47,7 @@ pub struct Pod {
     view: View,
     stop: Stop,
     boot_time: Duration,
+    _collapser: Collapser,
     _watcher: Option<Sentry>,
     _flusher: Option<Sentry>,
     _claim: Claim,
@@ -90,7 +94,9 @@ impl Pod {
             Route::Cached
         }));
         let view = View::of(config)?;
-        let memory = PodMemory::new(config.nodes, config.node_ram());
+        let huge_pages = huge_pages(config);
+        tracing::debug!(?config, store = ?folder, ?images.vmlinux, %huge_pages, "booting a pod");
+        let memory = PodMemory::with(config.nodes, config.node_ram(), huge_pages);
         let memory = Arc::new(memory.during("map the nodes' RAM")?);
         let dpc = config
             .policy()
@@ -102,7 +108,7 @@ impl Pod {
         let flusher = flusher.transpose()?;
         let fabric = Fabric {
             config: config.clone(),
-            extras: Extras::new(config)?,
+            extras: Extras::new(config, huge_pages)?,
             mounts: Mounts::open(config, &view, &images, host_root)?,
             kvm,
             images,
@@ -119,11 +125,13 @@ impl Pod {
             fabric: None,
             count: config.nodes as u32,
             folder: bytes(view.folder.clone()),
+            own_accounts: view.has_hosts_accounts(),
             store_alias: view.alias_of(&folder).map(bytes),
             mounts: fabric.mounts.describe(),
             directory_patience: (DIRECTORY_PATIENCE * fabric.patience()).as_secs() as u32,
         };
         Ok(Self {
+            _collapser: Collapser::start(&fabric)?,
             members: Members::boot(fabric, role, stop)?,
             view,
             stop: stop.clone(),
@@ -202,6 +210,7 @@ impl Pod {
     }
 
     pub(crate) fn act_on(&self, node: usize, action: NodeAction) -> Result<()> {
+        tracing::debug!(node, ?action, "acting on a node");
         let last = self.members.count() - 1;
         match action {
             _ if node > last => Err(Error::BadOption(format!(
@@ -213,6 +222,15 @@ impl Pod {
             NodeAction::Resume => self.members.resume(node),
             NodeAction::Restart => self.members.restart(node, &self.stop),
         }
+    }
+}
+
+/// An isolated node's windows are opened and closed by the small page. hugetlb has none, and a
+/// collapse would close them.
+fn huge_pages(config: &PodConfig) -> HugePages {
+    match HugePages::available() {
+        HugePages::Collapsed | HugePages::Hugetlb if config.isolate => HugePages::None,
+        available => available,
     }
 }
 
@@ -236,6 +254,9 @@ fn store_folder(config: &PodConfig) -> Result<(PathBuf, Option<Scratch>)> {
     }
     let scratch = Scratch::new().during("make a temporary store")?;
     let folder = scratch.path().join("store");
-    std::fs::create_dir(&folder).during("make a temporary store")?;
+    // Every user of a node can enter it, whatever the umask. The folder above keeps the host's out.
+    let open = std::fs::Permissions::from_mode(0o755);
+    let made = std::fs::create_dir(&folder).and_then(|()| std::fs::set_permissions(&folder, open));
+    made.during("make a temporary store")?;
     Ok((folder, Some(scratch)))
 }

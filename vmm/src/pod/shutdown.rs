@@ -20,6 +20,7 @@ impl Pod {
     pub(crate) fn wind_up(&self) -> Result<Vec<String>> {
         let (members, fabric) = (&self.members, &self.members.fabric);
         let _turn = fabric.extras.turn.lock().unwrap();
+        tracing::debug!("shutting down");
         let nodes = 0..members.count();
         // This fails for all that are not paused.
         nodes.clone().for_each(|node| _ = members.resume(node));
@@ -45,6 +46,7 @@ impl Pod {
         members.stop_all();
 
         let unwritten = fabric.dpc.as_deref().map(Dpc::flush).unwrap_or_default();
+        tracing::debug!(unwritten = unwritten.len(), "the nodes are off");
         warnings.extend(self.take_clashes());
         let written = check_written(&unwritten).and(fabric.extras.sync());
         let recorded = fabric.dpc.as_deref().map_or(Ok(()), Dpc::end_recording);

@@ -11,6 +11,7 @@ use cxlpod_images::{BuildDpc, Image};
 use cxlpod_protocol::LOAD_DPC;
 
 use crate::error::{Error, Result};
+use crate::stdio::say;
 use crate::{Cache, PodConfig};
 pub(crate) use boot_files::BootFiles;
 pub(crate) use mounts::{Mounts, RESULTS};
@@ -115,9 +116,9 @@ pub(crate) fn falling_back<T>(
         None => Err(error),
         Some(_) if !may_fall_back(config) => Err(insisting(config, error)),
         Some(problem) => {
-            eprintln!(
-                "cxlpod: falling back to --cache per-node, because DPC cannot load: {problem}"
-            );
+            say(format_args!(
+                "falling back to --cache per-node, because DPC cannot load: {problem}"
+            ));
             let mut config = config.clone();
             config.cache = Cache::PerNode;
             boot(&config)

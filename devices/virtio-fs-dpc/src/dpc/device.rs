@@ -106,6 +106,11 @@ impl Device {
                 return pending.queue.complete(pending.chain, written);
             }
         };
+        tracing::debug!(
+            request = %wire::name("OP_", request.header.opcode),
+            file = request.inode().0,
+            setback = ?outcome.as_ref().err(),
+        );
         let written = match outcome {
             Ok(reply) => request.reply(Ok(reply)),
             Err(Setback::Error(errno)) => request.reply(Err(errno)),

@@ -12,6 +12,7 @@ impl Dpc {
     ///
     /// Calling it again renews the eviction of pages that a peer had pinned.
     pub fn fail(&self, node: usize) {
+        tracing::debug!(node, "clearing up after a node");
         let node = NodeId::new(node);
         self.clock.unregister(node);
         let files = self.with(|state| {

@@ -58,6 +58,11 @@ impl State {
                 (about(wire::NOTICE_DELETED, inode.0), Vec::new())
             }
         };
+        tracing::debug!(
+            notice = %wire::name("NOTICE_", header.kind),
+            file = header.file,
+            frames = frames.len(),
+        );
         let frames = frames.iter().flat_map(|&Frame(frame)| frame.to_le_bytes());
         Some(header.as_bytes().iter().copied().chain(frames).collect())
     }

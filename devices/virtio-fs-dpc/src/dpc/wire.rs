@@ -18,6 +18,13 @@ macro_rules! wire {
             pub struct $name { $(pub $field: $type,)* }
         )*
 
+        /// The name of the constant that starts with `prefix` and has this value, for the log.
+        pub(super) fn name(prefix: &str, value: u32) -> &'static str {
+            let all = [$((stringify!($constant), $constant as u64)),*];
+            let found = all.iter().find(|it| it.0.starts_with(prefix) && it.1 == u64::from(value));
+            found.map_or("unknown", |it| it.0)
+        }
+
         #[cfg(test)]
         fn facts() -> Vec<(String, u64)> {
             let mut facts = vec![$((format!("DPC_{}", stringify!($constant)), $constant as u64)),*];

@@ -68,6 +68,12 @@ impl Session {
     /// Like [`Self::handle`], for a caller that has looked at the header.
     pub(crate) fn serve(&self, mut request: Request<'_>) -> u32 {
         let outcome = self.dispatch(&mut request);
+        // A boot alone has thousands.
+        tracing::trace!(
+            request = ?fuse_opcode::try_from(request.header.opcode).ok(),
+            file = request.inode().0,
+            error = ?outcome.as_ref().err(),
+        );
         request.reply(outcome)
     }
 

@@ -1,61 +1,63 @@
-//! `cxlpod doctor`: what this machine has, and how to get what it lacks.
-//!
-//! It builds and downloads nothing.
+//! What this machine has, and how to get what it lacks. This builds and downloads nothing.
 
-use std::fs;
-use std::io::{self, Write};
-use std::process::ExitCode;
+use std::{env, fs};
 
 use cxlpod_images::{Cache, Error, Guest, Missing, Purpose, Qemu, Recipe};
-use cxlpod_vmm::Kvm;
+use cxlpod_memory::HugePages;
+use cxlpod_vmm::{Accel, Kvm, Machine};
+
+use super::Finding::{self, Good, Note, Problem};
+use super::Report;
 
 /// About what the default pod of four 512 MiB nodes needs.
 const DEFAULT_POD_MIB: u64 = 2560;
 const SHMEM_HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
 
-enum Finding {
-    Good(String),
-    /// Pods run, but slower, smaller or after a wait.
-    Note(String),
-    /// No pod runs until this is fixed.
-    Problem(String),
-}
-
-use Finding::{Good, Note, Problem};
-
-/// Prints one line for each check, and fails if no pod could run.
-pub fn run() -> ExitCode {
-    let kvm = Kvm::probe();
-    let needs_carrier = !matches!(kvm, Kvm::Usable);
-    let mut findings = vec![("KVM", accelerator(&kvm))];
+pub(super) fn examine(report: &mut Report, accel: Accel) {
+    let (kvm, machine) = (Kvm::probe(), Machine::this());
+    let needs_carrier = accel == Accel::Carrier || !matches!(kvm, Kvm::Usable);
+    report.add("cxlpod", Good(program()));
+    report.add("system", Good(system(&machine)));
+    report.add(
+        "CPU",
+        Good(format!("{}, {} cores", machine.cpu, machine.cores)),
+    );
+    report.add("KVM", accelerator(&kvm));
     match Cache::locate() {
         Ok(cache) => {
-            findings.push(("QEMU", qemu(&cache, needs_carrier)));
-            findings.push(("cache", cache_folder(&cache)));
+            report.add("QEMU", qemu(&cache, needs_carrier));
+            report.add("cache", cache_folder(&cache));
             match guest(&cache) {
-                Ok(guest) => findings.extend(guest),
-                Err(error) => findings.push(("kernel", Problem(error.to_string()))),
+                Ok(guest) => (guest.into_iter()).for_each(|(subject, it)| report.add(subject, it)),
+                Err(error) => report.add("kernel", Problem(error.to_string())),
             }
         }
-        Err(error) => findings.push(("cache", Problem(error.to_string()))),
+        Err(error) => report.add("cache", Problem(error.to_string())),
     }
-    findings.push(("memory", memory()));
-    findings.push(("huge pages", huge_pages(needs_carrier)));
+    report.add("memory", memory());
+    report.add("huge pages", huge_pages(needs_carrier));
+}
 
-    let mut status = ExitCode::SUCCESS;
-    for (subject, finding) in findings {
-        let (mark, text) = match finding {
-            Good(text) => ("ok", text),
-            Note(text) => ("note", text),
-            Problem(text) => {
-                status = ExitCode::FAILURE;
-                ("FAIL", text)
-            }
-        };
-        // A reader that has left, as `head` does, changes no verdict.
-        let _ = writeln!(io::stdout(), "{mark:<5} {subject:<14} {text}");
+/// The version, and the variables that steer it.
+fn program() -> String {
+    let path = env::current_exe().unwrap_or_default();
+    let mut text = format!("{}, {}", env!("CARGO_PKG_VERSION"), path.display());
+    for (name, value) in env::vars_os() {
+        if name.as_encoded_bytes().starts_with(b"CXLPOD_") {
+            text += &format!(", {}={}", name.display(), value.display());
+        }
     }
-    status
+    text
+}
+
+fn system(machine: &Machine) -> String {
+    let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    let name = release
+        .lines()
+        .find_map(|it| it.strip_prefix("PRETTY_NAME="));
+    let name = name.unwrap_or("unnamed").trim_matches('"');
+    let user = rustix::process::geteuid().as_raw();
+    format!("{name}, Linux {}, as user {user}", machine.kernel)
 }
 
 fn accelerator(kvm: &Kvm) -> Finding {
@@ -177,19 +179,20 @@ fn available_mib(meminfo: &str) -> Option<u64> {
     Some(kib / 1024)
 }
 
-/// A node's RAM is a memfd, so the setting for shared memory decides.
 fn huge_pages(needs_carrier: bool) -> Finding {
-    let Ok(choices) = fs::read_to_string(SHMEM_HUGE_PAGES) else {
-        return Note("this kernel has no transparent huge pages, so nodes run slower".into());
-    };
-    match choices.split(['[', ']']).nth(1).unwrap_or("unknown") {
-        setting @ ("always" | "within_size" | "advise" | "force") => {
-            Good(format!("on for shared memory ({setting})"))
-        }
-        _ if needs_carrier => Good("the carrier has its own".into()),
-        setting => Note(format!(
-            "off for shared memory ({setting}), so nodes run slower; \
-             echo advise | sudo tee {SHMEM_HUGE_PAGES}"
+    if needs_carrier {
+        return Good("the carrier has its own".into());
+    }
+    let (way, fix) = (HugePages::available(), "echo advise | sudo tee");
+    match way {
+        HugePages::Transparent => Good(format!("{way}: at the first touch")),
+        HugePages::Collapsed => Good(format!("{way}: soon after the first touch")),
+        HugePages::Hugetlb => Good(format!("{way}: if enough are reserved for the pod")),
+        HugePages::None if !fs::exists(SHMEM_HUGE_PAGES).unwrap_or(false) => Note(format!(
+            "{way}, so nodes run slower; reserve some with `sudo sysctl vm.nr_hugepages=N`"
+        )),
+        HugePages::None => Note(format!(
+            "{way}, so nodes run slower; {fix} {SHMEM_HUGE_PAGES}"
         )),
     }
 }
