@@ -1,8 +1,10 @@
 //! Finding what belongs to a kernel: its modules, its configuration and its headers.
 
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{fs, io, thread};
+use std::thread;
 
 use crate::error::Error;
 use crate::inputs::NamedFile;
@@ -16,23 +18,43 @@ const SYMBOLS: &str = "Module.symvers";
 
 /// The kernel that `path` is or holds.
 pub(super) fn kernel_file(path: &Path) -> io::Result<PathBuf> {
-    let path = path.canonicalize()?;
-    if path.is_file() {
-        return Ok(path);
+    let mut file = explained(path, path.canonicalize())?;
+    if !file.is_file() {
+        let found = kernel_within(&file)?;
+        file = explained(&found, found.canonicalize())?;
     }
-    let built = ["vmlinux", BZIMAGE].map(|name| path.join(name));
+    explained(&file, File::open(&file))?;
+    Ok(file)
+}
+
+fn kernel_within(folder: &Path) -> io::Result<PathBuf> {
+    let built = ["vmlinux", BZIMAGE].map(|name| folder.join(name));
     if let Some(file) = built.into_iter().find(|file| file.is_file()) {
         return Ok(file);
     }
-    let boot = fs::read_dir(path.join("boot")).into_iter().flatten();
-    let mut kernels: Vec<_> = boot.flatten().collect();
+    let boot = Some(folder.join("boot")).filter(|boot| boot.is_dir());
+    let boot = boot.as_deref().unwrap_or(folder);
+    let mut kernels: Vec<_> = explained(boot, fs::read_dir(boot))?.flatten().collect();
     kernels.retain(|it| it.file_name().as_encoded_bytes().starts_with(b"vmlinuz-"));
     match &kernels[..] {
-        [only] => only.path().canonicalize(),
+        [only] => Ok(only.path()),
         _ => Err(io::Error::other(format!(
             "it has no vmlinux, {BZIMAGE} or single boot/vmlinuz-*; build it, or name the kernel's file"
         ))),
     }
+}
+
+/// Adds the way out to a refusal to open `path`. Ubuntu lets only root read its kernels.
+fn explained<T>(path: &Path, outcome: io::Result<T>) -> io::Result<T> {
+    outcome.map_err(|cause| match cause.kind() {
+        ErrorKind::PermissionDenied if path.is_dir() => io::Error::other(format!(
+            "you may not read {path:?}; copy the kernel out of it as root, and name the copy"
+        )),
+        ErrorKind::PermissionDenied => io::Error::other(format!(
+            "you may not read {path:?}; make a copy with `sudo cat {path:?} >vmlinuz`, and name that"
+        )),
+        _ => cause,
+    })
 }
 
 pub(super) struct Surroundings {

@@ -1,8 +1,11 @@
-use std::fs;
+use std::fs::{self, Permissions};
 use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
+use std::thread;
 
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 use tempfile::TempDir;
 
 use crate::{BuildDpc, Cache, Error, Kernel};
@@ -115,5 +118,36 @@ fn what_cannot_boot_is_refused_with_its_cause() {
             message.contains(name) && message.contains(cause),
             "{message}"
         );
+    }
+}
+
+#[test]
+fn a_kernel_that_only_root_can_read_is_refused_with_a_way_out() {
+    let root = package("gzip");
+    let boot = root.path().canonicalize().unwrap().join("boot");
+    let file = boot.join("vmlinuz-x");
+    let set_mode = |path, mode| fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+    // Root obeys modes too, in a thread without capabilities.
+    let refusal = |name| {
+        let without_rights = || {
+            let mut sets = capabilities(None).unwrap();
+            sets.effective = CapabilitySet::empty();
+            set_capabilities(None, sets).unwrap();
+            prepare(&root, name).unwrap_err().to_string()
+        };
+        thread::scope(|scope| scope.spawn(without_rights).join().unwrap())
+    };
+
+    set_mode(&file, 0);
+    for name in ["boot/vmlinuz-x", "boot", ""] {
+        let message = refusal(name);
+        let way_out = format!("sudo cat {file:?} >vmlinuz");
+        assert!(message.contains(&way_out), "{message}");
+    }
+    set_mode(&boot, 0);
+    let messages = ["boot/vmlinuz-x", "boot", ""].map(refusal);
+    set_mode(&boot, 0o700);
+    for message in messages {
+        assert!(message.contains("you may not read"), "{message}");
     }
 }
