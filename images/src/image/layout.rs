@@ -1,11 +1,13 @@
 //! Container images: the OCI layout, and what `docker save` writes.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::platform::{Choice, Platform};
 use super::unpack::{Tree, Whiteouts};
 use crate::source::sha256_of;
 use crate::{compression, config, paths};
@@ -15,10 +17,17 @@ const OCI_INDEX: &str = "index.json";
 /// The files that name all the others.
 pub(super) const INDEXES: [&str; 2] = [DOCKER_INDEX, OCI_INDEX];
 
-const ARCHITECTURE: &str = "amd64";
 const MAX_JSON: u64 = 16 << 20;
 /// How many indexes may lie on the way to a manifest.
 const MAX_NESTING: usize = 8;
+
+/// The annotation of an entry that is about an image, such as an attestation.
+const REFERENCE: &str = "vnd.docker.reference.type";
+/// The types of an image's configuration. Signatures and other artifacts have their own.
+const CONFIG_TYPES: [&str; 2] = [
+    "application/vnd.oci.image.config.v1+json",
+    "application/vnd.docker.container.image.v1+json",
+];
 
 /// An image's files, by their paths in the layout.
 #[derive(Deserialize)]
@@ -38,14 +47,18 @@ struct Listing {
 }
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 struct Descriptor {
     digest: String,
-    platform: Option<Config>,
+    media_type: Option<String>,
+    platform: Option<Platform>,
+    annotations: Option<BTreeMap<String, String>>,
 }
 
 #[derive(Deserialize)]
 struct Config {
-    architecture: Option<String>,
+    #[serde(flatten)]
+    platform: Platform,
     config: Option<Process>,
 }
 
@@ -59,12 +72,13 @@ impl Descriptor {
     fn path(&self) -> PathBuf {
         Path::new("blobs").join(self.digest.replacen(':', "/", 1))
     }
-}
 
-impl Config {
-    fn foreign_architecture(&self) -> Option<&str> {
-        let name = self.architecture.as_deref();
-        name.filter(|name| ![ARCHITECTURE, ""].contains(name))
+    fn is_reference(&self) -> bool {
+        (self.annotations.as_ref()).is_some_and(|it| it.contains_key(REFERENCE))
+    }
+
+    fn configures_image(&self) -> bool {
+        (self.media_type.as_deref()).is_none_or(|it| CONFIG_TYPES.contains(&it))
     }
 }
 
@@ -83,21 +97,19 @@ impl<'a> Layout<'a> {
     }
 
     pub fn read(folder: &'a Path) -> io::Result<Self> {
-        let parts = match folder.join(DOCKER_INDEX).exists() {
-            true => only(json(folder, DOCKER_INDEX.as_ref())?)?,
-            false => oci_parts(folder)?,
-        };
-        let config: Config = json(folder, &parts.config)?;
-        if let Some(other) = config.foreign_architecture() {
-            let problem = format!("it is for {other:?}, and nodes are {ARCHITECTURE}");
-            return Err(io::Error::other(problem));
-        }
-        let environment = config.config.and_then(|process| process.environment);
-        Ok(Self {
+        let mut search = Search {
             folder,
-            layers: parts.layers,
-            environment: environment.unwrap_or_default(),
-        })
+            seen: BTreeSet::new(),
+            choice: Choice::new(),
+        };
+        if folder.join(DOCKER_INDEX).exists() {
+            for parts in json::<Vec<Parts>>(folder, DOCKER_INDEX.as_ref())? {
+                search.offer(parts, None)?;
+            }
+        } else {
+            search.follow(OCI_INDEX.as_ref(), None, 0)?;
+        }
+        search.choice.only()
     }
 
     pub fn apply(&self, tree: &mut Tree) -> io::Result<()> {
@@ -107,34 +119,51 @@ impl<'a> Layout<'a> {
     }
 }
 
-fn oci_parts(folder: &Path) -> io::Result<Parts> {
-    let mut path = PathBuf::from(OCI_INDEX);
-    for _ in 0..=MAX_NESTING {
-        let mut listing: Listing = json(folder, &path)?;
-        if let Some(config) = listing.config {
-            return Ok(Parts {
-                config: config.path(),
-                layers: listing.layers.iter().map(Descriptor::path).collect(),
-            });
-        }
-        let is_foreign = |platform: &Config| platform.foreign_architecture().is_some();
-        let images = &mut listing.manifests;
-        images.retain(|image| !image.platform.as_ref().is_some_and(is_foreign));
-        // An image is listed once for each of its tags.
-        images.dedup_by_key(|image| image.path());
-        path = only(listing.manifests)?.path();
-    }
-    Err(io::Error::other("its indexes lead to no image"))
+/// A walk through all that a layout lists.
+struct Search<'a> {
+    folder: &'a Path,
+    /// An image is listed once for each of its tags.
+    seen: BTreeSet<PathBuf>,
+    choice: Choice<Layout<'a>>,
 }
 
-fn only<T>(images: Vec<T>) -> io::Result<T> {
-    let count = images.len();
-    let [image] = images.try_into().map_err(|_| {
-        io::Error::other(format!(
-            "it holds {count} images for {ARCHITECTURE}; save exactly one"
-        ))
-    })?;
-    Ok(image)
+impl Search<'_> {
+    /// Reads the index or manifest at `path`, which lies below `depth` indexes.
+    fn follow(&mut self, path: &Path, listed_as: Option<Platform>, depth: usize) -> io::Result<()> {
+        if depth > MAX_NESTING {
+            return Err(io::Error::other("its indexes lead to no image"));
+        }
+        let listing: Listing = json(self.folder, path)?;
+        if let Some(config) = listing.config.filter(Descriptor::configures_image) {
+            let layers = listing.layers.iter().map(Descriptor::path).collect();
+            let config = config.path();
+            return self.offer(Parts { config, layers }, listed_as);
+        }
+        for entry in (listing.manifests.into_iter()).filter(|entry| !entry.is_reference()) {
+            let path = entry.path();
+            match entry.platform {
+                // The files of other platforms are often left out.
+                Some(other) if !other.is_ours() => self.choice.pass_over(&other),
+                ours if self.seen.insert(path.clone()) => self.follow(&path, ours, depth + 1)?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn offer(&mut self, parts: Parts, listed_as: Option<Platform>) -> io::Result<()> {
+        let Config { platform, config } = json(self.folder, &parts.config)?;
+        let environment = config.and_then(|process| process.environment);
+        let image = Layout {
+            folder: self.folder,
+            layers: parts.layers,
+            environment: environment.unwrap_or_default(),
+        };
+        // Often only the index has the variant.
+        let listed_as = listed_as.filter(|_| platform.is_ours());
+        self.choice.offer(&listed_as.unwrap_or(platform), image);
+        Ok(())
+    }
 }
 
 fn json<T: DeserializeOwned>(folder: &Path, name: &Path) -> io::Result<T> {

@@ -2,6 +2,7 @@
 
 mod debian;
 mod layout;
+mod platform;
 #[cfg(test)]
 mod tests;
 mod unpack;

@@ -75,6 +75,29 @@ impl Site {
         self.write(&format!("oci/blobs/sha256/{digest}"), bytes);
         json!({ "digest": format!("sha256:{digest}") })
     }
+
+    /// Adds an image whose one file is named after its `platform`, and returns its descriptor.
+    fn image_for(&self, platform: &str) -> serde_json::Value {
+        let words: Vec<_> = platform.split('/').collect();
+        let config = json!({ "os": words[0], "architecture": words[1], "variant": words.get(2) });
+        let layers = [self.blob(tar(&[(Regular, &words.join("-"), "")]))];
+        let manifest = json!({ "config": self.blob(config.to_string()), "layers": layers });
+        let mut descriptor = self.blob(manifest.to_string());
+        descriptor["platform"] = config;
+        descriptor
+    }
+
+    /// The files of the image that is chosen from an index of `entries`, or the refusal.
+    fn chosen_from(&self, entries: &[&serde_json::Value]) -> String {
+        self.output("rm -rf Doe*");
+        self.write("oci/oci-layout", "{}");
+        self.write(
+            "oci/index.json",
+            json!({ "manifests": entries }).to_string(),
+        );
+        self.prepare("oci")
+            .map_or_else(|error| error.to_string(), |image| files(&image))
+    }
 }
 
 fn files(image: &Image) -> String {
@@ -209,6 +232,45 @@ fn layers_apply_in_order_in_each_kind_of_container_image() {
     site.refuses("oci", "does not match its digest");
     site.write(&blob, &lower[..1024]);
     site.refuses("oci", "truncated");
+}
+
+#[test]
+fn the_image_for_linux_on_amd64_is_chosen_from_an_index() {
+    let site = Site::new();
+    let [ours, newer, arm, windows, unknown] = [
+        "linux/amd64",
+        "linux/amd64/v3",
+        "linux/arm64",
+        "windows/amd64",
+        "unknown/unknown",
+    ]
+    .map(|platform| site.image_for(platform));
+    let bare = |image: &serde_json::Value| json!({ "digest": image["digest"] });
+    let index = |image: &serde_json::Value| site.blob(json!({ "manifests": [image] }).to_string());
+    let annotations = json!({ "vnd.docker.reference.type": "attestation-manifest" });
+    let attestation = json!({ "digest": "sha256:0", "annotations": annotations });
+    let mut empty = site.blob("{}");
+    empty["mediaType"] = json!("application/vnd.oci.empty.v1+json");
+    let signature = site.blob(json!({ "config": empty }).to_string());
+
+    let cases: [&[_]; 8] = [
+        &[&unknown, &arm, &ours],
+        &[&windows, &ours],
+        &[&newer, &ours],
+        &[&attestation, &ours],
+        &[&signature, &ours],
+        &[&bare(&arm), &bare(&ours)],
+        &[&index(&arm), &index(&index(&ours))],
+        &[&ours, &index(&ours)],
+    ];
+    assert_eq!(cases.map(|it| site.chosen_from(it)), ["linux-amd64"; 8]);
+    assert_eq!(site.chosen_from(&[&arm, &newer]), "linux-amd64-v3");
+
+    let refusal = site.chosen_from(&[&windows, &index(&arm), &unknown, &attestation]);
+    let has = "no image for linux/amd64, only for linux/arm64, windows/amd64";
+    assert!(refusal.ends_with(has), "{refusal}");
+    let refusal = site.chosen_from(&[&ours, &site.image_for("linux/amd64/v1")]);
+    assert!(refusal.contains("2 images for linux/amd64"), "{refusal}");
 }
 
 #[test]
