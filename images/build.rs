@@ -1,14 +1,30 @@
 //! Embeds what the binary needs to build a guest outside the checkout: the
 //! kernel's configuration, the module's source and the agent.
 
+#[path = "src/environment.rs"]
+mod environment;
+
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::{env, fs, io};
 
 use sha2::{Digest, Sha256};
 
 const AGENT: &str = "cxlpod-agent";
 const AGENT_TARGET: &str = "x86_64-unknown-linux-gnu";
+
+/// What cargo needs to find Rust, the crates and a linker, and to share the cores.
+const CARGO: environment::Names = &[
+    "CARGO_BUILD_JOBS",
+    "CARGO_HOME",
+    "CARGO_HTTP_*",
+    "CARGO_MAKEFLAGS",
+    "CARGO_NET_*",
+    "CARGO_REGISTR*",
+    "CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_LINKER",
+    "RUSTC",
+    "RUSTUP_*",
+    "TMPDIR",
+];
 
 fn main() -> io::Result<()> {
     let package = cargo_path("CARGO_MANIFEST_DIR");
@@ -89,7 +105,8 @@ fn build_agent(root: &Path, out: &Path) -> io::Result<PathBuf> {
     // `out` is TARGET/PROFILE/build/PACKAGE/out. A folder beside the profiles
     // serves them all, and is outside the lock that the outer cargo holds.
     let target = out.ancestors().nth(4).unwrap_or(out).join("agent");
-    let status = Command::new(cargo_path("CARGO"))
+    let kept = [environment::compiler(), [environment::NETWORK, CARGO]].concat();
+    let status = environment::command(cargo_path("CARGO"), &kept)
         .current_dir(root)
         .args(["build", "--release", "--package", AGENT, "--bin", AGENT])
         // Naming the target keeps the flags away from procedural macros.
@@ -104,8 +121,8 @@ fn build_agent(root: &Path, out: &Path) -> io::Result<PathBuf> {
         .env("CARGO_PROFILE_RELEASE_LTO", "true")
         .env("CARGO_PROFILE_RELEASE_PANIC", "abort")
         .env("CARGO_PROFILE_RELEASE_STRIP", "true")
-        .env_remove("RUSTC_WORKSPACE_WRAPPER")
-        .env_remove("CLIPPY_ARGS")
+        // A wrapper that cargo's files name would lack its own variables.
+        .env("RUSTC_WRAPPER", "")
         .stdout(io::stderr())
         .status()?;
     if !status.success() {

@@ -6,8 +6,8 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
 
+use crate::child;
 use crate::error::{Context, Error};
 use crate::job::Job;
 use crate::progress::Progress;
@@ -38,7 +38,7 @@ pub(crate) fn unpack_qemu(job: &Job) -> Result<PathBuf, Error> {
 
     let settings = private_settings(job, &mirror()?)?;
     let apt = || {
-        let mut apt = Command::new("apt-get");
+        let mut apt = child::downloading("apt-get");
         apt.args(["--quiet", "--yes", "--config-file"])
             .arg(&settings);
         apt
@@ -57,7 +57,7 @@ pub(crate) fn unpack_qemu(job: &Job) -> Result<PathBuf, Error> {
     for entry in fs::read_dir(&archives).cannot("list", &archives)? {
         let package = entry.cannot("list", &archives)?.path();
         if package.extension().is_some_and(|end| end == "deb") {
-            let mut dpkg = Command::new("dpkg-deb");
+            let mut dpkg = child::plain("dpkg-deb");
             job.run(step, dpkg.arg("--extract").args([&package, &root]))?;
         }
     }
@@ -102,7 +102,7 @@ APT::Get::allow-change-held-packages "true";
 /// The mirror that apt gets Debian 12 from.
 fn mirror() -> Result<String, Error> {
     // Without release information this works before any `apt-get update`.
-    let targets = Command::new("apt-get")
+    let targets = child::downloading("apt-get")
         .args(["indextargets", "--no-release-info", "--format"])
         .arg("$(RELEASE) $(COMPONENT) $(REPO_URI)")
         .output()

@@ -4,7 +4,9 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
+
+use crate::child;
 
 pub(crate) const GZIP: &[u8] = b"\x1f\x8b";
 
@@ -31,7 +33,7 @@ pub(crate) fn open(path: &Path) -> io::Result<Box<dyn Read>> {
     let Some(&(_, program, package)) = format else {
         return Ok(Box::new(file));
     };
-    let mut command = Command::new(program);
+    let mut command = child::plain(program);
     command.arg("-dc").stdin(file);
     match command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn() {
         Ok(child) => Ok(Box::new(Decoder { program, child })),

@@ -2,8 +2,8 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
+use crate::child;
 use crate::error::{Context, Error};
 use crate::job::Job;
 use crate::progress::Progress;
@@ -48,7 +48,7 @@ fn release(line: &str) -> Option<(u32, &str, &str)> {
 
 fn fetch(job: &Job, url: &str, to: &Path) -> Result<(), Error> {
     let _progress = Progress::spinner(&format!("downloading {url}"));
-    let mut curl = Command::new("curl");
+    let mut curl = child::downloading("curl");
     curl.args(["--fail", "--silent", "--show-error", "--location"])
         .args(["--proto-redir", "=https"])
         // A connection that stalls for a minute has failed.

@@ -9,7 +9,7 @@ $(error a path has a space)
 endif
 
 # A tiny ELF file that has debug information and holds its argument.
-elf = echo 'char text[] = "$(1)";' | gcc -g -c -xc - -o
+elf = echo 'char text[] = "$(1)";' | gcc $(KCFLAGS) $(HOSTCFLAGS) -g -c -xc - -o
 
 tinyconfig:
 	printf '%s\n' CONFIG_TINY=y '# CONFIG_SMP is not set' >.config
@@ -20,6 +20,8 @@ olddefconfig:
 
 bzImage:
 	echo kernel >>$(JOURNAL)
+# The real build fails on a time before 1970.
+	test "$$(date -d "$$KBUILD_BUILD_TIMESTAMP" +%s)" = 0
 	if grep -q BROKEN .config; then seq 100; echo 'error: broken' >&2; exit 1; fi
 	mkdir -p arch/x86/boot arch/x86/include include scripts tools/objtool
 	touch Module.symvers arch/x86/Makefile tools/objtool/objtool bulky.o

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::{fs, thread};
 
 use tempfile::TempDir;
@@ -11,7 +10,7 @@ use tempfile::TempDir;
 use crate::guest::VERSIONS_KEPT;
 use crate::inputs::{EMBEDDED, Inputs};
 use crate::job::Job;
-use crate::{Cache, Error, Guest, Recipe, package};
+use crate::{Cache, Error, Guest, Recipe, child, package};
 
 const MAKEFILE: &str = include_str!("fake-kernel.mk");
 
@@ -56,7 +55,7 @@ impl Site {
         let journal = self.write("journal", "");
         let makefile = format!("JOURNAL = {}\n{makefile}", journal.display());
         self.write("linux/Makefile", &makefile);
-        let mut tar = Command::new("tar");
+        let mut tar = child::plain("tar");
         tar.current_dir(&self.folder).arg("-cf").arg(&self.tarball);
         assert!(tar.arg("linux").status().unwrap().success());
     }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use crate::cache::{self, Cache};
+use crate::child;
 use crate::error::{Context, Error};
 use crate::progress::Progress;
 
@@ -108,7 +109,7 @@ impl Job {
     /// Copies a file or a folder, with its hard links and the times that make goes by.
     pub fn copy(&self, from: &Path, to: &Path) -> Result<(), Error> {
         create_parent(to)?;
-        let mut cp = Command::new("cp");
+        let mut cp = child::plain("cp");
         cp.args(["-RPT", "--preserve=mode,timestamps,links", "--"]);
         self.run(&format!("copying {}", from.display()), cp.args([from, to]))
     }

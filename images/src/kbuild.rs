@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs, thread};
+use std::{fs, thread};
 
+use crate::child;
 use crate::config::Options;
 use crate::error::{Context, Error};
 use crate::inputs::NamedFile;
@@ -37,22 +38,6 @@ const KEPT: &[&str] = &[
 /// About how many files the default configuration compiles.
 const OBJECTS: u64 = 1350;
 
-/// Variables that would steer Kbuild behind the back of the cache's hash, by
-/// the start of their names. An outer make sets some, a kernel developer's
-/// shell others.
-const STEERING: &[&str] = &[
-    "ARCH",
-    "CROSS_COMPILE",
-    "KBUILD_",
-    "KCFLAGS",
-    "KCONFIG_",
-    "KCPPFLAGS",
-    "LLVM",
-    "LOCALVERSION",
-    "MAKE",
-    "MFLAGS",
-];
-
 /// Builds the kernel in `tarball`, and returns the folder to keep.
 pub(crate) fn kernel(job: &Job, tarball: &Path, options: &Options) -> Result<PathBuf, Error> {
     tools::require(&[Purpose::Kernel])?;
@@ -66,9 +51,7 @@ pub(crate) fn kernel(job: &Job, tarball: &Path, options: &Options) -> Result<Pat
             progress.advance();
         }
     };
-    let mut build = make(&tree);
-    // So the files of a compiler that is killed go with the job's.
-    build.env("TMPDIR", job.folder("tmp")?);
+    let mut build = make(job, &tree)?;
     job.run_watched(step, build.args(["bzImage", "modules"]), count)?;
 
     let kept = job.folder("kept")?;
@@ -92,7 +75,7 @@ pub(crate) fn module(job: &Job, tree: &Path, sources: &[NamedFile]) -> Result<Pa
     for (name, contents) in sources {
         job.file(&format!("dpc/{name}"), contents)?;
     }
-    let mut build = make(tree);
+    let mut build = make(job, tree)?;
     build.arg(format!("M={}", folder.display())).arg("modules");
     job.run_announced("building the DPC module", &mut build)?;
 
@@ -103,7 +86,7 @@ pub(crate) fn module(job: &Job, tree: &Path, sources: &[NamedFile]) -> Result<Pa
 
 fn unpack(job: &Job, tarball: &Path) -> Result<PathBuf, Error> {
     let tree = job.folder("linux")?;
-    let mut tar = Command::new("tar");
+    let mut tar = child::plain("tar");
     tar.args(["--extract", "--strip-components=1", "--no-same-owner"])
         .arg("--file")
         .arg(tarball)
@@ -128,35 +111,37 @@ fn configure(job: &Job, tree: &Path, options: &Options) -> Result<(), Error> {
     let config = tree.join(".config");
     let read = || fs::read_to_string(&config).cannot("read", &config);
 
-    job.run(step, make(tree).arg("tinyconfig"))?;
+    job.run(step, make(job, tree)?.arg("tinyconfig"))?;
     fs::write(&config, options.applied_to(&read()?)).cannot("write", &config)?;
-    job.run(step, make(tree).arg("olddefconfig"))?;
+    job.run(step, make(job, tree)?.arg("olddefconfig"))?;
     options.check(&read()?)
 }
 
-fn make(tree: &Path) -> Command {
-    let mut make = Command::new("make");
-    for (name, _) in env::vars_os() {
-        let steers = |start: &&str| name.as_encoded_bytes().starts_with(start.as_bytes());
-        if STEERING.iter().any(steers) {
-            make.env_remove(name);
-        }
-    }
+/// Runs make in `tree`, which may be a kernel of the user's.
+pub(crate) fn make_in(job: &Job, tree: &Path) -> Result<Command, Error> {
     let cores = thread::available_parallelism().map_or(1, usize::from);
+    let mut make = child::compiling("make");
     make.current_dir(tree)
         .arg(format!("--jobs={cores}"))
-        // The same inputs give the same kernel, whoever builds it and when.
-        .env("KBUILD_BUILD_USER", "cxlpod")
+        // So the files of a compiler that is killed go with the job's.
+        .env("TMPDIR", job.folder("tmp")?);
+    Ok(make)
+}
+
+fn make(job: &Job, tree: &Path) -> Result<Command, Error> {
+    let mut make = make_in(job, tree)?;
+    // The same inputs give the same kernel, whoever builds it and when.
+    make.env("KBUILD_BUILD_USER", "cxlpod")
         .env("KBUILD_BUILD_HOST", "cxlpod")
         .env("KBUILD_BUILD_TIMESTAMP", "1970-01-01");
     if tools::which("ccache").is_some() {
         make.arg("CC=ccache gcc");
     }
-    make
+    Ok(make)
 }
 
 fn strip(job: &Job, what: &str, from: &Path, to: &Path) -> Result<(), Error> {
-    let mut strip = Command::new("strip");
+    let mut strip = child::plain("strip");
     strip.args([what, "-o"]).args([to, from]);
     job.run(&format!("stripping {}", from.display()), &mut strip)
 }

@@ -7,9 +7,11 @@
 
 mod backports;
 mod cache;
+mod child;
 mod compression;
 mod config;
 mod download;
+mod environment;
 mod error;
 mod guest;
 mod image;
@@ -28,6 +30,8 @@ mod tools;
 
 #[cfg(test)]
 mod download_test;
+#[cfg(test)]
+mod environment_test;
 #[cfg(test)]
 mod guest_test;
 

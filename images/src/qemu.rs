@@ -6,7 +6,7 @@ use std::{env, fs};
 
 use crate::error::{Context, Error};
 use crate::job::Job;
-use crate::{Cache, backports, tools};
+use crate::{Cache, backports, child, tools};
 
 const PROGRAM: &str = "qemu-system-x86_64";
 /// The cache entry with the unpacked packages.
@@ -56,7 +56,7 @@ impl Qemu {
         }
         let program = tools::which(PROGRAM).ok_or(Error::NoQemu)?;
         Ok(Self {
-            major_version: major_version(&program, &banner(Command::new(&program))?)?,
+            major_version: major_version(&program, &banner(child::plain(&program))?)?,
             program,
             root: None,
         })
@@ -71,7 +71,7 @@ impl Qemu {
     pub fn command(&self) -> Command {
         match &self.root {
             Some(root) => unpacked_command(root),
-            None => Command::new(&self.program),
+            None => child::plain(&self.program),
         }
     }
 
@@ -113,7 +113,7 @@ impl Qemu {
 fn unpacked_command(root: &Path) -> Command {
     let libraries =
         ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|path| root.join(path));
-    let mut command = Command::new(root.join("usr/bin").join(PROGRAM));
+    let mut command = child::plain(root.join("usr/bin").join(PROGRAM));
     command.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
     // A job refuses a cache with a colon in its path.
     command.env(

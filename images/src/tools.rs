@@ -2,10 +2,9 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{self, PathBuf};
-use std::process::Command;
 use std::{env, fmt};
 
-use crate::Error;
+use crate::{Error, child};
 
 const LIST: &str = include_str!("../tools.txt");
 
@@ -82,7 +81,7 @@ fn is_present(tool: &str) -> bool {
     let Some(header) = tool.strip_prefix('<') else {
         return which(tool).is_some();
     };
-    Command::new("gcc")
+    child::compiling("gcc")
         .args(["-E", "-include", header.trim_end_matches('>')])
         .args(["-xc", "/dev/null"])
         .output()

@@ -1,13 +1,12 @@
 //! Making an image with mmdebstrap, from this machine's own release and apt sources.
 
 use std::path::{self, Path, PathBuf};
-use std::process::Command;
 use std::{fs, io};
 
 use super::Image;
 use crate::error::{Context, Error};
 use crate::job::Job;
-use crate::{Cache, tools};
+use crate::{Cache, cache, child, tools};
 
 /// mmdebstrap's apt does not read this machine's settings. Variables, unlike options, leave no trace
 /// in the image.
@@ -41,7 +40,9 @@ impl Image {
         };
         let (unfinished, _folder) = beside().cannot("write", out)?;
 
-        let mut command = Command::new("mmdebstrap");
+        let mut command = child::downloading("mmdebstrap");
+        // The whole system is put together there, so the user may have to choose a larger disk.
+        command.envs(cache::path_from_env("TMPDIR").map(|folder| ("TMPDIR", folder)));
         command.args(["--variant=apt", "--format=tar", "--architectures=amd64"]);
         command.args(packages.iter().map(|name| format!("--include={name}")));
         command.arg(release.trim_matches('"'));
@@ -70,7 +71,7 @@ fn sources(apt: &Path) -> Vec<PathBuf> {
 }
 
 fn apt_setting(name: &str) -> Option<String> {
-    let mut dump = Command::new("apt-config");
+    let mut dump = child::downloading("apt-config");
     let dump = dump.args(["dump", "--format", "%f %v%n", name]).output();
     let text = String::from_utf8(dump.ok()?.stdout).ok()?;
     let value = (text.lines()).find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))?;

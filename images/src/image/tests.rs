@@ -1,14 +1,13 @@
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use serde_json::json;
 use sha2::{Digest, Sha256};
 use tar::EntryType::{self, Char, Directory, Link, Regular, Symlink};
 use tempfile::TempDir;
 
-use crate::{Cache, Error, Image};
+use crate::{Cache, Error, Image, child};
 
 /// Each entry has its kind, its name, and its contents or target. No name is checked.
 fn tar(entries: &[(EntryType, &str, &str)]) -> Vec<u8> {
@@ -45,7 +44,7 @@ impl Site {
     }
 
     fn output(&self, script: &str) -> Vec<u8> {
-        let mut shell = Command::new("sh");
+        let mut shell = child::plain("sh");
         let output = shell
             .current_dir(&self.0)
             .args(["-ec", script])
@@ -101,7 +100,7 @@ impl Site {
 }
 
 fn files(image: &Image) -> String {
-    let mut find = Command::new("sh");
+    let mut find = child::plain("sh");
     find.args(["-c", "find . -type f | LC_ALL=C sort | xargs"]);
     let listed = find.current_dir(&image.root).output().unwrap().stdout;
     String::from_utf8(listed).unwrap().trim().replace("./", "")

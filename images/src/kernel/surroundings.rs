@@ -1,16 +1,15 @@
 //! Finding what belongs to a kernel: its modules, its configuration and its headers.
 
+use std::env;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::thread;
 
 use crate::error::Error;
 use crate::inputs::NamedFile;
 use crate::job::Job;
 use crate::tools::{self, Purpose};
-use crate::{kbuild, paths};
+use crate::{child, kbuild, paths};
 
 const BZIMAGE: &str = "arch/x86/boot/bzImage";
 const RELEASE: &str = "include/generated/utsrelease.h";
@@ -150,7 +149,7 @@ impl Headers {
         })
     }
 
-    /// Builds `dpc.ko` from `sources`. The user's variables, such as `CC`, are meant for this kernel.
+    /// Builds `dpc.ko` from `sources`.
     pub fn build(&self, job: &Job, sources: &[NamedFile]) -> Result<PathBuf, Error> {
         tools::require(&[Purpose::Module])?;
         let headers = self.plain(job)?;
@@ -159,24 +158,42 @@ impl Headers {
             job.file(&format!("dpc/{name}"), contents)?;
         }
         let config = fs::read_to_string(self.tree.join(".config")).unwrap_or_default();
-        let cores = thread::available_parallelism().map_or(1, usize::from);
-        let mut make = Command::new("make");
-        for outer in ["MAKEFLAGS", "MFLAGS", "KBUILD_OUTPUT"] {
-            make.env_remove(outer);
-        }
-        make.current_dir(&headers.tree)
-            .arg("--file")
+        let mut make = kbuild::make_in(job, &headers.tree)?;
+        make.arg("--file")
             .arg(headers.makefile())
-            .arg(format!("--jobs={cores}"))
             .arg(format!("M={}", folder.display()))
-            .args(config.contains("CONFIG_CC_IS_CLANG=y").then_some("LLVM=1"))
+            .args(toolchain(
+                &config,
+                env::var("LLVM").ok(),
+                env::var("CC").ok(),
+            ))
             // Type information would need pahole.
             .args(["CONFIG_DEBUG_INFO_BTF_MODULES=", "modules"]);
         job.run_announced("building the DPC module", &mut make)?;
 
         let module = folder.join("dpc.ko");
-        let mut strip = Command::new("strip");
+        let mut strip = child::plain("strip");
         job.run("stripping it", strip.arg("--strip-debug").arg(&module))?;
         Ok(module)
     }
+}
+
+/// Arguments for make that choose the compiler of the kernel with this `config`. The user's `LLVM`
+/// and `CC` may be meant for other work, so each counts only if it fits.
+pub(super) fn toolchain(config: &str, llvm: Option<String>, cc: Option<String>) -> Vec<String> {
+    let built_it = |cc: &String| {
+        banner(cc).is_some_and(|it| config.contains(&format!("CONFIG_CC_VERSION_TEXT=\"{it}\"")))
+    };
+    let llvm = llvm.filter(|it| !it.is_empty()).unwrap_or("1".to_owned());
+    let llvm = (config.contains("CONFIG_CC_IS_CLANG=y")).then(|| format!("LLVM={llvm}"));
+    let cc = cc.filter(built_it).map(|cc| format!("CC={cc}"));
+    llvm.into_iter().chain(cc).collect()
+}
+
+/// The line that a compiler introduces itself with.
+fn banner(cc: &str) -> Option<String> {
+    let mut words = cc.split_whitespace();
+    let mut command = child::compiling(words.next()?);
+    let answer = command.args(words).arg("--version").output().ok()?.stdout;
+    Some(String::from_utf8(answer).ok()?.lines().next()?.to_owned())
 }

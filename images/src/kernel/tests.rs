@@ -2,13 +2,13 @@ use std::fs::{self, Permissions};
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::process::Command;
 use std::thread;
 
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 use tempfile::TempDir;
 
-use crate::{BuildDpc, Cache, Error, Kernel};
+use super::surroundings::toolchain;
+use crate::{BuildDpc, Cache, Error, Kernel, child};
 
 const ELF: &[u8] = b"\x7fELF\x02\x01\0\0\0\0\0\0\0\0\0\0\x02\0\x3e\0\
                      Linux version %s\0Linux version 6.1.0+x (who@where)\0";
@@ -25,7 +25,7 @@ fn package(program: &str) -> TempDir {
         printf '\0depends=fuse-x,built_in\0' | xz > kernel/virtiofs.ko.xz
         printf '\0depends=\0' | tee kernel/kmem.ko kernel/sound.ko | zstd > kernel/fuse-x.ko.zst"
     );
-    let mut shell = Command::new("sh");
+    let mut shell = child::plain("sh");
     assert!(
         shell
             .current_dir(&root)
@@ -150,4 +150,31 @@ fn a_kernel_that_only_root_can_read_is_refused_with_a_way_out() {
     for message in messages {
         assert!(message.contains("you may not read"), "{message}");
     }
+}
+
+#[test]
+fn the_module_is_built_against_the_headers_of_a_package() {
+    let root = package("gzip");
+    let headers = root.path().join("usr/src/linux-headers-6.1.0+x");
+    fs::create_dir_all(headers.join("include/generated")).unwrap();
+    fs::write(
+        headers.join("include/generated/utsrelease.h"),
+        "\"6.1.0+x\"",
+    )
+    .unwrap();
+    let makefile = "modules:\n\techo | gcc $(KCFLAGS) -c -xc - -o $(M)/dpc.ko\n";
+    fs::write(headers.join("Makefile"), makefile).unwrap();
+    let kernel = prepare(&root, "").unwrap();
+    assert_eq!(kernel.dpc_problem, None);
+    assert!(names(&kernel.initramfs).contains(&"dpc.ko".to_owned()));
+}
+
+#[test]
+fn the_users_compiler_counts_only_if_it_fits_the_kernel() {
+    let chosen = |config, cc: &str| toolchain(config, Some("-19".into()), Some(cc.into()));
+    // As a compiler, `echo WORD` introduces itself as `WORD --version`.
+    let config = "CONFIG_CC_VERSION_TEXT=\"fitting --version\"\n";
+    assert_eq!(chosen(config, "echo fitting"), ["CC=echo fitting"]);
+    assert!(chosen(config, "echo other").is_empty());
+    assert_eq!(chosen("CONFIG_CC_IS_CLANG=y\n", "absent"), ["LLVM=-19"]);
 }
