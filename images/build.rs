@@ -1,8 +1,12 @@
 //! Embeds what the binary needs to build a guest outside the checkout: the
 //! kernel's configuration, the module's source and the agent.
 
+#[path = "src/distribution.rs"]
+mod distribution;
 #[path = "src/environment.rs"]
 mod environment;
+#[path = "src/static_libc.rs"]
+mod static_libc;
 
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
@@ -34,6 +38,13 @@ fn main() -> io::Result<()> {
     // `guest` holds the module, the agent and the agent's local dependencies.
     for input in ["guest", "guest-kernel-config", "Cargo.toml", "Cargo.lock"] {
         println!("cargo::rerun-if-changed={}", root.join(input).display());
+    }
+
+    let linker = env::var_os("RUSTC_LINKER").unwrap_or("cc".into());
+    let cc = || environment::command(&linker, &environment::compiler());
+    if let Err(problem) = static_libc::check(cc, &out) {
+        println!("cargo::error={problem}");
+        return Ok(());
     }
 
     let config = root.join("guest-kernel-config");

@@ -7,10 +7,10 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::child;
 use crate::error::{Context, Error};
 use crate::job::Job;
 use crate::progress::Progress;
+use crate::{child, distribution};
 
 const RELEASE: &str = "bookworm";
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
@@ -26,7 +26,7 @@ const PACKAGES: [&str; 4] = [
 
 /// Whether this machine runs Debian 12.
 pub(crate) fn available() -> bool {
-    let system = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    let system = distribution::os_release();
     let mut lines = system.lines();
     lines.any(|line| line.strip_prefix("VERSION_CODENAME=") == Some(RELEASE))
 }

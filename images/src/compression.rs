@@ -6,22 +6,22 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
 
-use crate::child;
+use crate::{child, distribution};
 
 pub(crate) const GZIP: &[u8] = b"\x1f\x8b";
 
-/// How a file starts, the program that reads it, and that program's package.
-const FORMATS: [(&[u8], &str, &str); 9] = [
-    (GZIP, "gzip", "gzip"),
-    (b"\x28\xb5\x2f\xfd", "zstd", "zstd"),
+/// How a file starts, and the program that reads it.
+const FORMATS: [(&[u8], &str); 9] = [
+    (GZIP, "gzip"),
+    (b"\x28\xb5\x2f\xfd", "zstd"),
     // A frame to be skipped, which pzstd writes first.
-    (b"\x50\x2a\x4d\x18", "zstd", "zstd"),
-    (b"\xfd7zXZ\0", "xz", "xz-utils"),
-    (b"\x5d\0\0", "xz", "xz-utils"),
-    (b"BZh", "bzip2", "bzip2"),
-    (b"\x02\x21\x4c\x18", "lz4", "lz4"),
-    (b"\x04\x22\x4d\x18", "lz4", "lz4"),
-    (b"\x89LZO", "lzop", "lzop"),
+    (b"\x50\x2a\x4d\x18", "zstd"),
+    (b"\xfd7zXZ\0", "xz"),
+    (b"\x5d\0\0", "xz"),
+    (b"BZh", "bzip2"),
+    (b"\x02\x21\x4c\x18", "lz4"),
+    (b"\x04\x22\x4d\x18", "lz4"),
+    (b"\x89LZO", "lzop"),
 ];
 
 /// The plain contents of the file at `path`. Damage shows by the time that their end is read.
@@ -29,8 +29,8 @@ pub(crate) fn open(path: &Path) -> io::Result<Box<dyn Read>> {
     let file = File::open(path)?;
     let mut start = [0xff; 8];
     file.read_at(&mut start, 0)?;
-    let format = FORMATS.iter().find(|(magic, ..)| start.starts_with(magic));
-    let Some(&(_, program, package)) = format else {
+    let format = FORMATS.iter().find(|(magic, _)| start.starts_with(magic));
+    let Some(&(_, program)) = format else {
         return Ok(Box::new(file));
     };
     let mut command = child::plain(program);
@@ -38,7 +38,8 @@ pub(crate) fn open(path: &Path) -> io::Result<Box<dyn Read>> {
     match command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn() {
         Ok(child) => Ok(Box::new(Decoder { program, child })),
         Err(error) if error.kind() == ErrorKind::NotFound => Err(io::Error::other(format!(
-            "reading it needs {program}; on Debian and Ubuntu: sudo apt-get install {package}"
+            "reading it needs {program}; {}",
+            distribution::advice(&[program])
         ))),
         Err(error) => Err(error),
     }
@@ -76,5 +77,18 @@ impl Drop for Decoder {
         // It has ended already, unless the reader gave up early.
         let _ = self.child.kill();
         let _ = self.child.wait();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_program_has_a_package() {
+        for (_, program) in FORMATS {
+            let advice = distribution::advice_for("ID=fedora", distribution::TOOLS, &[program]);
+            assert_eq!(advice, format!("run: sudo dnf install {program}"));
+        }
     }
 }

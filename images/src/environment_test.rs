@@ -45,7 +45,7 @@ fn builds_work_in_an_unfriendly_environment() {
         "a_child_has_a_fixed_umask_and_only_the_variables_that_it_needs",
         "a_guest_has_its_options_its_agent_and_a_stripped_module",
         "every_compression_reads_the_same_and_every_truncation_is_refused",
-        "one_message_names_every_missing_package",
+        "all_that_is_missing_is_found",
         "the_module_is_built_against_the_headers_of_a_package",
     ];
     let mut again = unfriendly(env::current_exe().unwrap());

@@ -10,6 +10,7 @@ mod cache;
 mod child;
 mod compression;
 mod config;
+mod distribution;
 mod download;
 mod environment;
 mod error;
@@ -34,6 +35,8 @@ mod download_test;
 mod environment_test;
 #[cfg(test)]
 mod guest_test;
+#[cfg(test)]
+mod static_libc;
 
 pub use cache::Cache;
 pub use error::Error;

@@ -4,9 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{self, PathBuf};
 use std::{env, fmt};
 
+use crate::distribution::{self, TOOLS};
 use crate::{Error, child};
-
-const LIST: &str = include_str!("../tools.txt");
 
 /// What tools are needed for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,29 +28,23 @@ impl Purpose {
     }
 }
 
-#[derive(Debug)]
-struct Tool {
-    name: &'static str,
-    package: &'static str,
-}
-
 /// Tools that this machine lacks. It displays as their names and the command
 /// that installs them.
 #[derive(Debug)]
-pub struct Missing(Vec<Tool>);
+pub struct Missing(Vec<&'static str>);
 
 impl Missing {
     /// What is missing for any of `purposes`, if anything is.
     pub fn find(purposes: &[Purpose]) -> Option<Self> {
-        Self::among(LIST, purposes)
+        Self::among(TOOLS, purposes)
     }
 
     fn among(list: &'static str, purposes: &[Purpose]) -> Option<Self> {
         let missing = |line: &'static str| {
             let mut words = line.split_whitespace();
-            let (listed, name, package) = (words.next()?, words.next()?, words.next()?);
+            let (listed, name) = (words.next()?, words.next()?);
             let needed = purposes.iter().any(|purpose| purpose.covers(listed));
-            (needed && !is_present(name)).then_some(Tool { name, package })
+            (needed && !is_present(name)).then_some(name)
         };
         let tools: Vec<_> = list.lines().filter_map(missing).collect();
         (!tools.is_empty()).then_some(Self(tools))
@@ -60,15 +53,8 @@ impl Missing {
 
 impl fmt::Display for Missing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names: Vec<_> = self.0.iter().map(|tool| tool.name).collect();
-        let mut packages: Vec<_> = self.0.iter().map(|tool| tool.package).collect();
-        packages.dedup();
-        write!(
-            f,
-            "building the guest needs {}; on Debian and Ubuntu: sudo apt-get install {}",
-            names.join(", "),
-            packages.join(" "),
-        )
+        let (names, advice) = (self.0.join(", "), distribution::advice(&self.0));
+        write!(f, "building the guest needs {names}; {advice}")
     }
 }
 
@@ -105,21 +91,41 @@ mod tests {
     use super::*;
 
     #[test]
-    fn one_message_names_every_missing_package() {
+    fn all_that_is_missing_is_found() {
         let list = "# purpose tool package
             module sh            dash
-            module absent-one    absent-tools
-            module absent-two    absent-tools
+            module absent-tool   absent-tools
             kernel <stdio.h>     libc6-dev
             kernel <absent.h>    absent-dev
             lint   absent-linter absent-lint";
-        assert_eq!(
-            Missing::among(list, &[Purpose::Kernel])
-                .unwrap()
-                .to_string(),
-            "building the guest needs absent-one, absent-two, <absent.h>; \
-             on Debian and Ubuntu: sudo apt-get install absent-tools absent-dev"
-        );
+        let missing = Missing::among(list, &[Purpose::Kernel]).unwrap();
+        assert_eq!(missing.0, ["absent-tool", "<absent.h>"]);
         assert!(Missing::among(list, &[Purpose::Download]).is_none());
+    }
+
+    #[test]
+    fn each_distribution_gets_its_own_command() {
+        let advice = |system| distribution::advice_for(system, TOOLS, &["ld", "libc.a", "strip"]);
+        for (system, command) in [
+            (
+                "ID=ubuntu\nID_LIKE=debian",
+                "apt-get install binutils libc6-dev",
+            ),
+            (
+                "ID=\"rocky\"\nID_LIKE=\"rhel centos fedora\"",
+                "dnf install binutils glibc-static",
+            ),
+            ("ID=arch", "pacman -S binutils glibc"),
+            (
+                "ID_LIKE=\"opensuse suse\"",
+                "zypper install binutils glibc-devel-static",
+            ),
+        ] {
+            assert_eq!(advice(system), format!("run: sudo {command}"));
+        }
+        let guide = "on Debian and Ubuntu: sudo apt-get install";
+        assert_eq!(advice("ID=nixos"), format!("{guide} binutils libc6-dev"));
+        let short_row = distribution::advice_for("ID=arch", "test cxl ndctl", &["cxl"]);
+        assert_eq!(short_row, format!("{guide} ndctl"));
     }
 }

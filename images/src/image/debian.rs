@@ -6,7 +6,7 @@ use std::{fs, io};
 use super::Image;
 use crate::error::{Context, Error};
 use crate::job::Job;
-use crate::{Cache, cache, child, tools};
+use crate::{Cache, cache, child, distribution, tools};
 
 /// mmdebstrap's apt does not read this machine's settings. Variables, unlike options, leave no trace
 /// in the image.
@@ -23,7 +23,7 @@ impl Image {
         tools::which("mmdebstrap").ok_or_else(|| {
             lacks("mmdebstrap; on Debian and Ubuntu: sudo apt-get install mmdebstrap")
         })?;
-        let system = fs::read_to_string("/etc/os-release").unwrap_or_default();
+        let system = distribution::os_release();
         let release = (system.lines()).find_map(|line| line.strip_prefix("VERSION_CODENAME="));
         let release = release.ok_or_else(|| lacks("a VERSION_CODENAME in /etc/os-release"))?;
         let sources = sources(Path::new("/etc/apt"));
