@@ -7,13 +7,13 @@
 use std::fs;
 use std::path::PathBuf;
 
+use crate::apt::KEYRING;
 use crate::error::{Context, Error};
 use crate::job::Job;
 use crate::progress::Progress;
 use crate::{child, distribution};
 
 const RELEASE: &str = "bookworm";
-const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 /// Fetched even if they are installed, because QEMU looks for their files
 /// beside itself.

@@ -6,7 +6,7 @@
 //! selected         the recipe of the last `cxlpod kernel build`
 //! images/KEY/      an unpacked `--image`
 //! own-kernels/     what is made for a `--kernel`, by kind
-//! qemu-bookworm/   unpacked Debian packages
+//! qemu-RELEASE/    unpacked packages of that Debian release
 //! jobs/            a lock, a log and a scratch folder for each kind of job
 //! ```
 

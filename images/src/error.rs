@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::Missing;
+use crate::{Missing, Qemu};
 
 /// Why a guest or a QEMU could not be prepared. Each message is complete: it
 /// includes its cause.
@@ -87,8 +87,8 @@ pub enum Error {
     BrokenQemu { path: PathBuf, problem: String },
 
     #[error(
-        "the carrier needs qemu-system-x86_64, which is not on PATH; install QEMU 10 or later \
-         (on Debian and Ubuntu: sudo apt-get install qemu-system-x86)"
+        "the carrier needs qemu-system-x86_64, which is not on PATH; {}",
+        Qemu::advice()
     )]
     NoQemu,
 }

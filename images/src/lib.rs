@@ -5,6 +5,7 @@
 //! appears there whole or not at all. So [`Guest::prepare`] finds finished
 //! work with a few `stat` calls and no lock.
 
+mod apt;
 mod backports;
 mod cache;
 mod child;
@@ -28,6 +29,7 @@ mod qemu;
 mod recipe;
 mod source;
 mod tools;
+mod trixie;
 
 #[cfg(test)]
 mod download_test;
@@ -35,6 +37,8 @@ mod download_test;
 mod environment_test;
 #[cfg(test)]
 mod guest_test;
+#[cfg(test)]
+mod qemu_test;
 #[cfg(test)]
 mod static_libc;
 

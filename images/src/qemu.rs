@@ -6,20 +6,75 @@ use std::{env, fs};
 
 use crate::error::{Context, Error};
 use crate::job::Job;
-use crate::{Cache, backports, child, tools};
+use crate::{Cache, apt, backports, child, distribution, tools, trixie};
 
 const PROGRAM: &str = "qemu-system-x86_64";
-/// The cache entry with the unpacked packages.
-const UNPACKED: &str = "qemu-bookworm";
-/// The file in that entry with QEMU's answer to `--version`.
+/// The file beside unpacked packages that has QEMU's answer to `--version`.
 const BANNER: &str = "version";
+
+/// The releases of Ubuntu that have Debian 12's keys but no reliable QEMU. `scripts/install-tools`
+/// has the same list.
+const NEED_TRIXIE: [&str; 3] = ["noble", "oracular", "plucky"];
+
+/// Where a reliable QEMU can be fetched from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Origin {
+    Backports,
+    Trixie,
+}
+
+impl Origin {
+    fn for_this_machine() -> Option<Self> {
+        match backports::available() {
+            true => Some(Self::Backports),
+            false => trixie::available().then_some(Self::Trixie),
+        }
+    }
+
+    /// The cache entry with the unpacked packages.
+    fn entry(self, cache: &Cache) -> PathBuf {
+        cache.join(match self {
+            Self::Backports => "qemu-bookworm",
+            Self::Trixie => "qemu-trixie",
+        })
+    }
+
+    /// Starts the QEMU under `root` with the libraries, modules and firmware there.
+    fn command(self, root: &Path) -> Command {
+        let program = root.join("usr/bin").join(PROGRAM);
+        let libraries =
+            ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|path| root.join(path));
+        // A job refuses a cache with a colon in its path.
+        let search_path = env::join_paths(&libraries).unwrap_or_default();
+        let mut command;
+        match self {
+            Self::Backports => {
+                command = child::plain(program);
+                command.env("LD_LIBRARY_PATH", search_path);
+            }
+            // A C library works only with the loader that it came with.
+            Self::Trixie => {
+                command = child::plain(libraries[0].join("ld-linux-x86-64.so.2"));
+                command
+                    .args(["--inhibit-cache", "--library-path"])
+                    .arg(search_path)
+                    .arg(program);
+            }
+        }
+        command.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
+        for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+            command.arg("-L").arg(root.join(firmware));
+        }
+        command
+    }
+}
 
 /// A `qemu-system-x86_64`.
 #[derive(Clone, Debug)]
 pub struct Qemu {
     program: PathBuf,
-    /// Where its packages are unpacked, unless they are installed.
-    root: Option<PathBuf>,
+    /// Where its packages are from and where they are unpacked, unless they are installed.
+    unpacked: Option<(Origin, PathBuf)>,
     major_version: u32,
 }
 
@@ -33,10 +88,10 @@ impl Qemu {
         let cache = Cache::locate()?;
         let found = Self::find(&cache);
         let reliable = matches!(&found, Ok(qemu) if qemu.major_version >= Self::RELIABLE_VERSION);
-        if reliable || !Self::can_fetch() {
+        let Some(origin) = (!reliable).then(Origin::for_this_machine).flatten() else {
             return found;
-        }
-        Self::fetch(&cache).or_else(|error| match found {
+        };
+        Self::fetch(&cache, origin).or_else(|error| match found {
             Ok(older) => {
                 eprintln!("cxlpod: keeping to QEMU {}: {error}", older.major_version);
                 Ok(older)
@@ -48,29 +103,36 @@ impl Qemu {
     /// The QEMU that is already here, of whatever version. Downloads nothing.
     pub fn find(cache: &Cache) -> Result<Self, Error> {
         // The cache has one only if the system's would not do, and looking
-        // there first saves starting a process. It is linked against Debian 12's
-        // libraries, so an upgrade of the system retires it.
-        let root = cache.join(UNPACKED);
-        if root.exists() && Self::can_fetch() {
-            return Self::unpacked(&root);
+        // there first saves starting a process. The backport is linked against
+        // Debian 12's libraries, so an upgrade of the system retires it.
+        for origin in [Origin::Trixie, Origin::Backports] {
+            let root = origin.entry(cache);
+            if root.exists() && (origin == Origin::Trixie || backports::available()) {
+                return Self::unpacked(origin, &root);
+            }
         }
         let program = tools::which(PROGRAM).ok_or(Error::NoQemu)?;
         Ok(Self {
             major_version: major_version(&program, &banner(child::plain(&program))?)?,
             program,
-            root: None,
+            unpacked: None,
         })
     }
 
     /// Whether [`prepare`](Self::prepare) can fetch a reliable QEMU here.
     pub fn can_fetch() -> bool {
-        backports::available()
+        Origin::for_this_machine().is_some()
+    }
+
+    /// What the user can do for a reliable QEMU, where none can be fetched yet.
+    pub fn advice() -> String {
+        advice_for(&distribution::os_release())
     }
 
     /// A command that starts this QEMU, ready for the machine's arguments.
     pub fn command(&self) -> Command {
-        match &self.root {
-            Some(root) => unpacked_command(root),
+        match &self.unpacked {
+            Some((origin, root)) => origin.command(root),
             None => child::plain(&self.program),
         }
     }
@@ -85,45 +147,48 @@ impl Qemu {
         &self.program
     }
 
-    fn fetch(cache: &Cache) -> Result<Self, Error> {
-        let root = cache.join(UNPACKED);
+    pub(crate) fn fetch(cache: &Cache, origin: Origin) -> Result<Self, Error> {
+        let root = origin.entry(cache);
         Job::ensure(cache, "qemu", &root, |job| {
-            let root = backports::unpack_qemu(job)?;
+            let root = match origin {
+                Origin::Backports => backports::unpack_qemu(job)?,
+                Origin::Trixie => trixie::unpack_qemu(job)?,
+            };
             // Only a QEMU that runs enters the cache.
             let file = root.join(BANNER);
-            fs::write(&file, banner(unpacked_command(&root))?).cannot("write", &file)?;
+            fs::write(&file, banner(origin.command(&root))?).cannot("write", &file)?;
             Ok(root)
         })?;
-        Self::unpacked(&root)
+        Self::unpacked(origin, &root)
     }
 
-    fn unpacked(root: &Path) -> Result<Self, Error> {
+    fn unpacked(origin: Origin, root: &Path) -> Result<Self, Error> {
         let file = root.join(BANNER);
         let banner = fs::read_to_string(&file).cannot("read", &file)?;
         let program = root.join("usr/bin").join(PROGRAM);
         Ok(Self {
             major_version: major_version(&program, &banner)?,
             program,
-            root: Some(root.to_owned()),
+            unpacked: Some((origin, root.to_owned())),
         })
     }
 }
 
-/// Starts the QEMU under `root` with the libraries, modules and firmware there.
-fn unpacked_command(root: &Path) -> Command {
-    let libraries =
-        ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|path| root.join(path));
-    let mut command = child::plain(root.join("usr/bin").join(PROGRAM));
-    command.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
-    // A job refuses a cache with a colon in its path.
-    command.env(
-        "LD_LIBRARY_PATH",
-        env::join_paths(libraries).unwrap_or_default(),
-    );
-    for firmware in ["usr/share/qemu", "usr/share/seabios"] {
-        command.arg("-L").arg(root.join(firmware));
+fn advice_for(os_release: &str) -> String {
+    let mut releases =
+        (os_release.lines()).filter_map(|line| Some(line.split_once("_CODENAME=")?.1));
+    let advice = |tools| distribution::advice_for(os_release, distribution::TOOLS, tools);
+    match releases.any(|release| NEED_TRIXIE.contains(&release)) {
+        true => format!(
+            "to let cxlpod fetch Debian 13's QEMU, {}",
+            advice(&["mmdebstrap", apt::KEYRING])
+        ),
+        false => format!(
+            "install QEMU {} or later; {}",
+            Qemu::RELIABLE_VERSION,
+            advice(&[PROGRAM])
+        ),
     }
-    command
 }
 
 fn banner(mut qemu: Command) -> Result<String, Error> {
@@ -157,6 +222,16 @@ fn major_version(program: &Path, banner: &str) -> Result<u32, Error> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_advice_leads_to_a_reliable_version() {
+        let mint = advice_for("ID_LIKE=debian\nVERSION_CODENAME=xia\nUBUNTU_CODENAME=noble");
+        assert!(
+            mint.ends_with("install mmdebstrap debian-archive-keyring"),
+            "{mint}"
+        );
+        assert!(advice_for("ID_LIKE=suse").ends_with("zypper install qemu-x86"));
+    }
 
     #[test]
     fn the_major_version_comes_from_the_banner() {

@@ -6,14 +6,7 @@ use std::{fs, io};
 use super::Image;
 use crate::error::{Context, Error};
 use crate::job::Job;
-use crate::{Cache, cache, child, distribution, tools};
-
-/// mmdebstrap's apt does not read this machine's settings. Variables, unlike options, leave no trace
-/// in the image.
-const PROXIES: [(&str, &str); 2] = [
-    ("Acquire::http::Proxy", "http_proxy"),
-    ("Acquire::https::Proxy", "https_proxy"),
-];
+use crate::{Cache, apt, cache, distribution, tools};
 
 impl Image {
     /// Writes a tar of a minimal system with `packages` to `out`, whole or not at all. It is
@@ -40,16 +33,13 @@ impl Image {
         };
         let (unfinished, _folder) = beside().cannot("write", out)?;
 
-        let mut command = child::downloading("mmdebstrap");
+        let mut command = apt::mmdebstrap();
         // The whole system is put together there, so the user may have to choose a larger disk.
         command.envs(cache::path_from_env("TMPDIR").map(|folder| ("TMPDIR", folder)));
-        command.args(["--variant=apt", "--format=tar", "--architectures=amd64"]);
+        command.args(["--variant=apt", "--format=tar"]);
         command.args(packages.iter().map(|name| format!("--include={name}")));
         command.arg(release.trim_matches('"'));
         command.arg(&unfinished).args(sources);
-        for (setting, variable) in PROXIES {
-            command.envs(apt_setting(setting).map(|proxy| (variable, proxy)));
-        }
         Job::start(cache, "bootstrap")?.run_announced("building the image", &mut command)?;
         fs::rename(&unfinished, out).cannot("write", out)
     }
@@ -68,12 +58,4 @@ fn sources(apt: &Path) -> Vec<PathBuf> {
     });
     files.sort();
     files
-}
-
-fn apt_setting(name: &str) -> Option<String> {
-    let mut dump = child::downloading("apt-config");
-    let dump = dump.args(["dump", "--format", "%f %v%n", name]).output();
-    let text = String::from_utf8(dump.ok()?.stdout).ok()?;
-    let value = (text.lines()).find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))?;
-    value.contains("://").then(|| value.to_owned())
 }
