@@ -190,7 +190,7 @@ fn a_failed_build_shows_the_end_of_its_log_and_caches_nothing() {
         panic!("the build should fail");
     };
     assert!(
-        tail.contains("error: broken") && !tail.contains("\n50\n"),
+        tail.contains("100\nerror: broken") && !tail.contains("\n50\n"),
         "{tail}"
     );
     assert!(fs::read_to_string(log).unwrap().contains("\n50\n"));

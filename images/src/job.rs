@@ -169,15 +169,18 @@ impl Job {
 
     fn execute(&self, command: &mut Command, mut watch: impl FnMut(&[u8])) -> io::Result<bool> {
         let mut log = File::options().append(true).open(&self.log)?;
+        // One pipe for both streams keeps an error after the output that led to it.
+        let (output, input) = io::pipe()?;
         // The lock file is empty, so as stdin it reads like /dev/null. It also
         // keeps the lock held if this process is killed and the child lives on.
         let mut child = command
             .stdin(self.lock.try_clone()?)
-            .stdout(Stdio::piped())
-            .stderr(log.try_clone()?)
+            .stdout(input.try_clone()?)
+            .stderr(input)
             .spawn()?;
-        let output = BufReader::new(child.stdout.take().expect("it was piped"));
-        let copied = output.split(b'\n').try_for_each(|line| {
+        // The pipe would not end while `command` held it open.
+        command.stdout(Stdio::null()).stderr(Stdio::null());
+        let copied = BufReader::new(output).split(b'\n').try_for_each(|line| {
             let mut line = line?;
             watch(&line);
             line.push(b'\n');
