@@ -40,6 +40,8 @@ mod guest_test;
 #[cfg(test)]
 mod qemu_test;
 #[cfg(test)]
+mod scripts_test;
+#[cfg(test)]
 mod static_libc;
 
 pub use cache::Cache;
