@@ -13,9 +13,14 @@ NO_LIBFUZZER := CUSTOM_LIBFUZZER_PATH=/none/libnone.a
 # Cargo would build the binary's crates twice, with and without the features
 # that the tests add.
 PACKAGES := --package cxlpod
-test: PACKAGES := --workspace --bins --tests
+check test soak: PACKAGES := --workspace --bins --tests
 
-.PHONY: all deb demo test lint soak
+TEST := cargo test --release --workspace
+# The example boots a pod.
+BOOT_NOTHING := $(TEST) --exclude pod-test-example
+BOOT_PODS := $(TEST) --test e2e --test pod -- --test-threads 1
+
+.PHONY: all check deb demo test lint soak
 
 # The steps share one package manager and one target folder.
 .NOTPARALLEL:
@@ -33,21 +38,28 @@ deb: all
 demo: all
 	"$(CXLPOD)" demo
 
+check: lint
+	@scripts/install-tools test
+	$(BOOT_NOTHING)
+
+# Pods take turns, and leave a core idle for much of the time.
 test: lint
 	@scripts/install-tools test
-	cargo test --release --workspace
+	scripts/beside '$(BOOT_NOTHING)' '$(BOOT_PODS)'
 
 soak: all
 	@scripts/install-tools soak
-	cargo test --release --package cxlpod --test soak -- --test-threads 1 --nocapture
+	$(TEST) --test e2e -- --ignored --skip users_machine:: --test-threads 1
+	$(TEST) --test soak -- --test-threads 1 --nocapture
+	$(TEST) --lib -- --ignored
 
 lint: all
 	@scripts/install-tools lint
-	@scripts/check-rust fmt clippy
-	cargo fmt --all --check
-	cargo clippy --release --workspace --all-targets -- --deny warnings
-	cargo fmt --manifest-path fuzz/Cargo.toml --check
-	$(NO_LIBFUZZER) cargo clippy --release --manifest-path fuzz/Cargo.toml --target-dir "$(TARGET)" -- --deny warnings
+	scripts/check-rust fmt --all --check
+	scripts/check-rust clippy --release --workspace --all-targets -- --deny warnings
+	scripts/check-rust clippy --release --workspace --test e2e --test soak -- --deny warnings
+	scripts/check-rust fmt --manifest-path fuzz/Cargo.toml --check
+	$(NO_LIBFUZZER) scripts/check-rust clippy --release --manifest-path fuzz/Cargo.toml --target-dir "$(TARGET)" -- --deny warnings
 	luacheck --quiet --allow-defined-top --read-globals wrk --ignore 131 -- bench/src
 	scripts/lint-module "$$("$(CXLPOD)" kernel path module-tree)" guest/dpc
 	scripts/lint-shell

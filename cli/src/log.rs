@@ -19,7 +19,10 @@ pub fn start() -> Result<(), Error> {
         Error::BadOption(format!("cannot use {VARIABLE}={filter}: {cause}; {fix}"))
     })?;
     let log = tracing_subscriber::fmt().with_env_filter(filter);
-    let log = log.with_thread_names(true).log_internal_errors(false);
+    let log = log
+        .with_ansi(false)
+        .with_thread_names(true)
+        .log_internal_errors(false);
     log.with_writer(Patient::stderr).init();
     Ok(())
 }

@@ -2,17 +2,15 @@
 
 use std::fs;
 
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, Up};
 
-#[test]
-fn writes_and_atomics_cross_nodes_without_fsync_and_reach_the_host() {
-    let sandbox = Sandbox::new();
-    sandbox.run(
-        "",
-        "./probe coherence /dpc; ./probe atomics /dpc/counters 20000",
-    );
+pub fn writes_and_atomics_cross_nodes_without_fsync(pod: &Up) {
+    pod.run(4, "mkdir -p /dpc/coherence; ./probe coherence /dpc/coherence; ./probe atomics /dpc/counters 20000");
+}
+
+pub fn they_have_reached_the_host(sandbox: &Sandbox) {
     let counters = fs::read(sandbox.path("store/counters")).unwrap();
     assert_eq!(counters[..16], [80_000u64.to_le_bytes(); 2].concat());
-    let last = fs::read(sandbox.path("store/final")).unwrap();
+    let last = fs::read(sandbox.path("store/coherence/final")).unwrap();
     assert!(last == b"aAbBcCdD".map(|byte| [byte; 3000]).concat());
 }

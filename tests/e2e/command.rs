@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use crate::harness::{Process, Sandbox};
+use crate::harness::{Process, Sandbox, Up, programs};
 
 #[test]
 fn one_nodes_arguments_input_and_output_pass_byte_for_byte() {
@@ -19,14 +19,12 @@ fn one_nodes_arguments_input_and_output_pass_byte_for_byte() {
     assert!(run.stdout == [arguments.join(&0), vec![0], input].concat());
 }
 
-#[test]
-fn several_nodes_are_prefixed_and_the_lowest_failure_is_the_exit_code() {
-    let sandbox = Sandbox::new();
+pub fn several_nodes_are_prefixed_and_the_lowest_failure_is_the_exit_code(pod: &Up) {
     let script = r#"
         cat
         printf "$CXLPOD_NODE of $CXLPOD_NODES\n$(id -u) on $(uname -n)"
         case $CXLPOD_NODE in 2) echo oops >&2; kill -TERM $$;; 3) exit 3; esac"#;
-    let run = Process::start(&mut sandbox.script("--on 3,0,2", script));
+    let run = pod.start("--on 3,0,2", script);
     let run = run.feed(b"for nobody".to_vec()).finish();
     run.assert_ends(128 + libc::SIGTERM, "[n2] oops\n");
     assert_eq!(run.text().lines().count(), 6);
@@ -38,9 +36,7 @@ fn several_nodes_are_prefixed_and_the_lowest_failure_is_the_exit_code() {
     }
 }
 
-#[test]
-fn the_barrier_holds_every_round_and_fails_once_a_node_has_ended() {
-    let sandbox = Sandbox::new();
+pub fn the_barrier_holds_every_round_and_fails_once_a_node_has_ended(pod: &Up) {
     let script = r#"
         for round in 1 2 3 4 5; do
             echo >> /dpc/round$round
@@ -48,7 +44,7 @@ fn the_barrier_holds_every_round_and_fails_once_a_node_has_ended() {
             wc -l < /dpc/round$round
         done
         [ $CXLPOD_NODE = 1 ] || cxlpod barrier 2>&1 || echo $?"#;
-    let run = sandbox.run("--nodes 3", script);
+    let run = pod.run(3, script);
     let failed = "cxlpod barrier: the command has ended on node 1, which cannot come";
     assert_eq!(run.lines_of(1), ["3"; 5]);
     for node in [0, 2] {
@@ -66,12 +62,13 @@ fn a_node_has_the_current_folder_with_its_store_and_the_usual_file_systems() {
         echo shared > 'a, b/file'; cat /dpc/file
         stat --file-system --format %T /proc /sys /dev/pts /dev/shm /tmp
         cat /sys/class/net/lo/flags
+        echo $CXLPOD_NODES $(nproc) $(ls /sys/bus/cxl/devices | grep -c ^region)
         sleep 1000 &"#;
     let mut command = sandbox.cxlpod("run --nodes 1 --store");
     let run = Process::start(command.args(["a, b", "sh", "-ec", script])).finish();
     run.assert_clean();
     let folder = sandbox.path("work").canonicalize().unwrap();
-    let rest = "from the host\nshared\nproc\nsysfs\ndevpts\ntmpfs\ntmpfs\n0x9\n";
+    let rest = "from the host\nshared\nproc\nsysfs\ndevpts\ntmpfs\ntmpfs\n0x9\n1 1 0\n";
     assert_eq!(run.text(), format!("{}\n{rest}", folder.display()));
     assert_eq!(
         fs::read(sandbox.path("work/a, b/file")).unwrap(),
@@ -84,8 +81,14 @@ fn a_reader_that_goes_away_ends_the_command_as_in_a_shell() {
     let sandbox = Sandbox::new();
     let mut pipeline = std::process::Command::new("sh");
     let script = r#"{ "$0" run --nodes 1 -- yes; echo $? >&2; } | head -n 1"#;
-    pipeline.args(["-c", script, env!("CARGO_BIN_EXE_cxlpod")]);
+    pipeline.args(["-c", script, programs::cxlpod()]);
     let run = Process::start(pipeline.current_dir(sandbox.path("work"))).finish();
     run.assert_ends(0, "141\n");
     assert_eq!(run.text(), "y\n");
+}
+
+pub fn a_program_that_no_node_can_start_is_reported_once(pod: &Up) {
+    fs::write(pod.sandbox.path("store/text"), "").unwrap();
+    let message = "cxlpod: cannot run /dpc/text: Permission denied (os error 13)\n";
+    pod.order("exec /dpc/text").assert_ends(126, message);
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use crate::harness::{MIB, Sandbox, counter};
+use crate::harness::{MIB, Sandbox, Up, counter};
 
 #[test]
 fn no_path_leaves_the_store_or_changes_the_hosts_files() {
@@ -33,24 +33,22 @@ fn no_path_leaves_the_store_or_changes_the_hosts_files() {
     }
 }
 
-#[test]
-fn a_node_that_floods_its_device_with_nonsense_harms_only_itself() {
-    let sandbox = Sandbox::new();
-    let pod = sandbox.up("--nodes 3");
+pub fn a_node_that_floods_its_device_with_nonsense_harms_only_itself(pod: &Up) {
+    let sandbox = pod.sandbox;
     let requests = || counter(&pod.status(), "/directory/requests");
+    let before = requests();
     let script = "echo own > /dpc/own; sync /dpc/own; exec ./probe flood 1";
     let mut flood = pod.start("--on 1", script);
     while flood.line() != "5000" {}
-    assert!(requests() > 1000);
+    assert!(requests() > before + 1000);
 
-    let verify = format!("./probe pattern verify /dpc/file {} 1", 8 * MIB);
+    let verify = format!("./probe pattern verify /dpc/calm {} 1", 8 * MIB);
     pod.exec("--on 0", &verify.replace("verify", "write"));
-    pod.exec("--on 0,2", &format!("{verify}; sync /dpc/file"));
-    assert_eq!(pod.states(), ["running"; 3]);
+    pod.exec("--on 0,2", &format!("{verify}; sync /dpc/calm"));
+    assert_eq!(pod.states(), ["running"; 4]);
 
     pod.order("node restart 1").assert_clean();
     flood.finish().assert_fails(125, &["node 1 was killed"]);
     pod.exec("--on 1", &verify);
-    pod.down();
-    sandbox.probe(&format!("pattern verify file {} 1", 8 * MIB));
+    sandbox.probe(&format!("pattern verify calm {} 1", 8 * MIB));
 }

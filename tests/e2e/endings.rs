@@ -31,10 +31,12 @@ fn a_timeout_gives_124() {
 }
 
 #[test]
-fn ctrl_c_gives_130() {
+fn a_run_keeps_other_pods_off_its_store_and_ctrl_c_gives_130() {
     let sandbox = Sandbox::new();
     let mut run = start(&sandbox, "", "sleep 1000");
     assert_eq!(run.line(), "[n1] ready");
+    let second = Process::start(&mut sandbox.cxlpod("run --store ../store true")).finish();
+    second.assert_fails(2, &["store", "in use"]);
     run.signal(libc::SIGINT);
     run.finish().assert_ends(130, "");
     assert_wound_up(&sandbox);
@@ -63,12 +65,19 @@ fn a_hang_gives_125() {
 }
 
 #[test]
-fn a_kernel_warning_is_shown() {
+fn a_kernel_warning_is_shown_and_so_is_the_log_that_was_asked_for() {
     let sandbox = Sandbox::new();
-    let script = "echo '<4>something is amiss' > /dev/kmsg";
-    let run = Process::start(&mut sandbox.script("--nodes 1", script)).finish();
+    let script = "echo '<4>something is amiss' > /dev/kmsg; echo > /dpc/file";
+    let mut command = sandbox.script("--nodes 1", script);
+    let run = Process::start(command.env("CXLPOD_LOG", "debug,cxlpod_vmm::job=off")).finish();
     run.assert_fails(
         0,
         &["cxlpod: node 0's kernel warned:", "something is amiss"],
     );
+    run.assert_fails(
+        0,
+        &["booting a pod", "request=OP_WRITE ", "node 0 powered off"],
+    );
+    assert_eq!(run.stderr.contains("the carrier is up"), run.booted_carrier);
+    assert!(!run.stderr.contains("starting a job") && !run.stderr.contains("seccomp"));
 }

@@ -1,15 +1,13 @@
 //! The programs in `examples/`, and `cxlpod top`. The Rust example is a test of its own.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
 
-use crate::harness::{MIB, Process, Sandbox, Up};
+use crate::harness::{MIB, Process, Sandbox, Up, programs};
 
 fn example(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("../examples")
-        .join(name)
+    programs::in_checkout("examples").join(name)
 }
 
 #[test]
@@ -90,9 +88,8 @@ fn top_shows_who_owns_and_maps(sandbox: &Sandbox, pod: &Up) {
 
 /// A program that has `cxlpod` on its `PATH`, and finds the sandbox's pod.
 fn on_host(sandbox: &Sandbox, program: impl AsRef<Path>) -> Command {
-    let ours = Path::new(env!("CARGO_BIN_EXE_cxlpod")).with_file_name("");
-    let path = env::var_os("PATH").unwrap();
-    let path = env::join_paths([ours].into_iter().chain(env::split_paths(&path))).unwrap();
+    let ours = Path::new(programs::cxlpod()).with_file_name("");
+    let path = programs::path_with(&ours);
     let mut command = Command::new(program.as_ref());
     command.current_dir(sandbox.path("work")).env("PATH", path);
     command.env("XDG_RUNTIME_DIR", sandbox.path("run"));

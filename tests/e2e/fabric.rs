@@ -1,8 +1,8 @@
 //! The machine that a node finds itself in.
 
-use crate::harness::{MIB, Sandbox};
+use crate::harness::{MIB, Up};
 
-/// Prints, for each peer, its serial number, whether its region is committed, and where that is.
+/// Prints, for each peer and the pool, its serial number, whether its region is committed, and where that is.
 const PEERS: &str = r#"
     cd /sys/bus/cxl/devices
     echo count $(ls -d mem* | wc -l) $(ls -d region* | wc -l)
@@ -12,6 +12,8 @@ const PEERS: &str = r#"
     done
 "#;
 
+const POOLS_SERIAL: u64 = 0x100;
+
 fn numbers(line: &str) -> Vec<u64> {
     let words = line.split(' ').map(|word| word.trim_start_matches("0x"));
     words
@@ -19,28 +21,28 @@ fn numbers(line: &str) -> Vec<u64> {
         .collect()
 }
 
-#[test]
-fn each_peer_is_a_cxl_region_that_holds_the_pages_it_owns() {
-    let sandbox = Sandbox::new();
-    sandbox.probe(&format!("pattern write file {} 1", 4 * MIB));
+pub fn each_peer_is_a_cxl_region_that_holds_the_pages_it_owns(pod: &Up) {
+    let sandbox = pod.sandbox;
+    sandbox.probe(&format!("pattern write framed {} 1", 4 * MIB));
     let script = format!(
         r#"
-        [ $CXLPOD_NODE != 2 ] || cat /dpc/file > /dev/null
+        [ $CXLPOD_NODE != 2 ] || cat /dpc/framed > /dev/null
         cxlpod barrier
-        ./probe frames /dpc/file | sed 's/^/frames /'
+        ./probe frames /dpc/framed | sed 's/^/frames /'
         dmesg --level=warn,err,crit,alert,emerg | sed 's/^/log /'
         dmesg | grep -i cxl | grep -iE 'fail|\<error|unable' | sed 's/^/log /'
         {PEERS}"#
     );
-    let run = sandbox.run("", &script);
+    let run = pod.run(4, &script);
     for node in 0..4 {
         let lines = run.lines_of(node);
         let tagged = |tag| lines.iter().filter_map(move |line| line.strip_prefix(tag));
         assert_eq!(tagged("log ").collect::<Vec<_>>(), [""; 0]);
-        assert_eq!(tagged("count ").collect::<Vec<_>>(), ["3 3"]);
+        assert_eq!(tagged("count ").collect::<Vec<_>>(), ["4 4"]);
 
         let mut peers: Vec<_> = tagged("peer ").map(numbers).collect();
         peers.sort();
+        assert_eq!(peers.pop().unwrap()[0], POOLS_SERIAL);
         let committed: Vec<_> = peers.iter().map(|peer| (peer[0], peer[1])).collect();
         let others = (0..4).filter(|&other| other != node as u64);
         assert_eq!(
@@ -61,25 +63,16 @@ fn each_peer_is_a_cxl_region_that_holds_the_pages_it_owns() {
     }
 }
 
-#[test]
-fn pods_of_every_shape_share_a_file_of_an_odd_size() {
+/// The soak does this in pods of more shapes.
+pub fn four_nodes_of_two_cpus_share_a_file_of_an_odd_size(pod: &Up) {
     const SIZE: u64 = 3 * MIB + 1234;
-    for (nodes, cpus) in [(1, 1), (2, 2), (4, 2), (8, 1)] {
-        let sandbox = Sandbox::new();
-        let script = format!(
-            r#"
-            [ $((CXLPOD_NODE + 1)) != $CXLPOD_NODES ] || ./probe pattern write /dpc/file {SIZE} 7
-            cxlpod barrier
-            ./probe pattern verify /dpc/file {SIZE} 7
-            echo $CXLPOD_NODES $(nproc) $(ls /sys/bus/cxl/devices | grep -c ^region)"#
-        );
-        let run = sandbox.run(
-            &format!("--nodes {nodes} --cpus {cpus} --memory 128M"),
-            &script,
-        );
-        let expected = format!("{nodes} {cpus} {}", nodes - 1);
-        let answers = run.text().lines().filter(|line| line.ends_with(&expected));
-        assert_eq!(answers.count(), nodes, "{run:?}");
-        sandbox.probe(&format!("pattern verify file {SIZE} 7"));
-    }
+    let script = format!(
+        r#"
+        [ $CXLPOD_NODE != 3 ] || ./probe pattern write /dpc/odd {SIZE} 7
+        cxlpod barrier
+        ./probe pattern verify /dpc/odd {SIZE} 7
+        echo $CXLPOD_NODES $(nproc) $(ls /sys/bus/cxl/devices | grep -c ^region)"#
+    );
+    assert_eq!(pod.exec("", &script).matches("] 4 2 3\n").count(), 4);
+    pod.sandbox.probe(&format!("pattern verify odd {SIZE} 7"));
 }

@@ -20,11 +20,10 @@ fn completed(writer: Process) -> String {
     whole_lines.lines().last().unwrap_or("50").to_owned()
 }
 
-#[test]
-fn a_killed_nodes_writes_survive_and_it_rejoins() {
-    let sandbox = Sandbox::new();
-    let pod = sandbox.up("--nodes 3");
-    let verify = format!("./probe pattern verify /dpc/file {} 2", 8 * MIB);
+/// It takes the pod down.
+pub fn a_killed_nodes_writes_survive_and_it_rejoins(pod: &Up) {
+    let sandbox = pod.sandbox;
+    let verify = format!("./probe pattern verify /dpc/survivor {} 2", 8 * MIB);
     pod.exec("--on 1", &verify.replace("verify", "write"));
     pod.exec("", &verify);
     let mut holder = pod.start(
@@ -34,14 +33,14 @@ fn a_killed_nodes_writes_survive_and_it_rejoins() {
     assert_eq!(holder.line(), "locked");
     let waiter = pod.start("--on 2", "flock /dpc/lock echo mine");
 
-    let writer = journal(&pod, "journal", "");
+    let writer = journal(pod, "journal", "");
     pod.order("node kill 1").assert_clean();
     let check = format!(
         "{verify}; ./probe journal verify /dpc/journal {}",
         completed(writer)
     );
     assert_eq!(waiter.finish().text(), "mine\n");
-    assert_eq!(pod.states(), ["running", "killed", "running"]);
+    assert_eq!(pod.states(), ["running", "killed", "running", "running"]);
     pod.exec("", &check);
     pod.order("exec --on 1 true")
         .assert_fails(125, &["was killed", "node restart 1"]);
@@ -55,7 +54,7 @@ fn a_killed_nodes_writes_survive_and_it_rejoins() {
         "[ $CXLPOD_NODE != 2 ] || echo c > /proc/sysrq-trigger; cxlpod barrier || echo on; exit 3";
     let run = pod.start("", script).finish();
     run.assert_fails(125, &["cxlpod: node 2 panicked", "has ended on node 2"]);
-    assert_eq!([run.lines_of(0), run.lines_of(1)], [["on"]; 2]);
+    assert_eq!([0, 1, 3].map(|node| run.lines_of(node)), [["on"]; 3]);
     pod.exec("", &check);
 
     // A warning outlives the kernel that gave it.
@@ -66,11 +65,9 @@ fn a_killed_nodes_writes_survive_and_it_rejoins() {
     sandbox.assert_nothing_is_left();
 }
 
-#[test]
-fn a_power_cut_keeps_what_was_synced_and_fails_the_next_fsync() {
-    let sandbox = Sandbox::new();
+pub fn a_power_cut_keeps_what_was_synced_and_fails_the_next_fsync(pod: &Up) {
+    let sandbox = pod.sandbox;
     fs::write(sandbox.path("store/clean"), "clean").unwrap();
-    let pod = sandbox.up("--nodes 2");
     let script = "cat /dpc/clean; (printf lost; sleep 1000) | dd bs=4 of=/dpc/dirty";
     let _holder = pod.start("--on 1", script);
     assert_eq!(
@@ -81,7 +78,7 @@ fn a_power_cut_keeps_what_was_synced_and_fails_the_next_fsync() {
         "lost"
     );
 
-    let writer = journal(&pod, "journal", "--fsync");
+    let writer = journal(pod, "journal", "--fsync");
     pod.order("node kill 1 --power-cut").assert_clean();
     let script = format!(
         "./probe journal verify /dpc/journal {}
@@ -91,7 +88,6 @@ fn a_power_cut_keeps_what_was_synced_and_fails_the_next_fsync() {
     );
     let failed = "sync: error syncing '/dpc/dirty': Input/output error";
     assert_eq!(pod.exec("", &script), format!("synced\n{failed}\nsynced\n"));
-    pod.down();
 }
 
 #[test]
@@ -113,11 +109,9 @@ fn a_paused_node_is_fenced_only_once_it_keeps_a_peer_waiting() {
     pod.down();
 }
 
-#[test]
-fn a_file_that_waits_for_a_paused_node_holds_up_no_other() {
-    let sandbox = Sandbox::new();
+pub fn a_file_that_waits_for_a_paused_node_holds_up_no_other(pod: &Up) {
+    let sandbox = pod.sandbox;
     sandbox.probe(&format!("pattern write cold {MIB} 1"));
-    let pod = sandbox.up("--nodes 2 --fence-after 1h");
     pod.exec("--on 1", "echo kept > /dpc/busy");
     pod.order("node pause 1").assert_clean();
     // 77 is ftruncate.
@@ -135,5 +129,4 @@ fn a_file_that_waits_for_a_paused_node_holds_up_no_other() {
     pod.order("node resume 1").assert_clean();
     user.finish().assert_clean();
     assert_eq!(pod.exec("--on 1", "cat /dpc/busy /dpc/cold"), "ke");
-    pod.down();
 }

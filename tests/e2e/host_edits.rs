@@ -4,16 +4,14 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use crate::harness::{Sandbox, serve_script};
+use crate::harness::{Sandbox, Up, serve_script};
 
-#[test]
-fn the_next_command_sees_the_hosts_changes_and_hears_of_a_clash() {
-    let sandbox = Sandbox::new();
+pub fn the_next_command_sees_the_hosts_changes_and_hears_of_a_clash(pod: &Up) {
+    let sandbox = pod.sandbox;
     let store = |name: &str| sandbox.path("store").join(name);
     for name in ["deleted", "edited", "replaced", "shortened", "untouched"] {
         fs::write(store(name), "old text\n").unwrap();
     }
-    let pod = sandbox.up("--nodes 2");
     let show = "cd /dpc; grep -a . added deleted edited replaced shortened untouched 2>&1 || true";
     pod.exec("", show);
 
@@ -64,10 +62,10 @@ fn the_next_command_sees_the_hosts_changes_and_hears_of_a_clash() {
     );
     assert_eq!(next.text(), "NODEh5000\n");
     writer.finish().assert_clean();
-    pod.down();
 }
 
 #[test]
+#[ignore = "the stock host runs it"]
 fn a_running_command_sees_the_changes_of_a_host_that_can_be_watched() {
     serve_script();
     let sandbox = Sandbox::new();

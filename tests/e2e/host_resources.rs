@@ -2,14 +2,14 @@
 
 use std::process::Command;
 
-use crate::harness::{MIB, Process, Sandbox};
+use crate::harness::{MIB, Process, Sandbox, programs};
 
 #[test]
 fn a_direct_store_leaves_no_copy_in_the_hosts_cache() {
     const SIZE: u64 = 8 * MIB + 5;
     let sandbox = Sandbox::new();
     // The temporary folder may be in memory, where the cache is the file.
-    let store = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let store = tempfile::tempdir_in(programs::folder_on_disk()).unwrap();
     std::fs::remove_dir(sandbox.path("store")).unwrap();
     std::os::unix::fs::symlink(&store, sandbox.path("store")).unwrap();
     let cached = || -> u64 {

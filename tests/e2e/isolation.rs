@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{MIB, Sandbox, Up};
+use crate::harness::{MIB, Need, Sandbox, Up};
 
 /// Has `owner` cache a file and `reader` map it. Returns where the reader has it.
 fn share(pod: &Up<'_>, owner: usize, reader: usize, file: &str) -> String {
@@ -15,7 +15,11 @@ fn share(pod: &Up<'_>, owner: usize, reader: usize, file: &str) -> String {
 }
 
 #[test]
+#[ignore = "the stock host runs it"]
 fn a_node_that_touches_a_page_without_a_grant_is_stopped_before_it_gets_there() {
+    if Need::Userfaultfd.is_lacking() {
+        return;
+    }
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("store/secret"), "secret\n").unwrap();
     let pod = sandbox.up("--nodes 3 --isolate");

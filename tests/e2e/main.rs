@@ -1,10 +1,9 @@
 //! End-to-end tests: the real binary, and real pods. A boot takes seconds, so a test checks all
-//! that one pod can show of its subject.
+//! that one pod can show of its subject, and the cases that need no pod of their own share one.
 
 #[path = "../harness/mod.rs"]
 mod harness;
 
-mod bad_input;
 mod coherence;
 mod command;
 mod confinement;
@@ -23,13 +22,16 @@ mod posix;
 mod programs;
 mod reclaim;
 mod reports;
+mod shared_pods;
 mod sharing;
 mod software;
 mod staying_up;
+mod stock_host;
 mod store_trouble;
 mod streams;
 mod tiers;
 mod topologies;
+mod users_machine;
 
 /// Far above what any command needs. It only turns a hang into a failure.
 const DEADLINE: std::time::Duration = std::time::Duration::from_secs(600);

@@ -6,14 +6,12 @@ use crate::harness::{Process, Sandbox, Up};
 
 const POOL: &str = "/dev/cxlpod/pool";
 
-#[test]
-fn a_bank_counts_as_its_simulation_does_and_conserves_money_when_a_node_is_killed() {
-    let sandbox = Sandbox::new();
-    let pod = sandbox.up("--nodes 4 --pool 256M");
-    compare_counts(&sandbox, &pod);
+pub fn a_bank_counts_as_its_simulation_does_and_conserves_money_when_a_node_is_killed(pod: &Up) {
+    let sandbox = pod.sandbox;
+    compare_counts(sandbox, pod);
     pod.exec("", &format!("./probe bank rush {POOL}"));
-    kill_a_trader(&pod);
-    pod.down();
+    kill_a_trader(pod);
+    pod.order("node restart 1").assert_clean();
 }
 
 /// Every count of every node, under each of the four strategies.

@@ -2,45 +2,40 @@
 
 use std::fs;
 
-use crate::harness::{MIB, Sandbox, counter, per_node};
+use crate::harness::{MIB, Sandbox, Up, counter, per_node};
 
-#[test]
-fn relaxed_mode_keeps_its_guarantees() {
-    let sandbox = Sandbox::new();
+const SIZE: u64 = 24 * MIB;
+
+pub fn relaxed_mode_keeps_its_guarantees(pod: &Up) {
     let script = "./probe relaxed /dpc; ./probe posix /dpc faulting-buffers
-                  ./probe random /dpc 2 25 --unmapped";
-    let run = sandbox.run("--nodes 3 --cache relaxed", script);
+                  mkdir -p /dpc/random; ./probe random /dpc/random 2 25 --unmapped";
+    let run = pod.run(3, script);
     assert_eq!(run.lines_of(0).len(), 6);
-    sandbox.probe("random-verify . 2 25");
 }
 
-#[test]
-fn in_relaxed_mode_a_write_miss_makes_no_request() {
-    let sandbox = Sandbox::new();
-    let pod = sandbox.up("--nodes 1 --cache relaxed");
+/// It takes the pod down, with the file open.
+pub fn in_relaxed_mode_a_write_miss_makes_no_request(pod: &Up) {
+    let sandbox = pod.sandbox;
     // One process writes, since a child's end would close the file.
-    let script = r#"exec perl -e '$| = 1; open F, ">/dpc/file"; print "open\n"; <STDIN>;
+    let script = r#"exec perl -e '$| = 1; open F, ">/dpc/missed"; print "open\n"; <STDIN>;
         syswrite F, "x" x 4096 for 1..1024; print "written\n"; <STDIN>'"#;
-    let mut writer = pod.start("", script);
+    let mut writer = pod.start("--on 0", script);
     assert_eq!(writer.line(), "open");
     let requests = || counter(&pod.status(), "/directory/requests");
     let before = requests();
     writer = writer.typing("\n");
     assert_eq!(writer.line(), "written");
     assert_eq!(requests(), before);
-    pod.down();
+    pod.order("down").assert_clean();
     assert_eq!(
-        fs::read(sandbox.path("store/file")).unwrap(),
+        fs::read(sandbox.path("store/missed")).unwrap(),
         [b'x'; 4 * MIB as usize]
     );
 }
 
 /// The file is three times the room for patches. It is new for node 0, and a peer's for node 1.
-#[test]
-fn in_relaxed_mode_a_long_stream_goes_on_in_place() {
-    const SIZE: u64 = 24 * MIB;
-    let sandbox = Sandbox::new();
-    let pod = sandbox.up("--nodes 2 --memory 128M --cache relaxed");
+pub fn in_relaxed_mode_a_long_stream_goes_on_in_place(pod: &Up) {
+    let sandbox = pod.sandbox;
     let requests = || counter(&pod.status(), "/directory/requests");
     for (writer, reader, block) in [(0, 1, "16k"), (1, 0, "128k")] {
         sandbox.probe(&format!(
@@ -56,8 +51,11 @@ fn in_relaxed_mode_a_long_stream_goes_on_in_place() {
         let forget = "echo 1 > /proc/sys/vm/drop_caches";
         pod.exec("--on 1", forget);
     }
-    pod.down();
+}
+
+pub fn the_store_has_the_stream_and_agrees_with_the_model(sandbox: &Sandbox) {
     sandbox.probe(&format!("pattern verify file {SIZE} 1"));
+    sandbox.probe("random-verify random 2 25");
 }
 
 #[test]

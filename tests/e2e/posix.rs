@@ -1,22 +1,23 @@
 //! Programs on different nodes, behaving as they would on one machine.
 
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, Up};
 
-#[test]
-fn files_names_and_locks_work_across_nodes() {
-    let run = Sandbox::new().run("--nodes 3", "./probe posix /dpc");
-    assert_eq!(run.lines_of(0).len(), 29);
+pub fn files_names_and_locks_work_across_nodes(pod: &Up) {
+    assert_eq!(pod.run(3, "./probe posix /dpc/posix").lines_of(0).len(), 29);
 }
 
-#[test]
-fn pinned_and_locked_pages_outlive_their_eviction() {
-    let run = Sandbox::new().run("--nodes 3 --cpus 2", "./probe pins /dpc --vm-knobs");
+pub fn pinned_and_locked_pages_outlive_their_eviction(pod: &Up) {
+    let run = pod.run(3, "./probe pins /dpc/pins --vm-knobs");
     assert_eq!(run.lines_of(0).len(), 11);
 }
 
-#[test]
-fn random_operations_agree_with_a_model() {
-    let sandbox = Sandbox::new();
-    sandbox.run("--cpus 2", "./probe random /dpc 1 25 --vm-knobs");
-    sandbox.probe("random-verify . 1 25");
+pub fn random_operations_agree_with_a_model(pod: &Up) {
+    pod.run(
+        4,
+        "mkdir -p /dpc/random; ./probe random /dpc/random 1 25 --vm-knobs",
+    );
+}
+
+pub fn so_does_the_store(sandbox: &Sandbox) {
+    sandbox.probe("random-verify random 1 25");
 }

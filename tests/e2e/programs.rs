@@ -1,31 +1,42 @@
 //! Unmodified programs, briefly.
 
-use crate::harness::{Sandbox, outside};
+use std::process::Command;
 
-/// The store cannot have other users' files, so this also tests how it stands in for them.
-#[test]
-fn pjdfstest_passes_when_cxlpod_is_not_root() {
-    let sandbox = Sandbox::new().with_outside_programs().unprivileged();
-    let passed = outside::pjdfstest(&sandbox, "", "");
+use crate::harness::{Process, Up, outside};
+
+/// A store that is not root's cannot have other users' files, so this also tests how it stands in
+/// for them.
+pub fn pjdfstest_passes(pod: &Up) {
+    let passed = outside::pjdfstest(pod);
     assert!(passed > 300, "{passed}");
 }
 
-#[test]
-fn fsx_finds_no_wrong_byte() {
-    outside::fsx(&Sandbox::new().with_outside_programs(), "", 200);
+pub fn fsx_finds_no_wrong_byte(pod: &Up) {
+    outside::fsx(pod, 200);
 }
 
-#[test]
-fn fio_verifies_on_one_node_what_it_wrote_on_another() {
-    outside::fio(&Sandbox::new(), "", 4);
+pub fn fio_verifies_on_one_node_what_it_wrote_on_another(pod: &Up) {
+    outside::fio(pod, 4);
 }
 
-#[test]
-fn sqlite_has_four_writers() {
-    outside::sqlite(&Sandbox::new(), "", 25);
+pub fn sqlite_has_four_writers(pod: &Up) {
+    outside::sqlite(pod, 25);
 }
 
-#[test]
-fn nodes_share_a_clone_and_a_build() {
-    outside::git_and_make(&Sandbox::new(), "--nodes 2", 6);
+pub fn nodes_share_a_clone_and_a_build(pod: &Up) {
+    outside::git_and_make(pod, 2, 6);
+}
+
+pub fn root_is_trusted_with_the_callers_checkout_and_has_accounts_of_its_own(pod: &Up) {
+    let mut shell = Command::new("sh");
+    let script = "for at in work store; do git init -q $at/checkout; chown -R --reference=. $at/checkout; done";
+    shell
+        .current_dir(pod.sandbox.path(""))
+        .args(["-ec", script]);
+    Process::start(&mut shell).finish().assert_fails(0, &[]);
+    let script = "git -C checkout status --short; git -C /dpc/checkout status --short
+        cut -d: -f2 /etc/shadow /etc/gshadow | uniq
+        su -s /bin/sh -c 'id -un' nobody
+        useradd --create-home newcomer; su - newcomer -c pwd";
+    assert_eq!(pod.exec("--on 0", script), "*\nnobody\n/home/newcomer\n");
 }

@@ -1,6 +1,6 @@
 //! Files that are larger than memory.
 
-use crate::harness::{MIB, Sandbox, counter};
+use crate::harness::{MIB, Sandbox, Up, counter};
 
 #[test]
 fn a_file_of_twice_the_pods_memory_is_written_and_then_verified_elsewhere() {
@@ -25,8 +25,7 @@ fn a_file_of_twice_the_pods_memory_is_written_and_then_verified_elsewhere() {
 }
 
 /// Each node also maps several times its limit of its peers' pages, which must cost it nothing.
-#[test]
-fn all_nodes_reclaim_at_once_inside_memory_cgroups() {
+pub fn all_nodes_reclaim_at_once_inside_memory_cgroups(pod: &Up) {
     const SIZE: u64 = 48 * MIB;
     let script = format!(
         "echo +memory > /sys/fs/cgroup/cgroup.subtree_control
@@ -39,7 +38,7 @@ fn all_nodes_reclaim_at_once_inside_memory_cgroups() {
          ./probe pattern verify /dpc/unlimited {SIZE} 9
          grep -e '^oom_kill ' -e '^max 0' $group/memory.events"
     );
-    let run = Sandbox::new().run("--nodes 3", &script);
+    let run = pod.run(3, &script);
     for node in 0..3 {
         assert_eq!(run.lines_of(node), ["oom_kill 0"]);
     }

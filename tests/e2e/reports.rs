@@ -1,10 +1,16 @@
-//! `demo`, `bench`, `doctor` and `kernel key`. Their counts are checked, and never their times.
+//! `demo`, `bench` and `doctor --run`. Their counts are checked, and never their times.
 
 use std::fs;
 
-use crate::harness::{MIB, Process, Sandbox};
+use serde_json::Value;
+
+use crate::harness::{MIB, Need, Process, Sandbox};
+
+/// What the first release wrote for the command in the test of the bench, with one of its rows.
+const RESULTS_1: &str = include_str!("results-1.json");
 
 #[test]
+#[ignore = "the stock host runs it"]
 fn the_demo_shows_four_copies_against_one() {
     let sandbox = Sandbox::new();
     let run = Process::start(&mut sandbox.cxlpod("demo")).finish();
@@ -40,6 +46,8 @@ fn the_bench_compares_the_users_command_and_names_what_it_skips() {
     let results: serde_json::Value = serde_json::from_slice(&results).unwrap();
     let accel = if run.booted_carrier { "carrier" } else { "kvm" };
     assert_eq!(results["machine"]["accel"], accel);
+    assert_eq!(results["huge_pages"].as_array().unwrap().len(), 1);
+    assert_has_the_fields(&results, &serde_json::from_str(RESULTS_1).unwrap());
     assert_eq!(results["store_model"], "100µs an access");
     let rows = results["rows"].as_array().unwrap().iter();
     let reads: Vec<_> = rows
@@ -58,56 +66,36 @@ fn the_bench_compares_the_users_command_and_names_what_it_skips() {
     sandbox.assert_nothing_is_left();
 }
 
-#[test]
-fn the_bench_refuses_what_it_cannot_measure_before_anything_boots() {
-    let sandbox = Sandbox::new();
-    for (arguments, code, hint) in [
-        ("mikro", 2, "one of micro, apps"),
-        ("--systems off,ceph", 2, "one of strong, relaxed"),
-        ("--repeats 0", 2, "--repeats"),
-        ("micro --nodes 8", 2, "--nodes"),
-        ("--nodes 8", 2, "CMD"),
-        ("directory --store-latency 1ms", 2, "no store"),
-        ("micro --store-latency 100s", 2, "--store-latency"),
-        ("micro --trace t", 2, "object-cache"),
-        ("object-cache --systems off", 2, "--systems"),
-        ("object-cache --trace nonesuch", 2, "--trace nonesuch"),
-        ("--nodes 99 -- true", 2, "--nodes 99"),
-        ("-- nonesuch", 127, "command not found"),
-    ] {
-        let run = Process::start(&mut sandbox.cxlpod(&format!("bench {arguments}"))).finish();
-        run.assert_fails(code, &[hint]);
-        assert!(!run.booted_carrier);
+/// A program that reads the `old` results finds all that it looks for in the `new`.
+fn assert_has_the_fields(new: &Value, old: &Value) {
+    assert_eq!(
+        std::mem::discriminant(new),
+        std::mem::discriminant(old),
+        "{old} is now {new}"
+    );
+    match old {
+        Value::Object(old) => {
+            (old.iter()).for_each(|(name, old)| assert_has_the_fields(&new[name], old))
+        }
+        Value::Array(old) => assert_has_the_fields(&new[0], &old[0]),
+        _ => {}
     }
-    sandbox.assert_nothing_is_left();
 }
 
 #[test]
-fn the_doctor_is_content_with_a_machine_that_runs_pods() {
+#[ignore = "the stock host runs it"]
+fn the_doctor_finds_every_feature_working() {
+    if Need::Userfaultfd.is_lacking() {
+        return;
+    }
     let sandbox = Sandbox::new();
-    let run = Process::start(&mut sandbox.cxlpod("doctor")).finish();
+    let run = Process::start(&mut sandbox.cxlpod("doctor --run")).finish();
     run.assert_clean();
-    assert!(run.text().contains("virtualisation"), "{run:?}");
-}
-
-#[test]
-fn the_kernels_key_follows_its_options_and_builds_nothing() {
-    let sandbox = Sandbox::new();
-    let key = |options| {
-        fs::write(sandbox.path("options"), options).unwrap();
-        let mut command = sandbox.cxlpod("kernel key");
-        command.env("CXLPOD_CACHE", sandbox.path("empty"));
-        command.env("CXLPOD_KERNEL_CONFIG", sandbox.path("options"));
-        let run = Process::start(&mut command).finish();
-        run.assert_clean();
-        run.text().to_owned()
-    };
-    let keys = [
-        "CONFIG_XFS_FS=y\n",
-        "CONFIG_XFS_FS=y\n",
-        "CONFIG_XFS_FS=m\n",
-    ]
-    .map(key);
-    assert!(keys[0] == keys[1] && keys[1] != keys[2], "{keys:?}");
-    assert!(!sandbox.path("empty/kernels").exists());
+    let tried = run
+        .text()
+        .lines()
+        .skip_while(|line| !line.contains(" boot "));
+    let marks: Vec<_> = tried.map(|line| &line[..2]).collect();
+    assert_eq!(marks, ["ok"; 12], "{run:?}");
+    sandbox.assert_nothing_is_left();
 }

@@ -2,77 +2,78 @@
 
 use std::process::Command;
 
-use crate::harness::{MIB, Process, Sandbox, counter, per_node};
+use serde_json::Value;
+
+use crate::harness::{MIB, Process, Sandbox, Up, counter, per_node};
 
 const SIZE: u64 = 64 * MIB;
 const PAGES: u64 = SIZE / 4096;
 
-fn sandbox() -> Sandbox {
-    let sandbox = Sandbox::new();
-    sandbox.probe(&format!("pattern write big.bin {SIZE} 1"));
-    sandbox
+/// How much one of each node's counters has grown.
+fn growth(before: &Value, after: &Value, name: &str) -> Vec<u64> {
+    let both = per_node(before, name)
+        .into_iter()
+        .zip(per_node(after, name));
+    both.map(|(before, after)| after - before).collect()
 }
 
-fn in_turn(command: &str) -> String {
-    format!("for n in 0 1 2 3; do [ $n != $CXLPOD_NODE ] || {{ {command}; }}; cxlpod barrier; done")
+fn assert_one_more_copy(before: &Value, after: &Value) {
+    let [read, written] = ["/store/read_bytes", "/store/written_bytes"]
+        .map(|path| counter(after, path) - counter(before, path));
+    assert!((SIZE..=SIZE * 105 / 100).contains(&read), "{after}");
+    let owned: u64 = growth(before, after, "owned_pages").iter().sum();
+    assert!((PAGES..=PAGES * 105 / 100).contains(&owned), "{after}");
+    assert_eq!(written, 0);
 }
 
-fn assert_one_copy(stats: &serde_json::Value) {
-    let read = counter(stats, "/store/read_bytes");
-    assert!((SIZE..=SIZE * 105 / 100).contains(&read), "{stats}");
-    let owned: u64 = per_node(stats, "owned_pages").iter().sum();
-    assert!((PAGES..=PAGES * 105 / 100).contains(&owned), "{stats}");
-    assert_eq!(counter(stats, "/store/written_bytes"), 0);
-}
-
-#[test]
-fn nodes_that_read_at_once_print_the_right_hash_from_one_copy() {
-    let sandbox = sandbox();
+pub fn nodes_that_read_at_once_print_the_right_hash_from_one_copy(pod: &Up) {
+    pod.sandbox
+        .probe(&format!("pattern write at-once {SIZE} 1"));
     let mut on_host = Command::new("sha256sum");
-    let on_host = Process::start(on_host.arg(sandbox.path("store/big.bin"))).finish();
-    let expected = format!("{}  /dpc/big.bin", &on_host.text()[..64]);
-    let run = sandbox.run("", "sha256sum /dpc/big.bin");
+    let on_host = Process::start(on_host.arg(pod.sandbox.path("store/at-once"))).finish();
+    let expected = format!("{}  /dpc/at-once", &on_host.text()[..64]);
+    let (before, run) = (pod.status(), pod.run(4, "sha256sum /dpc/at-once"));
     for node in 0..4 {
         assert_eq!(run.lines_of(node), [&expected]);
     }
-    assert_one_copy(&sandbox.stats());
+    assert_one_more_copy(&before, &pod.status());
 }
 
-/// The second pod does all that the first does, and then reads the file five times more.
-#[test]
-fn nodes_that_read_in_turn_map_one_copy_and_then_ask_for_nothing() {
-    let sandbox = sandbox();
-    let verify = format!("./probe pattern verify /dpc/big.bin {SIZE} 1");
-    sandbox.run("", &in_turn(&verify));
-    let once = sandbox.stats();
-    assert_one_copy(&once);
-    assert_eq!(per_node(&once, "owned_pages"), [PAGES, 0, 0, 0]);
-    assert_eq!(per_node(&once, "remote_pages"), [0, PAGES, PAGES, PAGES]);
-
-    sandbox.run(
-        "",
-        &format!(
-            "{}; for i in 1 2 3 4 5; do {verify}; done",
-            in_turn(&verify)
-        ),
+pub fn nodes_that_read_in_turn_map_one_copy_and_then_ask_for_nothing(pod: &Up) {
+    pod.sandbox
+        .probe(&format!("pattern write in-turn {SIZE} 1"));
+    let verify = format!("./probe pattern verify /dpc/in-turn {SIZE} 1");
+    let before = pod.status();
+    (0..4).for_each(|node| _ = pod.exec(&format!("--on {node}"), &verify));
+    let once = pod.status();
+    assert_one_more_copy(&before, &once);
+    assert_eq!(growth(&before, &once, "owned_pages"), [PAGES, 0, 0, 0]);
+    assert_eq!(
+        growth(&before, &once, "remote_pages"),
+        [0, PAGES, PAGES, PAGES]
     );
-    let again = sandbox.stats();
-    assert_one_copy(&again);
+
+    // Starting a command takes exits too. The second reads the file five times more than the first.
+    let [first, second] = [1, 6].map(|times| {
+        let before = pod.status();
+        pod.run(4, &format!("for i in $(seq {times}); do {verify}; done"));
+        growth(&before, &pod.status(), "device_exits")
+    });
+    for (first, second) in first.iter().zip(&second) {
+        // Heartbeats go on meanwhile.
+        assert!(*second < first + PAGES / 100, "{first} and then {second}");
+    }
+    let again = pod.status();
+    assert_one_more_copy(&before, &again);
     let requests = [&once, &again].map(|stats| counter(stats, "/directory/requests"));
     assert_eq!(requests[1], requests[0]);
-    let exits = [&once, &again].map(|stats| per_node(stats, "device_exits"));
-    for (before, after) in exits[0].iter().zip(&exits[1]) {
-        // Heartbeats go on meanwhile.
-        assert!(*after < before + PAGES / 100, "{exits:?}");
-    }
 }
 
 /// Each 4 MiB takes one request to map and one to write back.
-#[test]
-fn a_writer_maps_a_peers_pages_without_first_offering_its_own() {
-    let sandbox = sandbox();
+pub fn a_writer_maps_a_peers_pages_without_first_offering_its_own(pod: &Up) {
+    let sandbox = pod.sandbox;
+    sandbox.probe(&format!("pattern write big.bin {SIZE} 1"));
     sandbox.probe(&format!("pattern write ../work/new {SIZE} 2"));
-    let pod = sandbox.up("--nodes 2 --stream-cache off");
     let verify = |seed| format!("./probe pattern verify /dpc/big.bin {SIZE} {seed}");
     let requests = || counter(&pod.status(), "/directory/requests");
     pod.exec("--on 0", &verify(1));
@@ -85,13 +86,13 @@ fn a_writer_maps_a_peers_pages_without_first_offering_its_own() {
     assert!(made <= 2 * SIZE / (4 * MIB) + 8, "{made} requests");
     pod.exec("--on 0", &verify(2));
     assert_eq!(per_node(&pod.status(), "owned_pages"), [PAGES, 0]);
-    pod.down();
 }
 
 #[test]
 fn the_baselines_read_the_store_once_per_node_and_once_per_read() {
     for (cache, copies) in [("per-node", 2), ("off", 4)] {
-        let sandbox = sandbox();
+        let sandbox = Sandbox::new();
+        sandbox.probe(&format!("pattern write big.bin {SIZE} 1"));
         let verify = format!("./probe pattern verify /dpc/big.bin {SIZE} 1");
         let script = format!("{verify}; {verify}; echo $CXLPOD_NODE > /dpc/from$CXLPOD_NODE");
         sandbox.run(&format!("--nodes 2 --cache {cache}"), &script);
@@ -107,9 +108,8 @@ fn the_baselines_read_the_store_once_per_node_and_once_per_read() {
 }
 
 /// Frames that have held one program's code get another's. An emulator must notice.
-#[test]
-fn programs_run_from_owned_and_from_peers_pages() {
-    let sandbox = Sandbox::new();
+pub fn programs_run_from_owned_and_from_peers_pages(pod: &Up) {
+    let sandbox = pod.sandbox;
     for program in ["seq", "expr", "basename"] {
         let copy = sandbox.path("store").join(program);
         std::fs::copy(format!("/usr/bin/{program}"), copy).unwrap();
@@ -121,6 +121,6 @@ fn programs_run_from_owned_and_from_peers_pages() {
                 dd if=/dpc/${program%% *} iflag=nocache count=0 status=none
             done
         done"#;
-    let run = sandbox.run("--nodes 2", script);
+    let run = pod.run(2, script);
     assert_eq!([run.lines_of(0), run.lines_of(1)], [["7"; 18]; 2]);
 }

@@ -6,14 +6,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 
-use crate::harness::{MIB, Process, Sandbox, counter, per_node};
+use crate::harness::{MIB, Need, Process, Sandbox, Up, counter, per_node, programs};
 
-#[test]
-fn commands_come_and_go_while_the_pod_keeps_its_cache() {
-    let sandbox = Sandbox::new();
+pub fn commands_come_and_go_while_the_pod_keeps_its_cache(pod: &Up) {
+    let sandbox = pod.sandbox;
     sandbox.probe(&format!("pattern write file {} 1", 4 * MIB));
     fs::write(sandbox.path("work/script"), "echo first").unwrap();
-    let pod = sandbox.up("--nodes 2");
     pod.order("up")
         .assert_fails(2, &["default is up already", "--name"]);
     let home = sandbox.path("run/cxlpod").metadata().unwrap();
@@ -62,7 +60,7 @@ fn commands_come_and_go_while_the_pod_keeps_its_cache() {
     let mut terminal = Command::new("script");
     let shell = format!(
         "stty rows 31 cols 99; exec '{}' shell 1",
-        env!("CARGO_BIN_EXE_cxlpod")
+        programs::cxlpod()
     );
     terminal.args(["--quiet", "--return", "--command", &shell, "/dev/null"]);
     terminal.env("XDG_RUNTIME_DIR", sandbox.path("run"));
@@ -72,9 +70,14 @@ fn commands_come_and_go_while_the_pod_keeps_its_cache() {
         .finish_with_input_open();
     shell.assert_ends(6, "");
     assert!(shell.text().contains("/dev/pts/0 31 99 1\r\n"), "{shell:?}");
+}
 
+/// It takes the pod down.
+pub fn down_writes_out_a_file_that_is_open(pod: &Up) {
+    let sandbox = pod.sandbox;
     pod.exec("--on 0", "(printf left; exec sleep 1000) 2>&1 | dd bs=4 of=/dpc/open 2>&1 & until [ -s /dpc/open ]; do sleep 0.1; done");
-    pod.down();
+    pod.order("down").assert_clean();
+    sandbox.assert_nothing_is_left();
     assert_eq!(fs::read(sandbox.path("store/open")).unwrap(), b"left");
     assert_eq!(fs::read_dir(sandbox.path("run/cxlpod")).unwrap().count(), 0);
 }
@@ -99,19 +102,22 @@ fn a_killed_pod_loses_nothing_synced_and_its_remains_go_at_the_next_start() {
     assert_eq!(fs::read_dir(sandbox.path("run/cxlpod")).unwrap().count(), 0);
 }
 
-#[test]
-fn a_pod_is_out_of_the_reach_of_other_users_and_other_pods() {
-    let sandbox = Sandbox::new().unprivileged();
-    let pod = sandbox.up("--nodes 1");
-    pod.order("up --name other --store ../store")
-        .assert_fails(2, &["in use"]);
-
-    // Only root can be two users, and no folder's mode keeps root out.
-    if rustix::process::geteuid().is_root() {
-        let socket = UnixStream::connect(sandbox.path("run/cxlpod/default/socket")).unwrap();
-        socket.set_read_timeout(Some(crate::DEADLINE)).unwrap();
-        assert_eq!((&socket).read(&mut [0]).unwrap(), 0);
+pub fn a_store_is_out_of_the_reach_of_other_pods(pod: &Up) {
+    for second in [
+        "up --name other --store ../store",
+        "run --store ../store true",
+    ] {
+        pod.order(second).assert_fails(2, &["store", "in use"]);
     }
+}
+
+/// No folder's mode keeps root out.
+pub fn a_pod_is_out_of_the_reach_of_other_users(pod: &Up) {
+    if Need::Root.is_lacking() {
+        return;
+    }
+    let socket = UnixStream::connect(pod.sandbox.path("run/cxlpod/default/socket")).unwrap();
+    socket.set_read_timeout(Some(crate::DEADLINE)).unwrap();
+    assert_eq!((&socket).read(&mut [0]).unwrap(), 0);
     assert_eq!(pod.exec("", "echo mine"), "mine\n");
-    pod.down();
 }

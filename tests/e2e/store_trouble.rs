@@ -2,10 +2,13 @@
 
 use std::fs;
 
-use crate::harness::{Process, Sandbox};
+use crate::harness::{Need, Process, Sandbox};
 
 #[test]
 fn a_full_store_gives_enospc_and_what_stays_unwritten_fails_the_run() {
+    if Need::UserNamespaces.is_lacking() {
+        return;
+    }
     for cache in ["strong", "relaxed"] {
         let sandbox = Sandbox::new().after("mount -t tmpfs -o size=1m tmpfs ../store");
         let script = "
@@ -25,6 +28,9 @@ fn a_full_store_gives_enospc_and_what_stays_unwritten_fails_the_run() {
 
 #[test]
 fn a_read_only_store_gives_erofs() {
+    if Need::UserNamespaces.is_lacking() {
+        return;
+    }
     let sandbox = Sandbox::new().after("mount --bind -o ro ../store ../store");
     fs::write(sandbox.path("store/file"), "kept\n").unwrap();
     let script = "cd /dpc

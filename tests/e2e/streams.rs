@@ -2,25 +2,12 @@
 
 use std::fs;
 
-use crate::harness::{MIB, Process, Sandbox, Up, counter};
-
-/// How much a script adds to some counters.
-fn cost<const N: usize>(pod: &Up<'_>, on: &str, script: &str, counters: [&str; N]) -> [u64; N] {
-    let before = pod.status();
-    pod.exec(on, script);
-    let after = pod.status();
-    counters.map(|path| counter(&after, path) - counter(&before, path))
-}
+use crate::harness::{MIB, Need, Process, Sandbox, Up, counter};
 
 /// The requests and the store's writes for 32 MiB.
 fn write_stream(pod: &Up<'_>) -> [u64; 2] {
     let script = "dd if=/dev/zero of=/dpc/stream bs=128k count=256 status=none";
-    cost(
-        pod,
-        "--on 0",
-        script,
-        ["/directory/requests", "/store/writes"],
-    )
+    pod.cost("--on 0", script, ["/directory/requests", "/store/writes"])
 }
 
 #[test]
@@ -48,7 +35,7 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
 
     // A reader that stops has had the rest of its window fetched, and two more at most.
     let start = "dd if=/dpc/ahead of=/dev/null bs=128k count=64 status=none";
-    let [read] = cost(&pod, "--on 1", start, ["/store/read_bytes"]);
+    let [read] = pod.cost("--on 1", start, ["/store/read_bytes"]);
     assert!((8 * MIB..=14 * MIB).contains(&read), "{read} bytes");
 
     // Node 0 owns both files. It has come back to one, and node 1 to the other.
@@ -59,18 +46,13 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
         "/nodes/0/stream_cache/evicted_runs",
         "/nodes/0/stream_cache/evicted_pages",
     ];
-    let [runs, pages] = cost(&pod, "--on 0", &scan, evicted);
+    let [runs, pages] = pod.cost("--on 0", &scan, evicted);
     assert!(
         pages > SCAN / 2 / 4096 && pages / runs > 512,
         "{pages} pages in {runs} runs"
     );
     assert_eq!(
-        cost(
-            &pod,
-            "",
-            "cksum /dpc/here /dpc/there",
-            ["/store/read_bytes"]
-        ),
+        pod.cost("", "cksum /dpc/here /dpc/there", ["/store/read_bytes"]),
         [0]
     );
 
@@ -86,7 +68,7 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
     // The node has no memory to spare, and no stream to take it from.
     let dry = format!("echo 5 > /sys/module/dpc/parameters/streams; {scan}");
     assert_ne!(
-        cost(&pod, "--on 0", &dry, ["/nodes/0/stream_cache/pool_misses"]),
+        pod.cost("--on 0", &dry, ["/nodes/0/stream_cache/pool_misses"]),
         [0]
     );
 
@@ -100,11 +82,8 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
     pod.down();
 }
 
-#[test]
-fn with_streams_off_each_write_is_a_request() {
-    let sandbox = Sandbox::new();
-    let pod = sandbox.up("--nodes 1 --stream-cache off");
-    let [requests, writes] = write_stream(&pod);
+pub fn with_streams_off_each_write_is_a_request(pod: &Up) {
+    let [requests, writes] = write_stream(pod);
     assert!(
         requests >= 256 && writes >= 8,
         "{requests} requests, {writes} writes"
@@ -117,11 +96,13 @@ fn with_streams_off_each_write_is_a_request() {
             .values()
             .all(|count| *count == 0)
     );
-    pod.down();
 }
 
 #[test]
 fn a_store_that_fills_up_in_a_stream_fails_fsync_and_close_and_keeps_what_was_synced() {
+    if Need::UserNamespaces.is_lacking() {
+        return;
+    }
     let sandbox = Sandbox::new().after("mount -t tmpfs -o size=12m tmpfs ../store");
     let script = r#"perl -MIO::Handle -e 'for my $end ("sync", "close") {
             open F, ">/dpc/file"; syswrite F, "a" x 131072 for 1..64; F->sync or die;

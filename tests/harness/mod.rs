@@ -1,10 +1,12 @@
 //! Driving the real binary. Pods take turns, each has a deadline, and anything that `cxlpod` says
 //! beyond what a test expects, such as a kernel's warning, fails that test.
 
+mod needs;
 pub mod outside;
 mod pod;
 mod process;
-mod programs;
+pub mod programs;
+pub mod stock_host;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
@@ -16,6 +18,7 @@ use std::{env, fs, thread};
 use cxlpod_vmm::{Accel, Needs, PodConfig, ensure_kvm};
 use tempfile::TempDir;
 
+pub use needs::Need;
 pub use pod::Up;
 pub use process::{Finished, Process};
 
@@ -36,7 +39,7 @@ impl Sandbox {
         static TURN: Mutex<()> = Mutex::new(());
         let sandbox = Self {
             _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
-            launcher: vec![env!("CARGO_BIN_EXE_cxlpod").into()],
+            launcher: vec![programs::cxlpod().into()],
             root: TempDir::with_prefix("cxlpod-test-").unwrap(),
         };
         for folder in ["work", "store", "tmp", "run"] {
@@ -77,7 +80,8 @@ impl Sandbox {
         }
         let cache = cxlpod_images::Cache::locate().unwrap();
         let mut copy = Command::new("sh");
-        let script = r#"cp -a "$0" cache; cp "$1" cxlpod; chown -R 65534:65534 ."#;
+        let script = r#"mkdir cache; find "$0" -mindepth 1 -maxdepth 1 ! -name tests -exec cp -at cache {} +
+            cp "$1" cxlpod; chown -R 65534:65534 ."#;
         copy.current_dir(self.path("")).args(["-ec", script]);
         Process::start(copy.arg(cache.path()).arg(&self.launcher[0]))
             .finish()
@@ -108,6 +112,8 @@ impl Sandbox {
         command.current_dir(self.path("work"));
         command.env("TMPDIR", self.path("tmp"));
         command.env("XDG_RUNTIME_DIR", self.path("run"));
+        // The tests expect the nodes' programs to speak English.
+        command.env("LC_ALL", "C");
         command.args(arguments.split_whitespace());
         command
     }
@@ -195,12 +201,14 @@ pub fn serve_script() {
     let Some(script) = env::var_os(SCRIPT) else {
         return;
     };
-    if let Some(code) = ensure_kvm(Accel::Auto, &Needs::new(PodConfig::default())).unwrap() {
+    if !programs::is_stock_host()
+        && let Some(code) = ensure_kvm(Accel::Auto, &Needs::new(PodConfig::default())).unwrap()
+    {
         std::process::exit(code.into());
     }
     let mut shell = Command::new("sh");
     shell.arg("-ec").arg(script);
-    panic!("{}", shell.arg(env!("CARGO_BIN_EXE_cxlpod")).exec());
+    panic!("{}", shell.arg(programs::cxlpod()).exec());
 }
 
 /// A counter of the whole pod, such as `/store/read_bytes`.

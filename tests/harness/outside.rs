@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{Sandbox, programs};
+use super::{Sandbox, Up, programs};
 
 const PJDFSTEST: &str = r#"
 [features]
@@ -30,13 +30,8 @@ copy_file_range = 1
 
 impl Sandbox {
     pub fn with_outside_programs(self) -> Self {
-        for (name, version, settings) in [("pjdfstest", "0.2.2", PJDFSTEST), ("fsx", "0.3.2", FSX)]
-        {
-            fs::copy(
-                programs::installed(name, version),
-                self.path("work").join(name),
-            )
-            .unwrap();
+        for (program @ (name, _), settings) in programs::OUTSIDE.into_iter().zip([PJDFSTEST, FSX]) {
+            fs::copy(programs::installed(program), self.path("work").join(name)).unwrap();
             fs::write(self.path(&format!("work/{name}.toml")), settings).unwrap();
         }
         let unmapped = format!("{FSX}mapread = 0\nmapwrite = 0\ninvalidate = 0\n");
@@ -45,13 +40,11 @@ impl Sandbox {
     }
 }
 
-/// Runs the cases of pjdfstest that match any of `patterns`, or all. Returns how many passed.
-pub fn pjdfstest(sandbox: &Sandbox, options: &str, patterns: &str) -> usize {
-    let script = format!(
-        "mkdir -m 755 /dpc/pjdfstest
-         ./pjdfstest -c pjdfstest.toml -p /dpc/pjdfstest -s /tmp {patterns}"
-    );
-    let run = sandbox.run(&format!("--nodes 1 {options}"), &script);
+/// Returns how many of its cases passed.
+pub fn pjdfstest(pod: &Up) -> usize {
+    let script = "mkdir -m 755 /dpc/pjdfstest
+         ./pjdfstest -c pjdfstest.toml -p /dpc/pjdfstest -s /tmp";
+    let run = pod.run(1, script);
     assert!(run.text().contains(" 0 failed"), "{run:?}");
     run.text()
         .lines()
@@ -60,7 +53,7 @@ pub fn pjdfstest(sandbox: &Sandbox, options: &str, patterns: &str) -> usize {
 }
 
 /// Each node exercises one file with mappings and one without, while its neighbour reads them.
-pub fn fsx(sandbox: &Sandbox, options: &str, operations: u32) {
+pub fn fsx(pod: &Up, operations: u32) {
     let script = format!(
         "for settings in fsx fsx-unmapped; do
              peers=/dpc/$settings$(((CXLPOD_NODE + 1) % CXLPOD_NODES))
@@ -70,12 +63,12 @@ pub fn fsx(sandbox: &Sandbox, options: &str, operations: u32) {
              kill $!
          done"
     );
-    let run = sandbox.run(&format!("--nodes 2 {options}"), &script);
+    let run = pod.run(2, &script);
     assert_eq!(run.text().matches("A-OK").count(), 4, "{run:?}");
 }
 
 /// With each engine, node 0 writes a file in random order and node 1 verifies it.
-pub fn fio(sandbox: &Sandbox, options: &str, mebibytes: u32) {
+pub fn fio(pod: &Up, mebibytes: u32) {
     let script = format!(
         "jobs=
          for engine in psync libaio io_uring mmap; do
@@ -89,7 +82,7 @@ pub fn fio(sandbox: &Sandbox, options: &str, mebibytes: u32) {
          cxlpod barrier
          [ $CXLPOD_NODE != 1 ] || run --verify_only"
     );
-    let run = sandbox.run(&format!("--nodes 2 {options}"), &script);
+    let run = pod.run(2, &script);
     // A line has the job, its error, and the KiB that it read and wrote.
     let read = |line: &&str| {
         line.split(';')
@@ -107,7 +100,7 @@ pub fn fio(sandbox: &Sandbox, options: &str, mebibytes: u32) {
 }
 
 /// Four nodes each commit `rows` transactions to one database, in each journal mode.
-pub fn sqlite(sandbox: &Sandbox, options: &str, rows: u32) {
+pub fn sqlite(pod: &Up, rows: u32) {
     let script = format!(
         r#"for mode in delete wal; do
                db() {{ sqlite3 -bail -cmd '.timeout 600000' /dpc/$mode.db "$@"; }}
@@ -119,7 +112,7 @@ pub fn sqlite(sandbox: &Sandbox, options: &str, rows: u32) {
                db "select count(*), count(distinct node || '-' || n) from t; pragma integrity_check"
            done"#
     );
-    let run = sandbox.run(options, &script);
+    let run = pod.run(4, &script);
     let count = format!("{0}|{0}", 4 * rows);
     assert_eq!(
         run.lines_of(0),
@@ -130,8 +123,8 @@ pub fn sqlite(sandbox: &Sandbox, options: &str, rows: u32) {
 
 /// Node 0 commits a C program of `files` files, and node 1 clones it. All compile their share in
 /// the clone at once. Node 0 links, and the others run the result.
-pub fn git_and_make(sandbox: &Sandbox, options: &str, files: u32) {
-    let source = sandbox.path("work/origin");
+pub fn git_and_make(pod: &Up, nodes: usize, files: u32) {
+    let source = pod.sandbox.path("work/origin");
     fs::create_dir(&source).unwrap();
     let mut main = "int printf(const char *, ...);\nint main(void) {\nint sum = 0;\n".to_owned();
     for file in 1..=files {
@@ -163,7 +156,7 @@ pub fn git_and_make(sandbox: &Sandbox, options: &str, files: u32) {
          cxlpod barrier
          ./main; git fsck --no-progress; git diff --exit-code"
     );
-    let run = sandbox.run(options, &script);
+    let run = pod.run(nodes, &script);
     let sum = (files * (files + 1) / 2).to_string();
     assert_eq!(
         (run.lines_of(0), run.lines_of(1)),

@@ -1,13 +1,15 @@
 //! A pod that stays up.
 
-use super::{Finished, Process, Sandbox};
+use super::{Finished, Process, Sandbox, counter};
 
 /// The sandbox's default pod. It is taken down when this is dropped, if it has not been.
-pub struct Up<'a>(&'a Sandbox);
+pub struct Up<'a> {
+    pub sandbox: &'a Sandbox,
+}
 
 impl Sandbox {
     pub fn up(&self, options: &str) -> Up<'_> {
-        let pod = Up(self);
+        let pod = Up { sandbox: self };
         pod.order(&format!("up --store ../store {options}"))
             .assert_clean();
         pod
@@ -17,12 +19,12 @@ impl Sandbox {
 impl Up<'_> {
     /// Runs `cxlpod` with these arguments.
     pub fn order(&self, arguments: &str) -> Finished {
-        Process::start(&mut self.0.cxlpod(arguments)).finish()
+        Process::start(&mut self.sandbox.cxlpod(arguments)).finish()
     }
 
     /// Starts `cxlpod exec` of a shell script.
     pub fn start(&self, options: &str, script: &str) -> Process {
-        let mut command = self.0.cxlpod(&format!("exec {options} -- sh -ec"));
+        let mut command = self.sandbox.cxlpod(&format!("exec {options} -- sh -ec"));
         Process::start(command.arg(script))
     }
 
@@ -32,6 +34,29 @@ impl Up<'_> {
         let finished = self.start(options, script).finish();
         finished.assert_clean();
         finished.text().to_owned()
+    }
+
+    /// Runs a script that must succeed in silence on stderr, as if the pod had only `nodes` nodes.
+    #[track_caller]
+    pub fn run(&self, nodes: usize, script: &str) -> Finished {
+        let on: Vec<_> = (0..nodes).map(|node| node.to_string()).collect();
+        let options = format!("--on {} --env CXLPOD_NODES={nodes}", on.join(","));
+        let finished = self.start(&options, script).finish();
+        finished.assert_clean();
+        finished
+    }
+
+    /// How much a script adds to some counters, such as `/store/read_bytes`.
+    pub fn cost<const N: usize>(
+        &self,
+        options: &str,
+        script: &str,
+        counters: [&str; N],
+    ) -> [u64; N] {
+        let before = self.status();
+        self.exec(options, script);
+        let after = self.status();
+        counters.map(|path| counter(&after, path) - counter(&before, path))
     }
 
     pub fn status(&self) -> serde_json::Value {
@@ -48,7 +73,7 @@ impl Up<'_> {
 
     pub fn down(self) {
         self.order("down").assert_clean();
-        self.0.assert_nothing_is_left();
+        self.sandbox.assert_nothing_is_left();
     }
 }
 

@@ -5,6 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{ChildStdin, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 const CARRIER_LINE: &str = "cxlpod: running in the carrier";
 
@@ -19,6 +20,10 @@ pub struct Process {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
+        Self::start_within(command, crate::DEADLINE)
+    }
+
+    pub fn start_within(command: &mut Command, deadline: Duration) -> Self {
         command.stdin(Stdio::piped()).process_group(0);
         // A shell starts a background job, which the tests may be, with Ctrl-C ignored.
         let heed_ctrl_c = || {
@@ -36,7 +41,7 @@ impl Process {
         let (alive, ended) = mpsc::channel();
         let pid = child.id();
         thread::spawn(move || {
-            if ended.recv_timeout(crate::DEADLINE) == Err(RecvTimeoutError::Timeout) {
+            if ended.recv_timeout(deadline) == Err(RecvTimeoutError::Timeout) {
                 signal_group(pid, libc::SIGKILL);
             }
         });
@@ -69,11 +74,15 @@ impl Process {
 
     /// Waits for the next line of output.
     pub fn line(&mut self) -> String {
-        let mut line = String::new();
-        if self.stdout.read_line(&mut line).unwrap() == 0 {
-            panic!("the output ended early: {:?}", self.wait());
-        }
-        line.trim_end().to_owned()
+        let line = self.next_line();
+        line.unwrap_or_else(|| panic!("the output ended early: {:?}", self.wait()))
+    }
+
+    /// The same, or else the end.
+    pub fn next_line(&mut self) -> Option<String> {
+        let mut line = Vec::new();
+        let len = self.stdout.read_until(b'\n', &mut line).unwrap();
+        (len > 0).then(|| String::from_utf8_lossy(&line).trim_end().to_owned())
     }
 
     #[allow(dead_code, reason = "only the soak needs it")]

@@ -8,7 +8,7 @@ mod harness;
 mod bench;
 mod checked;
 mod install;
-mod intel;
+mod processors;
 mod programs;
 mod scale;
 mod software;

@@ -75,3 +75,26 @@ fn an_isolated_node_has_100_000_scattered_grants() {
     assert_eq!(pod.exec("--on 1", "tr -d a < /dpc/a | wc -c"), "0\n");
     pod.down();
 }
+
+#[test]
+fn pods_of_every_shape_share_a_file_of_an_odd_size() {
+    const SIZE: u64 = 3 * MIB + 1234;
+    for (nodes, cpus) in [(1, 1), (2, 2), (4, 2), (8, 1)] {
+        let sandbox = Sandbox::new();
+        let script = format!(
+            r#"
+            [ $((CXLPOD_NODE + 1)) != $CXLPOD_NODES ] || ./probe pattern write /dpc/file {SIZE} 7
+            cxlpod barrier
+            ./probe pattern verify /dpc/file {SIZE} 7
+            echo $CXLPOD_NODES $(nproc) $(ls /sys/bus/cxl/devices | grep -c ^region)"#
+        );
+        let run = sandbox.run(
+            &format!("--nodes {nodes} --cpus {cpus} --memory 128M"),
+            &script,
+        );
+        let expected = format!("{nodes} {cpus} {}", nodes - 1);
+        let answers = run.text().lines().filter(|line| line.ends_with(&expected));
+        assert_eq!(answers.count(), nodes, "{run:?}");
+        sandbox.probe(&format!("pattern verify file {SIZE} 7"));
+    }
+}

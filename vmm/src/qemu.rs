@@ -86,7 +86,8 @@ impl Machine {
             command.args(["-device", &device]);
         }
 
-        tracing::debug!(?command, "starting QEMU");
+        let arguments = || command.get_args().collect::<Vec<_>>().join(" ".as_ref());
+        tracing::debug!(program = ?command.get_program(), arguments = ?arguments(), "starting QEMU");
         // The serial port and QEMU's own complaints share the log.
         let (mut console, output) = io::pipe().during("make a pipe")?;
         command

@@ -76,11 +76,12 @@ fn qemu(cache: &Cache, needed: bool) -> Finding {
         }
         _ if !needed => Good("not needed with hardware KVM".into()),
         _ if Qemu::can_fetch() => Note(format!(
-            "the first run fetches version {reliable} from bookworm-backports into the cache"
+            "the first run fetches version {reliable} into the cache"
         )),
         Ok(older) => Note(format!(
-            "version {} can hang the carrier; install version {reliable} or later",
-            older.major_version()
+            "version {} can hang the carrier; {}",
+            older.major_version(),
+            Qemu::advice()
         )),
         Err(error) => Problem(error.to_string()),
     }

@@ -95,7 +95,10 @@ impl Pod {
         }));
         let view = View::of(config)?;
         let huge_pages = huge_pages(config);
-        tracing::debug!(?config, store = ?folder, ?images.vmlinux, %huge_pages, "booting a pod");
+        tracing::debug!(
+            config.nodes, config.cpus, config.memory, %config.cache, store = ?folder,
+            kernel = ?images.vmlinux, %huge_pages, "booting a pod"
+        );
         let memory = PodMemory::with(config.nodes, config.node_ram(), huge_pages);
         let memory = Arc::new(memory.during("map the nodes' RAM")?);
         let dpc = config

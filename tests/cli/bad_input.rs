@@ -1,7 +1,6 @@
-//! Each mistake gets one message with its cause and its fix, before anything boots if that can be.
+//! Each mistake gets one message with its cause and its fix, before anything boots.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 
 use crate::harness::{Process, Sandbox};
 
@@ -97,25 +96,74 @@ fn a_missing_tool_is_named_with_its_package() {
 }
 
 #[test]
-fn a_program_that_no_node_can_start_is_reported_once() {
+fn the_bench_refuses_what_it_cannot_measure_before_anything_boots() {
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("store/text"), "").unwrap();
-    fs::set_permissions(
-        sandbox.path("store/text"),
-        fs::Permissions::from_mode(0o644),
-    )
-    .unwrap();
-    let run = Process::start(&mut sandbox.cxlpod("run --nodes 2 --store ../store /dpc/text"));
-    let message = "cxlpod: cannot run /dpc/text: Permission denied (os error 13)\n";
-    run.finish().assert_ends(126, message);
+    for (arguments, code, hint) in [
+        ("mikro", 2, "one of micro, apps"),
+        ("--systems off,ceph", 2, "one of strong, relaxed"),
+        ("--repeats 0", 2, "--repeats"),
+        ("micro --nodes 8", 2, "--nodes"),
+        ("--nodes 8", 2, "CMD"),
+        ("directory --store-latency 1ms", 2, "no store"),
+        ("micro --store-latency 100s", 2, "--store-latency"),
+        ("micro --trace t", 2, "object-cache"),
+        ("object-cache --systems off", 2, "--systems"),
+        ("object-cache --trace nonesuch", 2, "--trace nonesuch"),
+        ("--nodes 99 -- true", 2, "--nodes 99"),
+        ("-- nonesuch", 127, "command not found"),
+    ] {
+        let run = Process::start(&mut sandbox.cxlpod(&format!("bench {arguments}"))).finish();
+        run.assert_fails(code, &[hint]);
+        assert!(!run.booted_carrier);
+    }
+    sandbox.assert_nothing_is_left();
 }
 
 #[test]
-fn a_second_pod_on_a_store_in_use_is_refused() {
+fn bad_software_is_refused_before_anything_boots() {
     let sandbox = Sandbox::new();
-    let mut first = Process::start(&mut sandbox.script("--nodes 1", "echo up; cat"));
-    assert_eq!(first.line(), "up");
-    let second = Process::start(&mut sandbox.cxlpod("run --store ../store true")).finish();
-    second.assert_fails(2, &["store", "in use"]);
-    first.finish().assert_clean();
+    fs::write(sandbox.path("work/cut.tar"), "cut").unwrap();
+    for (arguments, parts) in [
+        (
+            "run --image nothing true",
+            ["--image nothing", "No such file"],
+        ),
+        ("run --image cut.tar true", ["image cut.tar", "truncated"]),
+        (
+            "run --kernel cut.tar true",
+            ["kernel cut.tar", "neither a vmlinux"],
+        ),
+        ("up --kernel . ", ["kernel .", "has no vmlinux"]),
+        (
+            "run --share nothing:/a true",
+            ["--share nothing", "does not exist"],
+        ),
+        (
+            "run --share .:data true",
+            ["--share .:data", "starts with /"],
+        ),
+        ("run --share .:/dpc/a true", ["/dpc/a", "another place"]),
+        (
+            "run --share .:/a --share ..:/a true",
+            ["--share ..", "/a is taken"],
+        ),
+        (
+            "run --collect probe/a true",
+            ["--collect probe/a", "Not a directory"],
+        ),
+        ("exec --env =1 true", ["--env", "NAME=VALUE"]),
+        ("bench --image . micro", ["--image", "cannot be used with"]),
+        ("image build --packages fio,?x", ["?x", "names of packages"]),
+    ] {
+        let refused = Process::start(&mut sandbox.cxlpod(arguments)).finish();
+        refused.assert_fails(2, &parts);
+    }
+    sandbox.assert_nothing_is_left();
+}
+
+#[test]
+fn a_log_filter_that_means_nothing_is_refused() {
+    let mut doctor = Sandbox::new().cxlpod("doctor");
+    let run = Process::start(doctor.current_dir("/").env("CXLPOD_LOG", "vmm=loud")).finish();
+    run.assert_fails(2, &["CXLPOD_LOG=vmm=loud", "such as debug"]);
 }

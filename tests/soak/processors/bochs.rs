@@ -1,4 +1,4 @@
-//! A pod on Intel's VMX. Bochs emulates it, with the checks on entry that AMD's extensions lack.
+//! Running Bochs, which wants a terminal and never exits by itself.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};
@@ -10,44 +10,13 @@ use std::ptr::{null, null_mut};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::harness::{MIB, Process, Sandbox, counter, per_node};
+use super::{FILES, text};
 
-const FILES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/soak/intel");
 const LAST_WORDS: [&str; 2] = ["init: done", "Kernel Offset:"];
 
-#[test]
-fn two_nodes_share_a_read_on_intel_vmx() {
-    let sandbox = Sandbox::new();
-    let work = sandbox.path("work");
-    let mut make = Command::new(Path::new(FILES).join("make-cd"));
-    make.arg(env!("CARGO_BIN_EXE_cxlpod")).current_dir(&work);
-    Process::start(&mut make).finish().assert_fails(0, &[]);
-
-    let screen = run_bochs(&work);
-    let serial = text(&work.join("serial.log"));
-    let log = text(&work.join("bochs.log"));
-    let log: Vec<_> = log.lines().collect();
-    let log = log[log.len().saturating_sub(80)..].join("\n");
-    let logs = format!("\n--- serial\n{serial}\n--- Bochs\n{screen}\n--- its log's end\n{log}");
-
-    let said = |start| serial.lines().find_map(|line| line.strip_prefix(start));
-    assert_eq!(said("init: EPT "), Some("Y"), "{logs}");
-    assert_eq!(said("init: exit code "), Some("0"), "{logs}");
-    assert_eq!(said("cxlpod: "), None, "{logs}");
-    let checksum = said("init: checksum ");
-    assert!(checksum.is_some(), "{logs}");
-    assert_eq!([said("[n0] "), said("[n1] ")], [checksum; 2], "{logs}");
-
-    let stats = said("init: stats ").and_then(|json| serde_json::from_str(json).ok());
-    let stats: serde_json::Value = stats.expect(&logs);
-    assert_eq!(stats["accel"], "kvm");
-    assert_eq!(counter(&stats, "/store/read_bytes"), MIB);
-    assert_eq!(per_node(&stats, "owned_pages"), [256, 0]);
-    assert_eq!(per_node(&stats, "remote_pages"), [0, 256]);
-}
-
-/// Runs it until the machine has had its say or the time is up, and returns what Bochs printed.
-fn run_bochs(work: &Path) -> String {
+/// Runs it until the machine has had its say or the time is up. Returns what Bochs has printed, and
+/// the end of its log.
+pub fn run(work: &Path, model: &str) -> String {
     // It starts in its debugger.
     fs::write(work.join("commands"), "c\n").unwrap();
     let (ours, theirs) = terminal();
@@ -55,6 +24,7 @@ fn run_bochs(work: &Path) -> String {
         .args(["-q", "-f", &format!("{FILES}/bochsrc"), "-rc", "commands"])
         .current_dir(work)
         .env("TERM", "vt100")
+        .env("MODEL", model)
         .stdin(theirs.try_clone().unwrap())
         .stdout(theirs.try_clone().unwrap())
         .stderr(theirs)
@@ -81,7 +51,9 @@ fn run_bochs(work: &Path) -> String {
     }
     bochs.kill().unwrap();
     bochs.wait().unwrap();
-    printed.join().unwrap()
+    let log = text(&work.join("bochs.log"));
+    let log: Vec<_> = log.lines().collect();
+    printed.join().unwrap() + &log[log.len().saturating_sub(80)..].join("\n")
 }
 
 /// Bochs draws on a second terminal, which it names in a line, and stops if that one fills up.
@@ -108,9 +80,4 @@ fn terminal() -> (OwnedFd, OwnedFd) {
         );
         (OwnedFd::from_raw_fd(ours), OwnedFd::from_raw_fd(theirs))
     }
-}
-
-/// A log, which may not be there yet.
-fn text(file: &Path) -> String {
-    String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).replace('\r', "")
 }
