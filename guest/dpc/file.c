@@ -57,6 +57,20 @@ static int dpc_release(struct inode *inode, struct file *file)
 	return 0;
 }
 
+/*
+ * Reclaim marks a dirty folio with the bit that also asks for readahead, and
+ * filemap_read() refuses such a folio unless it may start I/O.
+ */
+static void clear_readahead_mark(struct inode *inode, pgoff_t index)
+{
+	struct folio *folio = filemap_get_folio(inode->i_mapping, index);
+
+	if (IS_ERR(folio))
+		return;
+	folio_clear_readahead(folio);
+	folio_put(folio);
+}
+
 static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 {
 	struct inode *inode = file_inode(iocb->ki_filp);
@@ -78,6 +92,7 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 			dpc_read_ahead(iocb->ki_filp, iocb->ki_pos >> PAGE_SHIFT);
 		} else if (ret == -EAGAIN && !(flags & IOCB_NOWAIT)) {
 			missed = true;
+			clear_readahead_mark(inode, index);
 			ret = dpc_fetch_ahead(iocb->ki_filp, index, PFN_UP(wanted));
 		}
 	} while (ret >= 0 && iov_iter_count(to) && iocb->ki_pos < i_size_read(inode));

@@ -4,7 +4,7 @@ use crate::harness::{MIB, Sandbox, Up, counter};
 
 #[test]
 fn a_file_of_twice_the_pods_memory_is_written_and_then_verified_elsewhere() {
-    const SIZE: u64 = 2 * 4 * 128 * MIB;
+    const SIZE: u64 = 2 * 3 * 128 * MIB;
     let sandbox = Sandbox::new();
     // The second reader follows the first, and so maps pages that the first is evicting.
     let script = format!(
@@ -14,8 +14,8 @@ fn a_file_of_twice_the_pods_memory_is_written_and_then_verified_elsewhere() {
         case $CXLPOD_NODE in 1|2) ./probe pattern verify /dpc/file {SIZE} 3; esac
         grep oom_kill /proc/vmstat"#
     );
-    let run = sandbox.run("--memory 128M", &script);
-    for node in 0..4 {
+    let run = sandbox.run("--nodes 3 --memory 128M", &script);
+    for node in 0..3 {
         assert_eq!(run.lines_of(node), ["oom_kill 0"]);
     }
     let stats = sandbox.stats();
@@ -42,4 +42,13 @@ pub fn all_nodes_reclaim_at_once_inside_memory_cgroups(pod: &Up) {
     for node in 0..3 {
         assert_eq!(run.lines_of(node), ["oom_kill 0"]);
     }
+}
+
+pub fn a_read_does_not_wait_for_write_back_of_a_page_that_reclaim_has_wanted(pod: &Up) {
+    let mut reader = pod.start("--on 0", "exec ./probe page-out /dpc/wanted");
+    assert_eq!(reader.line(), "read");
+    let stored = || std::fs::read(pod.sandbox.path("store/wanted")).unwrap();
+    assert!(!stored().starts_with(b"dirty"));
+    reader.finish().assert_clean();
+    assert!(stored().starts_with(b"dirty"));
 }

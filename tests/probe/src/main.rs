@@ -16,6 +16,7 @@ mod mirror;
 mod misdrive;
 mod noise;
 mod object_cache;
+mod page_out;
 mod pattern;
 mod physical;
 mod pins;
@@ -51,6 +52,7 @@ On any node:
   probe frames FILE
   probe misdrive PCI-FUNCTION
   probe move-pages
+  probe page-out FILE
   probe physical HEX-ADDRESS [TEXT]
   probe random-verify DIR SEED STEPS
   probe journal write FILE [--fsync]
@@ -118,6 +120,7 @@ fn main() {
         ["flood", seed] => flood::run(number(seed)),
         ["bank", ref rest @ ..] => object_cache::run(rest),
         ["misdrive", function] => misdrive::run(Path::new(function)),
+        ["page-out", file] => page_out::run(Path::new(file)),
         ["frames", file] => frames::print(Path::new(file)),
         _ => usage("unknown command, or wrong arguments"),
     }
