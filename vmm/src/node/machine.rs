@@ -36,7 +36,13 @@ impl Machine {
         layout: &Layout,
         windows: Option<Arc<Windows>>,
     ) -> Result<Self> {
-        let vm = kvm.create_vm().during("create a virtual machine")?;
+        // Any signal that is pending interrupts it, even that of Ctrl-Z.
+        let vm = loop {
+            match kvm.create_vm() {
+                Err(error) if error.errno() == libc::EINTR => {}
+                created => break created.during("create a virtual machine")?,
+            }
+        };
         let mut own = memory.node(node).clone();
         let mut slots: Vec<_> = (own.iter())
             .map(|ram| (ram.start_addr().0, ram.as_ptr() as u64, ram.len()))
