@@ -59,7 +59,7 @@ fn a_hang_gives_125() {
         "perl -e 'syscall {}, 0xfee1dead, 672274793, 0xcdef0123'",
         libc::SYS_reboot
     );
-    let run = start(&sandbox, "--fence-after 8", &halt).finish();
+    let run = start(&sandbox, "--fence-after 6", &halt).finish();
     run.assert_fails(125, &["cxlpod: node 1 hung"]);
     assert_wound_up(&sandbox);
 }

@@ -93,10 +93,10 @@ pub fn a_power_cut_keeps_what_was_synced_and_fails_the_next_fsync(pod: &Up) {
 #[test]
 fn a_paused_node_is_fenced_only_once_it_keeps_a_peer_waiting() {
     let sandbox = Sandbox::new();
-    let pod = sandbox.up("--nodes 2 --fence-after 8");
+    let pod = sandbox.up("--nodes 2 --fence-after 6");
     pod.exec("--on 1", "echo kept > /dpc/file");
     pod.order("node pause 1").assert_clean();
-    assert_eq!(pod.exec("", "cat /dpc/file; sleep 10"), "kept\n");
+    assert_eq!(pod.exec("", "cat /dpc/file; sleep 8"), "kept\n");
     assert_eq!(pod.states(), ["running", "paused"]);
     pod.order("node resume 1").assert_clean();
     assert_eq!(pod.exec("--on 1", "cat /dpc/file"), "kept\n");

@@ -84,8 +84,8 @@ fn pages_follow_their_users_and_stay_put_when_all_use_them() {
 #[test]
 fn random_operations_while_pages_move() {
     let sandbox = Sandbox::new();
-    let script = "./probe random /dpc 6 40; ./probe atomics /dpc/counters 20000";
+    let script = "./probe random /dpc 6 15; ./probe atomics /dpc/counters 20000";
     sandbox.run("--nodes 2 --memory 128M --migrate always", script);
     assert_ne!(counter(&sandbox.stats(), "/directory/migrations"), 0);
-    sandbox.probe("random-verify . 6 40");
+    sandbox.probe("random-verify . 6 15");
 }

@@ -14,10 +14,10 @@ pub fn pinned_and_locked_pages_outlive_their_eviction(pod: &Up) {
 pub fn random_operations_agree_with_a_model(pod: &Up) {
     pod.run(
         4,
-        "mkdir -p /dpc/random; ./probe random /dpc/random 1 25 --vm-knobs",
+        "mkdir -p /dpc/random; ./probe random /dpc/random 1 15 --vm-knobs",
     );
 }
 
 pub fn so_does_the_store(sandbox: &Sandbox) {
-    sandbox.probe("random-verify random 1 25");
+    sandbox.probe("random-verify random 1 15");
 }

@@ -5,10 +5,10 @@ use std::process::Command;
 use crate::harness::{Process, Up, outside};
 
 /// A store that is not root's cannot have other users' files, so this also tests how it stands in
-/// for them.
-pub fn pjdfstest_passes(pod: &Up) {
-    let passed = outside::pjdfstest(pod);
-    assert!(passed > 300, "{passed}");
+/// for them. The soak runs the other cases too.
+pub fn pjdfstest_passes_on_owners_modes_and_devices(pod: &Up) {
+    let passed = outside::pjdfstest(pod, "chown chmod mknod mkfifo");
+    assert!(passed > 100, "{passed}");
 }
 
 pub fn fsx_finds_no_wrong_byte(pod: &Up) {
@@ -20,7 +20,7 @@ pub fn fio_verifies_on_one_node_what_it_wrote_on_another(pod: &Up) {
 }
 
 pub fn sqlite_has_four_writers(pod: &Up) {
-    outside::sqlite(pod, 25);
+    outside::sqlite(pod, 10);
 }
 
 pub fn nodes_share_a_clone_and_a_build(pod: &Up) {

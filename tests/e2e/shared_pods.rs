@@ -60,6 +60,7 @@ fn two_nodes() {
         host_edits::the_next_command_sees_the_hosts_changes_and_hears_of_a_clash,
         command::a_program_that_no_node_can_start_is_reported_once,
         sharing::programs_run_from_owned_and_from_peers_pages,
+        reclaim::a_read_does_not_wait_for_write_back_of_a_page_that_reclaim_has_wanted,
         programs::fsx_finds_no_wrong_byte,
         programs::fio_verifies_on_one_node_what_it_wrote_on_another,
         programs::nodes_share_a_clone_and_a_build,
@@ -77,7 +78,7 @@ fn one_node_of_an_ordinary_user() {
         staying_up::a_store_is_out_of_the_reach_of_other_pods,
         staying_up::a_pod_is_out_of_the_reach_of_other_users,
         programs::root_is_trusted_with_the_callers_checkout_and_has_accounts_of_its_own,
-        programs::pjdfstest_passes,
+        programs::pjdfstest_passes_on_owners_modes_and_devices,
     );
     pod.down();
 }

@@ -90,7 +90,7 @@ fn the_readmes_commands_work() {
             assert_eq!(run.stderr.contains("strict_limit"), lacks_a_knob, "{run:?}");
         } else if has("cxlpod up") {
             a_pod_is_at_home(&sandbox);
-        } else if has("cxlpod top") {
+        } else if has("cxlpod top ") {
             assert_eq!([count("running"), count("killed")], [3, 1], "{run:?}");
         } else if has("cxlpod down") {
             assert_eq!(output_of(&sandbox, "grep -c hello data/log"), "4");
@@ -188,7 +188,8 @@ fn stops_during_the_boot_and_pipes_that_do_not_block_lose_nothing() {
         names.filter(|name| name.contains("vcpu")).count()
     };
     while vcpus() < 2 && run.try_wait().unwrap().is_none() {
-        [Signal::STOP, Signal::CONT].map(|signal| kill_process(pid, signal).unwrap());
+        kill_process(pid, Signal::STOP).unwrap();
+        kill_process(pid, Signal::CONT).unwrap();
     }
     let is_full = || rustix::io::ioctl_fionread(&output).unwrap() >= 65_536;
     while !is_full() && run.try_wait().unwrap().is_none() {

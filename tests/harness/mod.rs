@@ -9,6 +9,7 @@ pub mod programs;
 pub mod stock_host;
 
 use std::ffi::{OsStr, OsString};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
@@ -44,6 +45,8 @@ impl Sandbox {
         };
         for folder in ["work", "store", "tmp", "run"] {
             fs::create_dir(sandbox.path(folder)).unwrap();
+            // Whatever the umask, for some tests are other users in a node.
+            fs::set_permissions(sandbox.path(folder), fs::Permissions::from_mode(0o755)).unwrap();
         }
         fs::copy(programs::probe(), sandbox.path("work/probe")).unwrap();
         sandbox
@@ -138,7 +141,12 @@ impl Sandbox {
     /// as `$0`. The test is started a second time for that, and must begin with [`serve_script`].
     pub fn beside_kvm(&self, script: &str) -> Finished {
         let mut test = Command::new(env::current_exe().unwrap());
-        test.args(["--exact", thread::current().name().unwrap(), "--nocapture"]);
+        test.args([
+            "--exact",
+            thread::current().name().unwrap(),
+            "--nocapture",
+            "--include-ignored",
+        ]);
         test.current_dir(self.path("work")).env(SCRIPT, script);
         Process::start(test.env("TMPDIR", self.path("tmp"))).finish()
     }

@@ -40,11 +40,13 @@ impl Sandbox {
     }
 }
 
-/// Returns how many of its cases passed.
-pub fn pjdfstest(pod: &Up) -> usize {
-    let script = "mkdir -m 755 /dpc/pjdfstest
-         ./pjdfstest -c pjdfstest.toml -p /dpc/pjdfstest -s /tmp";
-    let run = pod.run(1, script);
+/// Runs the cases of pjdfstest that match any of `patterns`, or all. Returns how many passed.
+pub fn pjdfstest(pod: &Up, patterns: &str) -> usize {
+    let script = format!(
+        "mkdir -m 755 /dpc/pjdfstest
+         ./pjdfstest -c pjdfstest.toml -p /dpc/pjdfstest -s /tmp {patterns}"
+    );
+    let run = pod.run(1, &script);
     assert!(run.text().contains(" 0 failed"), "{run:?}");
     run.text()
         .lines()

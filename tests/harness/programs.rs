@@ -63,7 +63,11 @@ pub fn installed((name, version): (&str, &str)) -> PathBuf {
     if let Some(program) = in_kit(name) {
         return program;
     }
-    let root = kept("programs");
+    let root = kept(&format!("{name}-{version}"));
+    let program = root.join("bin").join(name);
+    if program.exists() {
+        return program;
+    }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["install", "--quiet", name, "--version", version]);
     cargo.arg("--root").arg(&root);
@@ -73,7 +77,7 @@ pub fn installed((name, version): (&str, &str)) -> PathBuf {
     cargo.env("CARGO_TARGET_DIR", build);
     cargo.env("PATH", path_with(&root.join("bin")));
     assert!(cargo.status().unwrap().success());
-    root.join("bin").join(name)
+    program
 }
 
 /// A place in cxlpod's cache for what the tests take long to make.

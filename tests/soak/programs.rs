@@ -16,7 +16,7 @@ fn in_pod(options: &str, work: impl FnOnce(&Up)) {
 fn pjdfstest() {
     for options in ["", "--cache relaxed"] {
         in_pod(&format!("--nodes 1 {options}"), |pod| {
-            let passed = outside::pjdfstest(pod);
+            let passed = outside::pjdfstest(pod, "");
             assert!(passed > 300, "{options}: {passed}");
         });
     }
@@ -61,6 +61,8 @@ fn a_pod_that_is_not_roots() {
     let sandbox = Sandbox::new().with_outside_programs().unprivileged();
     let pod = sandbox.up("");
     assert_eq!(pod.run(3, "./probe posix /dpc").lines_of(0).len(), 29);
+    let passed = outside::pjdfstest(&pod, "");
+    assert!(passed > 300, "{passed}");
     outside::fsx(&pod, 200);
     outside::fio(&pod, 2);
     outside::sqlite(&pod, 10);
