@@ -4,6 +4,7 @@ use std::io::Write;
 use std::process::Command;
 
 use cxlpod_vmm::Kvm;
+use cxlpod_vmm::stdio::Patient;
 
 #[derive(Clone, Copy)]
 pub enum Need {
@@ -42,7 +43,7 @@ impl Need {
         if !is_there {
             let test = std::thread::current();
             let test = test.name().unwrap();
-            writeln!(std::io::stderr(), "\nSKIPPED {test}: it needs {what}").unwrap();
+            writeln!(Patient::stderr(), "\nSKIPPED {test}: it needs {what}").unwrap();
         }
         !is_there
     }
