@@ -16,9 +16,7 @@ PACKAGES := --package cxlpod
 check test soak: PACKAGES := --workspace --bins --tests
 
 TEST := cargo test --release --workspace
-# The example boots a pod.
-BOOT_NOTHING := $(TEST) --exclude pod-test-example
-BOOT_PODS := $(TEST) --test e2e --test pod -- --test-threads 1
+POD_TESTS := $(TEST) --test e2e --test pod
 
 .PHONY: all check deb demo test lint soak
 
@@ -38,14 +36,17 @@ deb: all
 demo: all
 	"$(CXLPOD)" demo
 
+# The example boots a pod.
 check: lint
 	@scripts/install-tools test
-	$(BOOT_NOTHING)
+	$(TEST) --exclude pod-test-example
 
 # Pods take turns, and leave a core idle for much of the time.
-test: lint
+test: all
+	@scripts/install-tools lint
 	@scripts/install-tools test
-	scripts/beside '$(BOOT_NOTHING)' '$(BOOT_PODS)'
+	$(POD_TESTS) --no-run
+	scripts/beside 'make check' '$(POD_TESTS) -- --test-threads 1'
 
 soak: all
 	@scripts/install-tools soak

@@ -6,17 +6,17 @@ use crate::harness::{MIB, Process, Sandbox, Up, counter, per_node};
 
 const PAGES: u64 = 1024;
 
-/// Has the nodes work for a second at a time until `is_done`, which sees the counters of that second.
+/// Has the nodes work for two seconds at a time until `is_done`, which sees the counters of those.
 fn work_until(pod: &Up<'_>, script: &str, mut is_done: impl FnMut([u64; 2]) -> bool) {
     let sums = || {
         let status = pod.status();
         ["sampled", "sampled_local"].map(|name| per_node(&status, name).iter().sum::<u64>())
     };
+    let mut after = sums();
     // The limit only turns a hang into a failure.
-    for _ in 0..120 {
-        let before = sums();
-        pod.exec("", script);
-        let after = sums();
+    for _ in 0..60 {
+        pod.exec("", &format!("{script}; {script}"));
+        let before = std::mem::replace(&mut after, sums());
         if is_done([0, 1].map(|at| after[at] - before[at])) {
             return;
         }

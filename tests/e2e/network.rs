@@ -4,7 +4,7 @@ use crate::harness::Up;
 
 pub fn nodes_reach_each_other_by_name_and_nothing_else(pod: &Up) {
     let script = r#"
-        head -c 4M /dev/urandom > /dpc/sent$CXLPOD_NODE
+        head -c 1M /dev/urandom > /dpc/sent$CXLPOD_NODE
         perl -MIO::Socket::INET -e '
             $previous = ($ENV{CXLPOD_NODE} + 2) % 3; $next = ($previous + 2) % 3; undef $/;
             $listener = IO::Socket::INET->new(LocalPort => 7000, Listen => 1) or die;

@@ -18,7 +18,7 @@ use super::{Process, Sandbox, programs};
 const CPU: &str = "max,-erms,-fsrm,-la57,-pku,-pks,-mpx";
 
 /// Only what the emulator needs, as in the carrier. No setting that cxlpod could notice is changed.
-const ARGUMENTS: &str = "root=/dev/vda rw console=ttyS0 loglevel=3 panic=-1 maxcpus=1 noreplace-smp \
+const ARGUMENTS: &str = "root=/dev/vda rw console=ttyS0 quiet loglevel=3 panic=-1 maxcpus=1 noreplace-smp \
                          no_timer_check tsc=reliable";
 
 const PASSED: &str = "The job has ended with 0.";
