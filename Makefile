@@ -46,7 +46,7 @@ test: all
 	@scripts/install-tools lint
 	@scripts/install-tools test
 	$(POD_TESTS) --no-run
-	scripts/beside 'make check' '$(POD_TESTS) -- --test-threads 1'
+	scripts/beside '$(MAKE) --no-print-directory check' '$(POD_TESTS) -- --test-threads 1'
 
 soak: all
 	@scripts/install-tools soak

@@ -19,7 +19,9 @@ const FIRST_TEN_MINUTES: [&str; 7] = [
 /// Runs the tests that `filters` name, after the command that `--isolate` asks for.
 fn run(kernel: Kernel, first: &str, filters: &str) -> Option<String> {
     let script = format!("{first}\nsudo sysctl -q vm.unprivileged_userfaultfd=1\n{E2E} {filters}");
-    (!Need::Debian.is_lacking()).then(|| stock_host::run(kernel, &script))
+    // mmdebstrap installs it in a user namespace.
+    let is_lacking = Need::Debian.is_lacking() || Need::UserNamespaces.is_lacking();
+    (!is_lacking).then(|| stock_host::run(kernel, &script))
 }
 
 #[test]

@@ -8,7 +8,7 @@ use cxlpod_vmm::stdio::Patient;
 
 #[derive(Clone, Copy)]
 pub enum Need {
-    /// To mount a file system that is full or read-only.
+    /// To mount a file system that is full or read-only, or to install a system.
     UserNamespaces,
     /// For `--isolate` outside the carrier.
     Userfaultfd,

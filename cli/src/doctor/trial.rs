@@ -74,8 +74,8 @@ pub(super) fn run(report: &mut Report, accel: Accel) -> Result<()> {
                 check(&trial).map(|stdout| Output { stdout, stderr }),
             );
         }
-        add("shutdown", trial.shut_down());
         stop.check()?;
+        add("shutdown", trial.shut_down());
         add("--isolate", trial.isolate());
     }
     Ok(stop.check()?)
@@ -174,6 +174,13 @@ impl Trial {
         );
         let stdout = "a node reads the page that it was granted".into();
         Ok(Output { stdout, ..run })
+    }
+}
+
+/// However the trial ends, it leaves no pod.
+impl Drop for Trial {
+    fn drop(&mut self) {
+        let _ = Client::connect(&self.name).and_then(Client::down);
     }
 }
 

@@ -193,7 +193,7 @@ mod tests {
         for chunks in [&[1, 2, 7][..], &[2, 5]] {
             let places = chunks.iter().map(|chunk| (chunk << 21) + 5000);
             (places.clone()).for_each(|at| memory.write_obj(at, at).unwrap());
-            while backing.collapse() > 0 {}
+            (0..COLLAPSE_TRIES).for_each(|_| _ = backing.collapse());
             assert_eq!(mapped_huge(&backing), chunks.len() as u64 * each);
             assert!(backing.taken().unwrap() <= chunks.len() as u64 * HUGE_PAGE);
             places.for_each(|at| assert_eq!(memory.read_obj::<usize>(at).unwrap(), at));

@@ -10,7 +10,7 @@ use std::ptr::{null, null_mut};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::{FILES, text};
+use super::{FILES, PATIENCE, text};
 
 const LAST_WORDS: [&str; 2] = ["init: done", "Kernel Offset:"];
 
@@ -45,7 +45,7 @@ pub fn run(work: &Path, model: &str) -> String {
     let has_ended = |serial: String| LAST_WORDS.iter().any(|words| serial.contains(words));
     while bochs.try_wait().unwrap().is_none()
         && !has_ended(text(&work.join("serial.log")))
-        && started.elapsed() < crate::DEADLINE
+        && started.elapsed() < PATIENCE
     {
         thread::sleep(Duration::from_secs(1));
     }

@@ -6,6 +6,7 @@ mod bochs;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use cxlpod_images::Qemu;
 
@@ -13,15 +14,19 @@ use crate::harness::{MIB, Process, Sandbox, counter, per_node, programs, stock_h
 
 const FILES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/soak/processors");
 
-/// The rest are Intel's, on which Linux does not look for SVM, or have no long mode. The last two
+/// For each model. It only turns a hang into a failure.
+const PATIENCE: Duration = Duration::from_secs(150);
+
+/// The rest are Intel's, on which Linux does not look for SVM, or have no long mode. Linux
+/// does not boot in QEMU on a model that has XSAVE and no XSAVEOPT. The last two
 /// have the family and the microcode of Zen 5, with and without the `RDSEED` that is broken there.
 const QEMU_MODELS: [&str; 16] = [
     "qemu64",
     "Opteron_G1",
     "Opteron_G2",
     "Opteron_G3",
-    "Opteron_G4",
-    "Opteron_G5",
+    "Opteron_G4,+xsaveopt",
+    "Opteron_G5,+xsaveopt",
     "phenom",
     "Dhyana",
     "EPYC",
@@ -62,7 +67,7 @@ fn two_nodes_share_a_read_on_qemus_processors() {
         let clock = stock_host::clock();
         let arguments = format!("console=ttyS0 loglevel=5 panic=-1 no_timer_check {clock}");
         qemu.args(["-append", &arguments]).current_dir(work);
-        Process::start(&mut qemu).finish().stderr
+        Process::start_within(&mut qemu, PATIENCE).finish().stderr
     });
 }
 
@@ -103,7 +108,7 @@ fn on_each(models: &[&str], run: impl Fn(&Path, &str) -> String) {
     assert_eq!(failed, [""; 0]);
 }
 
-/// Returns what the processor has for nested paging.
+/// Returns which extensions the processor has.
 fn check(serial: &str) -> &str {
     let said = |start| serial.lines().find_map(|line| line.strip_prefix(start));
     assert_eq!(said("init: exit code "), Some("0"));
@@ -117,7 +122,7 @@ fn check(serial: &str) -> &str {
     assert_eq!(counter(&stats, "/store/read_bytes"), MIB);
     assert_eq!(per_node(&stats, "owned_pages"), [256, 0]);
     assert_eq!(per_node(&stats, "remote_pages"), [0, 256]);
-    said("init: paging ").unwrap()
+    said("init: extensions ").unwrap()
 }
 
 /// A log, which may not be there yet.
