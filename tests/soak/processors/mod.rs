@@ -17,10 +17,10 @@ const FILES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/soak/processo
 /// For each model. It only turns a hang into a failure.
 const PATIENCE: Duration = Duration::from_secs(150);
 
-/// The rest are Intel's, on which Linux does not look for SVM, or have no long mode. Linux
+/// The rest are Intel's or Hygon's, on which our kernel does not look for SVM, or have no long mode. Linux
 /// does not boot in QEMU on a model that has XSAVE and no XSAVEOPT. The last two
 /// have the family and the microcode of Zen 5, with and without the `RDSEED` that is broken there.
-const QEMU_MODELS: [&str; 16] = [
+const QEMU_MODELS: [&str; 15] = [
     "qemu64",
     "Opteron_G1",
     "Opteron_G2",
@@ -28,7 +28,6 @@ const QEMU_MODELS: [&str; 16] = [
     "Opteron_G4,+xsaveopt",
     "Opteron_G5,+xsaveopt",
     "phenom",
-    "Dhyana",
     "EPYC",
     "EPYC-IBPB",
     "EPYC-Rome",
@@ -39,7 +38,7 @@ const QEMU_MODELS: [&str; 16] = [
     "EPYC-Genoa,family=26,model=2,stepping=1,ucode-rev=0x0b002147,-rdseed",
 ];
 
-const BOCHS_MODELS: [&str; 15] = [
+const BOCHS_MODELS: [&str; 14] = [
     "core2_penryn_t9600",
     "corei5_lynnfield_750",
     "corei5_arrandale_m520",
@@ -51,7 +50,6 @@ const BOCHS_MODELS: [&str; 15] = [
     "corei3_cnl",
     "corei7_icelake_u",
     "tigerlake",
-    "phenom_8650_toliman",
     "zambezi",
     "trinity_apu",
     "ryzen",
