@@ -57,14 +57,3 @@ fn all_tests_pass() {
 fn all_tests_pass_under_the_newest_kernel() {
     run(Kernel::Newest, "", "--skip stock_host::");
 }
-
-#[test]
-#[ignore = "by hand"]
-fn by_hand() {
-    let kernel = if std::env::var("NEWEST").is_ok() {
-        Kernel::Newest
-    } else {
-        Kernel::Usual
-    };
-    stock_host::run(kernel, &std::env::var("JOB").unwrap());
-}

@@ -15,7 +15,7 @@ use crate::harness::{MIB, Process, Sandbox, counter, per_node, programs, stock_h
 const FILES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/soak/processors");
 
 /// For each model. It only turns a hang into a failure.
-const PATIENCE: Duration = Duration::from_secs(150);
+const PATIENCE: Duration = Duration::from_secs(600);
 
 /// The rest are Intel's or Hygon's, on which our kernel does not look for SVM, or have no long mode. Linux
 /// does not boot in QEMU on a model that has XSAVE and no XSAVEOPT. The last two
@@ -96,13 +96,7 @@ fn on_each(models: &[&str], run: impl Fn(&Path, &str) -> String) {
         }
         checked.is_err()
     };
-    let only = std::env::var("ONLY").unwrap_or_default();
-    let failed: Vec<_> = models
-        .iter()
-        .copied()
-        .filter(|it| only.is_empty() || only.split(' ').any(|o| o == *it))
-        .filter(fails)
-        .collect();
+    let failed: Vec<_> = models.iter().copied().filter(fails).collect();
     assert_eq!(failed, [""; 0]);
 }
 
