@@ -6,6 +6,7 @@ use std::sync::{Arc, Condvar, Mutex, Once};
 use std::thread::JoinHandle;
 
 use cxlpod_pci::{Bus, Registers};
+use kvm_bindings::KVM_INTERNAL_ERROR_DELIVERY_EV;
 use kvm_ioctls::{VcpuExit, VcpuFd};
 use vmm_sys_util::signal::{Killable, SIGRTMIN, register_signal_handler, unblock_signal};
 
@@ -124,6 +125,7 @@ fn run(vcpu: &mut VcpuFd, board: &Board) -> Result<(), String> {
             Ok(VcpuExit::IoIn(port, data)) => board.port_bus.read(port.into(), data),
             Ok(VcpuExit::IoOut(port, data)) => board.port_bus.write(port.into(), data),
             Ok(VcpuExit::Shutdown) => return Err("had a triple fault".to_owned()),
+            Ok(VcpuExit::InternalError) => check_internal_error(vcpu)?,
             Ok(exit) => return Err(format!("was stopped by KVM: {exit:x?}")),
             Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => {
                 vcpu.set_kvm_immediate_exit(0);
@@ -138,4 +140,25 @@ fn run(vcpu: &mut VcpuFd, board: &Board) -> Result<(), String> {
         board.exits.fetch_add(1, Ordering::Relaxed);
     }
     Ok(())
+}
+
+/// Fails with all that KVM says, unless the vCPU can simply run its instruction again.
+///
+/// QEMU's emulation of SVM leaves the type of the last exception in the next exit's EXITINTINFO,
+/// without the valid bit. Newer hosts look only at the type, and refuse a device access that they
+/// take for part of an event's delivery. After a real one, KVM has the event to deliver again.
+fn check_internal_error(vcpu: &mut VcpuFd) -> Result<(), String> {
+    // SAFETY: this is the member for that exit, and it has only integers.
+    let error = unsafe { vcpu.get_kvm_run().__bindgen_anon_1.internal };
+    if error.suberror == KVM_INTERNAL_ERROR_DELIVERY_EV
+        && let Ok(events) = vcpu.get_vcpu_events()
+        && events.exception.injected | events.interrupt.injected | events.nmi.injected == 0
+    {
+        return Ok(());
+    }
+    let data: Vec<_> = error.data.iter().take(error.ndata as usize).collect();
+    let (number, address) = (error.suberror, vcpu.get_regs().unwrap_or_default().rip);
+    Err(format!(
+        "was stopped by KVM's internal error {number} at {address:#x}: {data:x?}"
+    ))
 }

@@ -13,13 +13,17 @@ use seccompiler::{
 use super::Kind;
 
 const KVM_RUN: u64 = 0xae80;
+const KVM_GET_REGS: u64 = 0x8090_ae81;
+const KVM_GET_VCPU_EVENTS: u64 = 0x8040_ae9f;
 const KVM_KVMCLOCK_CTRL: u64 = 0xaead;
 const KVM_SIGNAL_MSI: u64 = 0x4020_aea5;
 const KVM_SET_USER_MEMORY_REGION: u64 = 0x4020_ae46;
 
-/// The last is for the decoders that a guest commits.
+/// Two are to look into an error, and the last is for the decoders that a guest commits.
 const VCPU_IOCTLS: &[u64] = &[
     KVM_RUN,
+    KVM_GET_REGS,
+    KVM_GET_VCPU_EVENTS,
     KVM_KVMCLOCK_CTRL,
     KVM_SIGNAL_MSI,
     KVM_SET_USER_MEMORY_REGION,
