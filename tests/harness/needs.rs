@@ -33,7 +33,7 @@ impl Need {
             ),
             Self::Root => (
                 rustix::process::geteuid().is_root(),
-                "root; `sudo make test`",
+                "root, for one case only; `sudo make test`",
             ),
             Self::Debian => (
                 succeeds("dpkg-query --status libc6"),
