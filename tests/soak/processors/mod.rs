@@ -38,7 +38,8 @@ const QEMU_MODELS: [&str; 15] = [
     "EPYC-Genoa,family=26,model=2,stepping=1,ucode-rev=0x0b002147,-rdseed",
 ];
 
-const BOCHS_MODELS: [&str; 14] = [
+/// Intel's alone, since QEMU has AMD's.
+const BOCHS_MODELS: [&str; 9] = [
     "core2_penryn_t9600",
     "corei5_lynnfield_750",
     "corei5_arrandale_m520",
@@ -46,13 +47,8 @@ const BOCHS_MODELS: [&str; 14] = [
     "corei7_ivy_bridge_3770k",
     "corei7_haswell_4770",
     "broadwell_ult",
-    "corei7_skylake_x",
     "corei3_cnl",
     "corei7_icelake_u",
-    "tigerlake",
-    "zambezi",
-    "trinity_apu",
-    "ryzen",
 ];
 
 #[test]
