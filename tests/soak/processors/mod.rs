@@ -39,7 +39,7 @@ const QEMU_MODELS: [&str; 15] = [
 ];
 
 /// Intel's alone, since QEMU has AMD's.
-const BOCHS_MODELS: [&str; 9] = [
+const BOCHS_MODELS: [&str; 10] = [
     "core2_penryn_t9600",
     "corei5_lynnfield_750",
     "corei5_arrandale_m520",
@@ -49,6 +49,7 @@ const BOCHS_MODELS: [&str; 9] = [
     "broadwell_ult",
     "corei3_cnl",
     "corei7_icelake_u",
+    "tigerlake",
 ];
 
 #[test]
