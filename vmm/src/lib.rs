@@ -12,44 +12,30 @@
 //!
 //! A pod needs KVM. A program that may not have it starts with [`ensure_kvm`].
 
-mod accel;
+// Each of these folders imports only from those before it, which `tests/layers` checks:
+// base, host, config, link, vm, job, pod, carrier, control.
+mod base;
 mod carrier;
 mod config;
-mod console;
 pub mod control;
-mod device;
-mod error;
 mod host;
 mod job;
-mod kernel_log;
 mod link;
-mod node;
 #[doc(hidden)]
 pub mod peer;
 mod pod;
-mod pool_file;
-mod qemu;
-mod scratch;
-mod sentry;
-mod software;
-mod stats;
-#[doc(hidden)]
-pub mod stdio;
-mod stop;
-mod threads;
-mod topology;
-mod view;
+mod vm;
 
-pub use accel::{Accel, Kvm, accelerator, ensure_kvm};
-pub use carrier::Needs;
-pub use config::{Cache, Migrate, PodConfig};
-pub use device::{Device, Use};
-pub use error::Error;
-pub use host::Machine;
+pub use base::error::Error;
+pub use base::scratch::Scratch;
+#[doc(hidden)]
+pub use base::stdio;
+pub use base::stop::Stop;
+pub use carrier::{Accel, Needs, ensure_kvm};
+pub use config::{Cache, Device, Migrate, PodConfig, Share, Software, Use};
+pub use host::{Kvm, Machine, accelerator};
 pub use job::{Job, Outcome, Terminal};
-pub use pod::Pod;
-pub use scratch::Scratch;
-pub use software::{Share, Software};
-pub use stats::{NodeState, Stats};
-pub use stop::Stop;
-pub use topology::{BridgeView, DeviceView, Topology};
+pub use pod::{
+    BridgeView, DeviceView, DirectoryStats, NodeState, NodeStats, Pod, Stats, StoreStats,
+    StreamStats, Topology,
+};

@@ -13,14 +13,15 @@ use std::time::Duration;
 use cxlpod_images::{Cache, Guest, Qemu};
 use cxlpod_protocol::{Node, Request, Role, STORE_TAG, SYSTEM_TAG};
 
-use crate::error::{Context, Error, Result};
-use crate::job::{self, OnFailure, Running};
+use crate::base::error::{Context, Error, Result};
+use crate::base::scratch::Scratch;
+use crate::base::stop::{POLL, Stop};
+use crate::config::{PodConfig, View};
+use crate::host::in_carrier;
+use crate::job::{self, Job, OnFailure, Outcome, Running};
 use crate::link::Link;
-use crate::node::boot::{COMMON_ARGUMENTS, NODE_ARGUMENTS};
-use crate::qemu::{Helper, Machine};
-use crate::stop::POLL;
-use crate::view::View;
-use crate::{Job, Outcome, PodConfig, Scratch, Stop, carrier};
+use crate::link::arguments::{COMMON_ARGUMENTS, NODE_ARGUMENTS};
+use crate::link::qemu::{Helper, Machine};
 
 /// Without the devices that nothing uses, and with the smallest firmware. `microvm` will not do: a
 /// kernel finds no PCI bus there.
@@ -44,7 +45,7 @@ impl Programs {
     pub fn prepare(virtiofsd: &Path) -> Result<Self, Error> {
         let cache = Cache::locate()?;
         let virtiofsd = virtiofsd.canonicalize().during("find virtiofsd")?;
-        carrier::cache_files(&[Path::new("/usr"), cache.path(), &virtiofsd])?;
+        in_carrier::cache_files(&[Path::new("/usr"), cache.path(), &virtiofsd])?;
         let qemu = Qemu::find(&cache)?;
         Ok(Self { qemu, virtiofsd })
     }
@@ -96,7 +97,8 @@ impl QemuPod {
         };
         for index in 0..config.nodes {
             let (link, agent) = Link::open(format!("QEMU's node {index}"), PATIENCE)?;
-            let (first, system) = programs.serve(carrier::cached_host_root(), &["--readonly"])?;
+            let (first, system) =
+                programs.serve(in_carrier::cached_host_root(), &["--readonly"])?;
             let (second, store) = programs.serve(store, &[])?;
             pod.servers.extend([first, second]);
             let sockets = [

@@ -4,6 +4,8 @@
 //! by our own file server. Its one job is this same program with the same arguments, which then
 //! finds KVM and goes on as it would anywhere.
 
+mod accel;
+mod listener;
 mod qemu;
 mod relay;
 mod tsc;
@@ -12,28 +14,26 @@ use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use cxlpod_protocol::{CARRIER_SYSTEM, Request, Role, Status};
+use cxlpod_protocol::{Request, Role, Status};
 use cxlpod_store::Store;
 
-use crate::config::MIB;
-use crate::control::Listener;
-use crate::error::{Context, Error, Result};
-use crate::job::{Guest, OnFailure, Running};
+use crate::base::error::{Context, Error, Result};
+use crate::base::scratch::Scratch;
+use crate::base::size::MIB;
+use crate::base::stdio::{Patient, say};
+use crate::base::stop::{POLL, Stop};
+use crate::config::{PodConfig, pool_file};
+use crate::host::in_carrier::{BOOT_VARIABLE, MACHINE_VARIABLE};
+use crate::host::{self, Machine};
+use crate::job::{Guest, Job, OnFailure, Running};
 use crate::link::Link;
-use crate::stdio::{Patient, say};
-use crate::stop::POLL;
-use crate::{Job, Machine, PodConfig, Scratch, Stop, host, pool_file};
 
+pub(crate) use accel::prepare;
+pub use accel::{Accel, ensure_kvm};
+pub(crate) use listener::Listener;
 pub(crate) use relay::listen;
-
-/// Set in the carrier, to the milliseconds that it took to boot.
-const BOOT_VARIABLE: &str = "CXLPOD_CARRIER_BOOT_MS";
-
-/// Set in the carrier, to describe the real machine.
-pub(crate) const MACHINE_VARIABLE: &str = "CXLPOD_CARRIER_HOST";
 
 /// The carrier's agent competes with every vCPU of the pod.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -67,47 +67,8 @@ impl Needs {
     }
 }
 
-/// If this process is in the carrier, how long that took to boot.
-pub(crate) fn started() -> Option<Duration> {
-    let millis = env::var(BOOT_VARIABLE).ok()?.parse().ok()?;
-    Some(Duration::from_millis(millis))
-}
-
-/// The carrier's boot counts toward that of the first pod in it.
-pub(crate) fn take_boot_time() -> Duration {
-    static TAKEN: AtomicBool = AtomicBool::new(false);
-    let first = !TAKEN.swap(true, Ordering::Relaxed);
-    started().filter(|_| first).unwrap_or_default()
-}
-
-/// Where to find the host's programs. The carrier has a mount of them that it may cache for good.
-pub(crate) fn cached_host_root() -> &'static Path {
-    Path::new(started().map_or("/", |_| CARRIER_SYSTEM))
-}
-
-/// In the carrier, puts the cached mount in the place of `paths`, which must not change any more.
-pub(crate) fn cache_files(paths: &[&Path]) -> Result<()> {
-    for &path in paths.iter().filter(|_| started().is_some()) {
-        let cached = Path::new(CARRIER_SYSTEM).join(path.strip_prefix("/").unwrap_or(path));
-        rustix::mount::mount_bind(cached, path).during(format_args!("cache {}", path.display()))?;
-    }
-    Ok(())
-}
-
-/// Whether the host answers a read of `path` by filling the buffer behind QEMU's back, which leaves
-/// it running the code that it had translated from there.
-pub(crate) fn fills_unseen(path: &Path) -> bool {
-    started().is_some() && !path.starts_with(CARRIER_SYSTEM)
-}
-
-/// Whether `path` is one of the host's files in the carrier, whose kernel hears of no change there.
-pub(crate) fn changes_unheard(path: &Path) -> bool {
-    let is_served = |it: rustix::fs::StatFs| it.f_type == libc::FUSE_SUPER_MAGIC;
-    started().is_some() && rustix::fs::statfs(path).is_ok_and(is_served)
-}
-
 /// Runs this program in the carrier, and returns its exit code.
-pub(crate) fn run(needs: &Needs, reason: &str) -> Result<u8> {
+fn run(needs: &Needs, reason: &str) -> Result<u8> {
     needs.pod.check()?;
     let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
     let _files = pool_file::claim_all(&needs.pod)?;

@@ -12,12 +12,12 @@ use cxlpod_store::Store;
 use cxlpod_virtio::{VhostUser, Worker};
 use cxlpod_virtio_fs_dpc::fuse::{Caching, Session, VirtioFs};
 
-use crate::error::{Context, Result};
+use crate::base::error::{Context, Result};
+use crate::base::stdio::say;
+use crate::base::threads::Kind;
 use crate::link::Link;
-use crate::node::boot::COMMON_ARGUMENTS;
-use crate::qemu::Machine;
-use crate::stdio::say;
-use crate::threads::Kind;
+use crate::link::arguments::COMMON_ARGUMENTS;
+use crate::link::qemu::Machine;
 
 /// With `erms` or `fsrm` the kernel copies byte by byte, which takes four times as long here. The
 /// others only cost time.

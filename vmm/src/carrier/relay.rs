@@ -8,11 +8,10 @@ use std::sync::Arc;
 
 use cxlpod_protocol::{RELAY_COMMAND, RELAY_SOCKET};
 
-use crate::Job;
-use crate::control::Listener;
-use crate::job::{Guest, OnFailure, Running};
+use super::Listener;
+use crate::base::stop::POLL;
+use crate::job::{Guest, Job, OnFailure, Running};
 use crate::link::Link;
-use crate::stop::POLL;
 
 /// The socket at which connections arrive in the carrier.
 pub(crate) fn listen() -> io::Result<Listener> {

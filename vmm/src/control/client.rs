@@ -10,10 +10,11 @@ use std::time::Instant;
 use cxlpod_protocol::{receive, send};
 
 use super::home::Home;
-use super::messages::{Answer, Exec, Followup, NodeAction, Order, VERSION};
-use crate::error::{Context, Error, Result};
-use crate::stop::POLL;
-use crate::{Job, Outcome, Stats, Stop};
+use super::messages::{Answer, Exec, Followup, Order, VERSION};
+use crate::base::error::{Context, Error, Result};
+use crate::base::stop::{POLL, Stop};
+use crate::job::{Job, Outcome};
+use crate::pod::{DeviceAction, DeviceOrder, NodeAction, Stats, Topology};
 
 /// How long to wait for a stopped job's last output, which may be stuck in a pipe.
 const LAST_OUTPUT: std::time::Duration = std::time::Duration::from_secs(6);
@@ -57,15 +58,15 @@ impl Client {
         self,
         name: &str,
         on: Option<Vec<usize>>,
-        action: super::DeviceAction,
+        action: DeviceAction,
     ) -> Result<(), Error> {
         let name = name.to_owned();
-        let order = super::DeviceOrder { name, on, action };
+        let order = DeviceOrder { name, on, action };
         self.ask(&Order::Device(order)).map(drop)
     }
 
     /// The pod's fabric as it is now.
-    pub fn topology(self) -> Result<crate::Topology, Error> {
+    pub fn topology(self) -> Result<Topology, Error> {
         match self.ask(&Order::Topology)? {
             Answer::Status(json) => serde_json::from_str(&json).during("read the pod's topology"),
             _ => Err(self.home.gone()),

@@ -5,19 +5,17 @@
 
 use std::env;
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::geteuid;
 
-use crate::error::{Context, Error, Result};
-use crate::scratch::sweep;
+use crate::base::error::{Context, Error, Result};
+use crate::base::scratch::sweep;
+use crate::carrier::Listener;
 
 const SOCKET: &str = "socket";
 const LOG: &str = "log";
@@ -147,31 +145,4 @@ fn not_up(name: &str, log: &str) -> Error {
         "" => format!("no pod named {name} is up: start one with `cxlpod up`"),
         log => format!("the pod {name} has stopped. It said:\n{log}"),
     })
-}
-
-/// A socket that takes connections from our own user only.
-#[derive(Clone, Debug)]
-pub(crate) struct Listener(Arc<UnixListener>);
-
-impl From<UnixListener> for Listener {
-    fn from(listener: UnixListener) -> Self {
-        Self(Arc::new(listener))
-    }
-}
-
-impl Listener {
-    /// The next connection, if one comes within `limit`.
-    pub fn accept(&self, limit: Duration) -> Option<UnixStream> {
-        let accept = || -> io::Result<_> {
-            let limit = limit.try_into().map_err(io::Error::other)?;
-            if poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&limit))? == 0 {
-                return Ok(None);
-            }
-            let (connection, _) = self.0.accept()?;
-            let peer = rustix::net::sockopt::socket_peercred(&connection)?;
-            Ok((peer.uid == geteuid()).then_some(connection))
-        };
-        // A signal, or a caller that has gone again.
-        accept().ok().flatten()
-    }
 }

@@ -3,34 +3,20 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use cxlpod_protocol::{Stream, WindowSize};
 
-use crate::{Error, Outcome};
+use crate::base::error::Error;
+use crate::job::Outcome;
+use crate::pod::{DeviceOrder, NodeAction};
 
 /// Comes first on every connection, since a pod may outlive the program that started it. It changes
 /// with any message but [`Order::Down`] and its answer.
 pub(super) const VERSION: u32 = 2;
-
-/// What can be done to one node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-#[non_exhaustive]
-pub enum NodeAction {
-    /// Stop it at once. Its dirty pages are written from its RAM.
-    Kill,
-    /// Stop it at once, and take its RAM too.
-    CutPower,
-    /// Hold its CPUs. It is fenced if it then keeps its peers waiting for too long.
-    Pause,
-    /// Undo a pause.
-    Resume,
-    /// Boot it afresh, killing it first if it runs.
-    Restart,
-}
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub(super) enum Order {
     Down,
     Status,
     Node(NodeAction, usize),
-    Device(super::DeviceOrder),
+    Device(DeviceOrder),
     Topology,
     Exec(Exec),
 }

@@ -4,7 +4,6 @@
 //! carrier, the process outside has the socket, and passes each connection on.
 
 mod client;
-mod devices;
 mod home;
 mod messages;
 mod server;
@@ -15,13 +14,15 @@ use std::process::{Command, Stdio};
 
 pub use client::Client;
 pub use cxlpod_cxl_type3::{Fault, Severity};
-pub use devices::DeviceAction;
-pub(crate) use devices::DeviceOrder;
-pub use messages::NodeAction;
 
-use crate::error::{Context, Error, Result};
-use crate::stdio::Patient;
-use crate::{Accel, Needs, PodConfig, Stop, accel, carrier};
+pub use crate::pod::{DeviceAction, NodeAction};
+
+use crate::base::error::{Context, Error, Result};
+use crate::base::stdio::Patient;
+use crate::base::stop::Stop;
+use crate::carrier::{self, Accel, Needs};
+use crate::config::PodConfig;
+use crate::host::in_carrier;
 use home::Home;
 
 /// What the pod's process prints once it can take commands.
@@ -31,7 +32,7 @@ const READY: &str = "ready";
 /// has failed. `process` must be a program that calls [`serve`] with the same name.
 pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) -> Result<u8, Error> {
     config.check()?;
-    accel::prepare(accel, config)?;
+    carrier::prepare(accel, config)?;
     let home = Home::create(name)?;
     process
         .stdin(home.lock()?)
@@ -50,7 +51,7 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
             .any(|line| line == READY)
     });
     while !reader.is_finished() && stop.signal().is_none() {
-        std::thread::sleep(crate::stop::POLL / 10);
+        std::thread::sleep(crate::base::stop::POLL / 10);
     }
     let ready = stop.signal().is_none() && reader.join().unwrap_or(false);
     let code = if ready {
@@ -76,14 +77,14 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
 /// Boots the pod that [`up`] has started this process for, and serves it until it is taken down.
 /// Returns the exit code.
 pub fn serve(name: &str, config: &PodConfig, accel: Accel) -> Result<u8, Error> {
-    if carrier::started().is_some() {
+    if in_carrier::started().is_some() {
         return server::run(config, &carrier::listen().during("listen in the carrier")?);
     }
     let home = Home::open(name)?;
     let listener = home.listen()?;
     let mut needs = Needs::new(config.clone());
     needs.listener = Some(listener.clone());
-    let code = match crate::ensure_kvm(accel, &needs)? {
+    let code = match carrier::ensure_kvm(accel, &needs)? {
         Some(code) => code,
         None => server::run(config, &listener)?,
     };
@@ -93,5 +94,3 @@ pub fn serve(name: &str, config: &PodConfig, accel: Accel) -> Result<u8, Error> 
     }
     Ok(code)
 }
-
-pub(crate) use home::Listener;

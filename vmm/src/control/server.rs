@@ -13,12 +13,15 @@ use std::time::Duration;
 
 use cxlpod_protocol::{Stream, receive};
 
+use super::READY;
 use super::messages::{Answer, Exec, Followup, Order, VERSION};
-use super::{Listener, READY};
-use crate::error::{Error, Result};
-use crate::stdio::say;
-use crate::stop::POLL;
-use crate::{Job, Pod, PodConfig, Stop, Terminal};
+use crate::base::error::{Error, Result};
+use crate::base::stdio::say;
+use crate::base::stop::{POLL, Stop};
+use crate::carrier::Listener;
+use crate::config::PodConfig;
+use crate::job::{Job, Terminal};
+use crate::pod::Pod;
 
 /// How long those who are connected at the end have to take their answers.
 const FAREWELL: Duration = Duration::from_secs(5);

@@ -15,10 +15,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 pub(crate) use running::{Guest, OnFailure, Running, read_chunk};
 pub use terminal::Terminal;
 
-use crate::PodConfig;
-use crate::error::{Error, Result};
-use crate::stdio::Patient;
-use crate::view::View;
+use crate::base::error::{Error, Result};
+use crate::base::stdio::Patient;
+use crate::config::{PodConfig, View};
 
 /// A command, where it runs, and where its input and output are.
 #[non_exhaustive]

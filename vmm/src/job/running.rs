@@ -16,11 +16,11 @@ use cxlpod_protocol::{
 use super::barrier::Barrier;
 use super::output::Merger;
 use super::{Job, Outcome, Terminal};
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
+use crate::base::stop::POLL;
+use crate::base::threads::Kind;
+use crate::config::not_started;
 use crate::link::{Event, Link};
-use crate::stop::POLL;
-use crate::threads::Kind;
-use crate::view::not_started;
 
 /// One of the guests that run a job.
 pub(crate) struct Guest {

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use cxlpod_memory::HugePages;
 
-use crate::error::{Context, Result};
-use crate::node::Fabric;
+use crate::base::error::{Context, Result};
+use crate::vm::Fabric;
 
 /// Between looks at what has been touched, while the nodes take more memory.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);

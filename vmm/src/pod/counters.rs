@@ -2,10 +2,9 @@
 
 use cxlpod_virtio_fs_dpc::dpc::{Counters, Dpc};
 
-use super::Pod;
-use crate::node::Fabric;
-use crate::stats::{DirectoryStats, NodeStats, StoreStats, StreamStats};
-use crate::{Stats, accelerator};
+use super::{DirectoryStats, NodeStats, Pod, Stats, StoreStats, StreamStats};
+use crate::host::accelerator;
+use crate::vm::Fabric;
 
 impl Pod {
     /// The counters as they are now.

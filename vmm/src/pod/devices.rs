@@ -2,11 +2,11 @@
 
 use cxlpod_protocol::Request;
 
-use super::Pod;
-use crate::control::{DeviceAction, DeviceOrder};
-use crate::error::{Error, Result};
-use crate::node::Cxl;
-use crate::{Device, NodeState, Stop, Topology};
+use super::{DeviceAction, DeviceOrder, NodeState, Pod, Topology};
+use crate::base::error::{Error, Result};
+use crate::base::stop::Stop;
+use crate::config::Device;
+use crate::vm::Cxl;
 
 impl Pod {
     /// The fabric as it is now.

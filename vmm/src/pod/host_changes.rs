@@ -6,10 +6,9 @@ use std::time::Duration;
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 
 use super::Pod;
-use crate::Stop;
-use crate::sentry::Sentry;
-use crate::stop::POLL;
-use crate::threads::Kind;
+use crate::base::sentry::Sentry;
+use crate::base::stop::{POLL, Stop};
+use crate::base::threads::Kind;
 
 /// Between batches of events. Those about one file merge, and a file that the host keeps writing
 /// can be read meanwhile.

@@ -5,12 +5,11 @@ use std::time::{Duration, Instant};
 
 use cxlpod_protocol::{Request, Role};
 
-use crate::Stop;
-use crate::error::{Error, Result};
+use super::NodeState;
+use crate::base::error::{Error, Result};
+use crate::base::stop::{POLL, Stop};
 use crate::link::Link;
-use crate::node::{Fabric, Node};
-use crate::stats::NodeState;
-use crate::stop::POLL;
+use crate::vm::{Fabric, Node};
 
 /// Finding out whom the directory waits for can mean going through all its files.
 const DEBT_CHECK: Duration = Duration::from_secs(1);

@@ -1,11 +1,14 @@
 //! A pod: its nodes, and what they share.
 
+mod actions;
 mod collapser;
 mod counters;
 mod devices;
 mod host_changes;
 mod members;
 mod shutdown;
+mod stats;
+mod topology;
 
 use std::io::Write;
 use std::os::unix::ffi::OsStringExt;
@@ -20,19 +23,21 @@ use cxlpod_store::{Claim, Route, Store};
 use cxlpod_virtio::Switch;
 use cxlpod_virtio_fs_dpc::dpc::{Dpc, Flusher};
 
-use crate::control::NodeAction;
-use crate::error::{Context, Error, Result};
-use crate::job::{Guest, OnFailure, Running};
-use crate::node::{Extras, Fabric};
-use crate::sentry::Sentry;
-use crate::software::{self, BootFiles, Mounts};
-use crate::stats::NodeState;
-use crate::stop::POLL;
-use crate::threads::Kind;
-use crate::view::View;
-use crate::{Job, Kvm, Outcome, PodConfig, Scratch, Stop, carrier, host};
+use crate::base::error::{Context, Error, Result};
+use crate::base::scratch::Scratch;
+use crate::base::sentry::Sentry;
+use crate::base::stop::{POLL, Stop};
+use crate::base::threads::Kind;
+use crate::config::{BootFiles, PodConfig, View, fallback};
+use crate::host::{self, Kvm, in_carrier};
+use crate::job::{Guest, Job, OnFailure, Outcome, Running};
+use crate::vm::{Extras, Fabric, Mounts};
+pub(crate) use actions::DeviceOrder;
+pub use actions::{DeviceAction, NodeAction};
 use collapser::Collapser;
 use members::Members;
+pub use stats::{DirectoryStats, NodeState, NodeStats, Stats, StoreStats, StreamStats};
+pub use topology::{BridgeView, DeviceView, Topology};
 
 /// How long a command has to end after a signal, before it is killed.
 const GRACE: Duration = Duration::from_secs(2);
@@ -58,12 +63,12 @@ impl Pod {
     /// Boots the nodes side by side, and returns when all are ready for commands. If the guest
     /// kernel is not in the cache, it is built first, with progress on stderr.
     pub fn boot(config: &PodConfig, stop: &Stop) -> Result<Self, Error> {
-        Self::boot_with(config, carrier::cached_host_root(), stop)
+        Self::boot_with(config, in_carrier::cached_host_root(), stop)
     }
 
     /// As [`boot`](Self::boot), with the host's programs found under `host_root`.
     pub(crate) fn boot_with(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self> {
-        software::falling_back(config, |config| Self::boot_once(config, host_root, stop))
+        fallback::falling_back(config, |config| Self::boot_once(config, host_root, stop))
     }
 
     fn boot_once(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self> {
@@ -86,7 +91,7 @@ impl Pod {
 
         let (folder, scratch) = store_folder(config)?;
         let claim = Store::claim(&folder)?;
-        let store = Store::open(&folder)?.zeroing_buffers(carrier::fills_unseen(&folder));
+        let store = Store::open(&folder)?.zeroing_buffers(in_carrier::fills_unseen(&folder));
         let store = store.modelled(config.store_latency, config.store_bandwidth);
         let store = Arc::new(store.routed(if config.store_direct {
             Route::Direct
@@ -105,7 +110,9 @@ impl Pod {
             .policy()
             .map(|policy| Dpc::new(store.clone(), memory.clone(), policy));
         let dpc = dpc.transpose().during("start the directory")?;
-        let watched = dpc.as_ref().filter(|_| !carrier::changes_unheard(&folder));
+        let watched = dpc
+            .as_ref()
+            .filter(|_| !in_carrier::changes_unheard(&folder));
         let watcher = watched.and_then(host_changes::watch);
         let flusher = dpc.as_ref().map(|dpc| start_directory(dpc, config));
         let flusher = flusher.transpose()?;
@@ -138,7 +145,7 @@ impl Pod {
             members: Members::boot(fabric, role, stop)?,
             view,
             stop: stop.clone(),
-            boot_time: started.elapsed() + carrier::take_boot_time(),
+            boot_time: started.elapsed() + in_carrier::take_boot_time(),
             _watcher: watcher,
             _flusher: flusher,
             _claim: claim,

@@ -4,8 +4,8 @@ use cxlpod_protocol::Request;
 use cxlpod_virtio_fs_dpc::dpc::{Dpc, Unwritten};
 
 use super::{GRACE, Pod};
-use crate::Stop;
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
+use crate::base::stop::Stop;
 
 impl Pod {
     /// Ends every program, writes all dirty data to the store, and powers the nodes off. What a

@@ -1,0 +1,9 @@
+//! What every other part uses, and what knows nothing of pods: errors, threads, files and output.
+
+pub(crate) mod error;
+pub(crate) mod scratch;
+pub(crate) mod sentry;
+pub(crate) mod size;
+pub mod stdio;
+pub(crate) mod stop;
+pub(crate) mod threads;

@@ -1,0 +1,125 @@
+//! The end of what a guest has written to its serial port.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use super::console::Console;
+use crate::base::error::Result;
+use crate::config::Software;
+
+/// Enough for a panic with its back trace, and what led to it.
+const KEPT: usize = 32 << 10;
+
+/// Warnings about the host and the emulator, and not about the guest: that the host was busy for a
+/// moment, and that QEMU's firmware set up the MTRRs of one CPU only.
+const NOISE: [&str; 5] = [
+    "] hrtimer: interrupt took",
+    "] sched: DL replenish lagged",
+    "] APIC calibration not consistent",
+    "] clocksource: Long readout interval",
+    "] mtrr: your CPUs had inconsistent",
+];
+
+/// How a distribution's kernel starts its notes on speculation, which are about the host's CPU.
+const MITIGATIONS: [&str; 15] = [
+    "] Spectre V1 : ",
+    "] Spectre V2 : ",
+    "] Speculative Return Stack Overflow: ",
+    "] Speculative Store Bypass: ",
+    "] RETBleed: ",
+    "] MDS",
+    "] TAA",
+    "] MMIO Stale Data",
+    "] L1TF",
+    "] GDS: ",
+    "] SRBDS: ",
+    "] ITS: ",
+    "] Register File Data Sampling: ",
+    "] Transient Scheduler Attacks: ",
+    "] VMSCAPE: ",
+];
+
+/// Lockdep introduces itself at the level of a warning.
+const LOCKDEP_BANNER: [&str; 7] = [
+    "] Lock dependency validator: ",
+    "] ... MAX_LOCK",
+    "] ... CLASSHASH_SIZE",
+    "] ... CHAINHASH_SIZE",
+    "]  memory used for stack traces",
+    "]  memory used by lock dependency info",
+    "]  per task-struct memory footprint",
+];
+
+/// Guests print only warnings and worse, so a healthy one leaves this empty.
+#[derive(Clone, Default)]
+pub(crate) struct KernelLog {
+    bytes: Arc<Mutex<VecDeque<u8>>>,
+    console: Arc<OnceLock<Mutex<Console>>>,
+}
+
+impl KernelLog {
+    /// Shows or logs all that this node prints from now on, if the user has asked for that.
+    pub fn watch(&self, software: &Software, node: usize) -> Result<()> {
+        if let Some(console) = Console::open(software, node)? {
+            self.console.get_or_init(|| console.into());
+        }
+        Ok(())
+    }
+
+    pub fn append(&self, data: &[u8]) {
+        let serious = self.console.get().map(|it| it.lock().unwrap().take(data));
+        let mut bytes = self.bytes.lock().unwrap();
+        bytes.extend(serious.as_deref().unwrap_or(data));
+        let excess = bytes.len().saturating_sub(KEPT);
+        bytes.drain(..excess);
+    }
+
+    /// The log, indented, and without the control characters that could drive a terminal.
+    pub fn text(&self) -> String {
+        let mut bytes = self.bytes.lock().unwrap();
+        let partial_lines = usize::from(bytes.len() == KEPT);
+        let text = String::from_utf8_lossy(bytes.make_contiguous());
+        let lines = text.lines().skip(partial_lines);
+        let harmless = || NOISE.iter().chain(&MITIGATIONS).chain(&LOCKDEP_BANNER);
+        let lines = lines.filter(|line| !harmless().any(|known| line.contains(known)));
+        let lines = lines.map(|line| format!("\n  {}", line.replace(char::is_control, "")));
+        lines.collect()
+    }
+}
+
+impl io::Write for KernelLog {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.append(data);
+        Ok(data.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn notes_on_mitigations_are_no_warnings() {
+        let log = KernelLog::default();
+        log.append(b"[    0.2] Speculative Return Stack Overflow: WARNING: See the manual\n");
+        log.append(b"[    0.2] RETBleed: WARNING: vulnerable\n[    0.3] MDS CPU bug present\n");
+        assert_eq!(log.text(), "");
+        log.append(b"[    0.4] WARNING: CPU: 0\n");
+        assert_eq!(log.text(), "\n  [    0.4] WARNING: CPU: 0");
+    }
+
+    #[test]
+    fn a_flood_leaves_its_last_whole_lines_without_escapes() {
+        let mut log = KernelLog::default();
+        log.write_all(&[b'x'; 10 * KEPT]).unwrap();
+        log.write_all(b"\r\nred \x1b[31m\r\nend\r\n").unwrap();
+        assert_eq!(log.text(), "\n  red [31m\n  end");
+    }
+}

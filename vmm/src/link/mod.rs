@@ -1,0 +1,255 @@
+//! The connection to one guest's agent, and the judge of whether that guest is alive.
+
+pub(crate) mod arguments;
+pub(crate) mod console;
+pub(crate) mod kernel_log;
+pub(crate) mod qemu;
+
+use std::collections::BTreeMap;
+use std::io::{self, BufReader, ErrorKind, Read};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::{Duration, UNIX_EPOCH};
+
+use cxlpod_protocol::{HEARTBEAT, JobId, Output, Report, Request};
+
+use crate::base::error::{Context, Error, Result};
+use crate::base::stop::{POLL, Stop};
+use crate::base::threads::Kind;
+use kernel_log::KernelLog;
+
+/// What a job hears from a guest: its place among the job's guests, and nothing if it has failed.
+pub(crate) type Event = (usize, Option<Output>);
+
+/// Setting up and shutting down may take this many times as long as a guest may be silent.
+const ANSWER_PATIENCE: u32 = 4;
+
+pub(crate) struct Link {
+    /// "node 2", or "the carrier".
+    name: String,
+    pub log: KernelLog,
+    patience: Duration,
+    socket: UnixStream,
+    sending: Mutex<()>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// The answer to setting up or shutting down.
+    answer: Option<Result<(), String>>,
+    /// How the guest ended, to follow its name.
+    end: Option<String>,
+    /// For how long the guest may be silent, unless it is booting or paused.
+    silence_limit: Option<Duration>,
+    jobs: BTreeMap<JobId, (usize, SyncSender<Event>)>,
+}
+
+impl Link {
+    /// Returns the link and the guest's end of it. `patience` is how slow the host may make it.
+    pub fn open(name: String, patience: Duration) -> Result<(Arc<Self>, UnixStream)> {
+        let sockets = UnixStream::pair().and_then(|(ours, theirs)| {
+            ours.set_read_timeout(Some(HEARTBEAT))?;
+            ours.set_write_timeout(Some(patience))?;
+            Ok((ours, theirs))
+        });
+        let (socket, theirs) = sockets.during("make a socket")?;
+        let link = Arc::new(Self {
+            name,
+            log: KernelLog::default(),
+            patience,
+            socket,
+            sending: Mutex::default(),
+            state: Mutex::default(),
+            changed: Condvar::new(),
+        });
+        let listener = link.clone();
+        Kind::Stream.spawn(format!("{} link", link.name), move || {
+            let Err(error) = listener.listen();
+            listener.end(match error.kind() {
+                ErrorKind::TimedOut => format!("hung: {error}"),
+                ErrorKind::InvalidData => format!("sent nonsense: {error}"),
+                _ => "stopped".to_owned(),
+            });
+        })?;
+        Ok((link, theirs))
+    }
+
+    fn listen(&self) -> io::Result<std::convert::Infallible> {
+        let mut stream = BufReader::with_capacity(64 << 10, self);
+        loop {
+            let answer = match cxlpod_protocol::receive(&mut stream)? {
+                Report::Heartbeat => {
+                    // Whoever is sending may wait for the guest, and the guest for this thread.
+                    if let Ok(_turn) = self.sending.try_lock() {
+                        self.send_in_turn(&time());
+                    }
+                    continue;
+                }
+                Report::Done => Ok(()),
+                Report::Failed(reason) => Err(reason.replace(char::is_control, " ")),
+                Report::Job(id, output) => {
+                    let job = self.state.lock().unwrap().jobs.get(&id).cloned();
+                    if let Some((place, events)) = job {
+                        // A guest that ignores its window waits here. The job may be over.
+                        let _ = events.send((place, Some(output)));
+                    }
+                    continue;
+                }
+            };
+            self.state.lock().unwrap().answer = Some(answer);
+            self.changed.notify_all();
+        }
+    }
+
+    /// Gives the guest up, unless it has ended already, and tells all who wait for it.
+    pub fn end(&self, how: String) {
+        let jobs = {
+            let mut state = self.state.lock().unwrap();
+            state.end.get_or_insert_with(|| {
+                tracing::debug!("{} {how}", self.name);
+                how
+            });
+            std::mem::take(&mut state.jobs)
+        };
+        self.changed.notify_all();
+        // This wakes our own reader and any sender. It fails if the other end has closed.
+        let _ = self.socket.shutdown(Shutdown::Both);
+        for (place, events) in jobs.into_values() {
+            // A job that is too busy to hear it asks `failure` in due course.
+            let _ = events.try_send((place, None));
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.state.lock().unwrap().end.is_some()
+    }
+
+    pub fn limit_silence(&self, limit: Option<Duration>) {
+        self.state.lock().unwrap().silence_limit = limit;
+    }
+
+    /// How the guest has ended, if it has, to follow its name.
+    pub fn ending(&self) -> Option<String> {
+        let how = self.state.lock().unwrap().end.clone()?;
+        let panicked = self.log.text().contains("Kernel panic");
+        Some(if panicked { "panicked".to_owned() } else { how })
+    }
+
+    /// The same as an error, with the end of its kernel's log.
+    pub fn failure(&self) -> Option<Error> {
+        let (name, how, log) = (&self.name, self.ending()?, self.log.text());
+        Some(Error::Guest(match log.is_empty() {
+            true => format!("{name} {how}"),
+            false => format!("{name} {how}. Its kernel log ends:{log}"),
+        }))
+    }
+
+    /// What its kernel has warned of, if anything.
+    pub fn warnings(&self) -> Option<String> {
+        let (name, log) = (&self.name, self.log.text());
+        (!log.is_empty()).then(|| format!("{name}'s kernel warned:{log}"))
+    }
+
+    pub fn send(&self, request: &Request) {
+        let _turn = self.sending.lock().unwrap();
+        self.send_in_turn(request);
+    }
+
+    /// Brings the guest's clock up to ours, as each of its heartbeats does.
+    pub fn tell_time(&self) {
+        self.send(&time());
+    }
+
+    fn send_in_turn(&self, request: &Request) {
+        match cxlpod_protocol::send(&self.socket, request) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => self.end("hung".to_owned()),
+            // The reader finds out why, after it has had the guest's last words.
+            Ok(()) | Err(_) => {}
+        }
+    }
+
+    /// Sends a request that has an [answer](Self::answer).
+    pub fn ask(&self, request: &Request) {
+        self.state.lock().unwrap().answer = None;
+        self.send(request);
+    }
+
+    /// Waits for the guest to have done what it was [asked](Self::ask). Heartbeats do not show that
+    /// it ever will, so it has hung if `progress` stands still for too long.
+    pub fn answer(&self, stop: &Stop, progress: impl Fn() -> u64) -> Result<()> {
+        let limit = ANSWER_PATIENCE * self.patience;
+        let (mut seen, mut idle) = (progress(), Duration::ZERO);
+        loop {
+            let now = progress();
+            idle = if std::mem::replace(&mut seen, now) == now {
+                idle + POLL
+            } else {
+                POLL
+            };
+            if idle > limit {
+                self.end(format!("hung: it gave no answer in {limit:?}"));
+            }
+            let state = self.state.lock().unwrap();
+            let undecided = |state: &mut State| state.answer.is_none() && state.end.is_none();
+            let (state, _) = self
+                .changed
+                .wait_timeout_while(state, POLL, undecided)
+                .unwrap();
+            if let Some(answer) = &state.answer {
+                let failed = |reason| format!("{}: {reason}{}", self.name, self.log.text());
+                return answer.clone().map_err(failed).map_err(Error::Guest);
+            }
+            drop(state);
+            if let Some(error) = self.failure().or(stop.signal().map(Error::Stopped)) {
+                return Err(error);
+            }
+        }
+    }
+
+    /// Waits for the guest to end, for `limit` at most.
+    pub fn await_end(&self, limit: Duration) {
+        let state = self.state.lock().unwrap();
+        drop(
+            self.changed
+                .wait_timeout_while(state, limit, |state| state.end.is_none()),
+        );
+    }
+
+    /// Passes what the guest says about job `id` to `events`, or with none, stops doing so.
+    pub fn route(&self, id: JobId, events: Option<(usize, SyncSender<Event>)>) {
+        let jobs = &mut self.state.lock().unwrap().jobs;
+        match events {
+            Some(events) => jobs.insert(id, events),
+            None => jobs.remove(&id),
+        };
+    }
+}
+
+fn time() -> Request {
+    Request::Time(UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64)
+}
+
+impl Read for &Link {
+    /// Counting the timeouts, and not the clock, leaves out any time spent under Ctrl-Z.
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut silence = Duration::ZERO;
+        loop {
+            match (&self.socket).read(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => silence += HEARTBEAT,
+                read => return read,
+            }
+            match self.state.lock().unwrap().silence_limit {
+                None => silence = Duration::ZERO,
+                Some(limit) if silence < limit => {}
+                Some(_) => {
+                    let message = format!("it was silent for {silence:?}");
+                    return Err(io::Error::new(ErrorKind::TimedOut, message));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! One virtual machine, which is a node: putting it together, and taking it apart.
+
+mod acpi;
+mod boot;
+mod cpu;
+mod cxl;
+mod extras;
+mod guard;
+mod layout;
+mod legacy;
+mod long_mode;
+mod machine;
+mod mounts;
+mod numa;
+mod placement;
+mod vcpu;
+
+use std::ops::Range;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use cxlpod_memory::PodMemory;
+use cxlpod_pci::{Address, Bus, ConfigSpace};
+use cxlpod_protocol::{STORE_TAG, SYSTEM_TAG};
+use cxlpod_store::Store;
+use cxlpod_virtio::{Console, PciTransport, Port, Switch, VirtioDevice, Worker};
+use cxlpod_virtio_fs_dpc::dpc::Dpc;
+use cxlpod_virtio_fs_dpc::fuse::{Caching, Session, VirtioFs};
+use kvm_ioctls::{IoEventAddress, Kvm, NoDatamatch};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+use crate::base::error::{Context, Error, Result};
+use crate::base::sentry::Sentry;
+use crate::base::threads::Kind;
+use crate::config::{BootFiles, Cache, PodConfig};
+use crate::host;
+use crate::link::Link;
+pub(crate) use cxl::Cxl;
+pub(crate) use extras::Extras;
+pub(crate) use layout::Layout;
+use layout::{POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
+use machine::Machine;
+pub(crate) use mounts::Mounts;
+use vcpu::{Board, Vcpu};
+
+/// What the nodes of a pod share.
+pub(crate) struct Fabric {
+    pub config: PodConfig,
+    pub kvm: Kvm,
+    pub images: BootFiles,
+    pub mounts: Mounts,
+    pub memory: Arc<PodMemory>,
+    pub extras: Extras,
+    /// The host's programs.
+    pub system: Arc<Store>,
+    pub store: Arc<Store>,
+    pub dpc: Option<Arc<Dpc>>,
+    pub switch: Arc<Switch>,
+}
+
+impl Fabric {
+    /// How long a node may be silent, or keep its peers waiting.
+    pub fn patience(&self) -> Duration {
+        self.config
+            .fence_after
+            .unwrap_or_else(|| self.default_patience())
+    }
+
+    /// The more vCPUs share a core, the longer each may wait for it.
+    fn default_patience(&self) -> Duration {
+        let crowding = (self.config.nodes * self.config.cpus).div_ceil(host::cores());
+        Duration::from_secs(20 + 5 * crowding as u64)
+    }
+
+    fn devices(&self, node: usize, layout: &Layout, agent: UnixStream) -> Result<[NamedDevice; 4]> {
+        let virtio_fs = |tag, store: &Arc<Store>, caching| -> Box<dyn VirtioDevice> {
+            Box::new(VirtioFs::new(tag, Session::new(store.clone(), caching)))
+        };
+        let store = match (&self.dpc, self.config.cache) {
+            (Some(dpc), _) => Box::new(dpc.device(node, &layout.windows())),
+            (None, Cache::Off) => virtio_fs(STORE_TAG, &self.store, Caching::Off),
+            (None, _) => virtio_fs(STORE_TAG, &self.store, Caching::PerNode),
+        };
+        let console = Console::new(agent).during("set up the console")?;
+        let system = virtio_fs(SYSTEM_TAG, &self.system, Caching::Immutable);
+        Ok([
+            ("agent", Kind::Device, Box::new(console)),
+            (SYSTEM_TAG, Kind::FileServer, system),
+            (STORE_TAG, Kind::FileServer, store),
+            ("network", Kind::Device, Box::new(self.switch.card(node))),
+        ])
+    }
+}
+
+type NamedDevice = (&'static str, Kind, Box<dyn VirtioDevice>);
+
+/// A running node. Dropping it stops it, and waits for its threads.
+pub(crate) struct Node {
+    index: usize,
+    pub link: Arc<Link>,
+    board: Option<Arc<Board>>,
+    vcpus: Vec<Vcpu>,
+    devices: Vec<(Arc<Port>, JoinHandle<()>)>,
+    pub cxl: Cxl,
+    machine: Arc<Machine>,
+    /// It outlasts the VM, whose end waits for the faults that KVM has begun.
+    _guard: Option<Sentry>,
+}
+
+impl Node {
+    /// Starts the nodes side by side, each from a thread whose CPUs its own threads inherit.
+    pub fn start_all(fabric: &Fabric, nodes: Range<usize>) -> Result<Vec<Self>> {
+        std::thread::scope(|scope| {
+            let start = |index| scope.spawn(move || Self::start(fabric, index));
+            let starting: Vec<_> = nodes.map(start).collect();
+            starting
+                .into_iter()
+                .map(|thread| thread.join().unwrap())
+                .collect()
+        })
+    }
+
+    fn start(fabric: &Fabric, index: usize) -> Result<Self> {
+        if fabric.config.pin {
+            placement::pin(&fabric.memory, index).during("--pin a node")?;
+        }
+        let layout = Layout::new(&fabric.config, index);
+        let report = cpu::Report::gather(&fabric.kvm)?;
+        let bits = report.address_bits();
+        if layout.end() > 1 << bits {
+            return Err(Error::BadOption(format!(
+                "the pod's memory does not fit this CPU's {bits} address bits: lower --memory"
+            )));
+        }
+
+        let entry = boot::load(fabric, fabric.memory.node(index), &layout)?;
+        let windows = guard::windows(fabric)?;
+        let machine = Machine::new(&fabric.kvm, &fabric.memory, index, &layout, windows.clone());
+        let machine = Arc::new(machine?);
+        let (link, agent) = Link::open(format!("node {index}"), fabric.default_patience())?;
+        link.log.watch(&fabric.config.software, index)?;
+        let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
+        let mut node = Self {
+            _guard: guard.transpose()?,
+            index,
+            link,
+            board: None,
+            vcpus: Vec::new(),
+            devices: Vec::new(),
+            cxl: Cxl::default(),
+            machine,
+        };
+
+        let mut memory_bus = Bus::default();
+        node.cxl = Cxl::attach(fabric, index, &layout, &node.machine, &mut memory_bus)?;
+        node.machine.add_interrupt_controllers()?;
+        for device in fabric.devices(index, &layout, agent)? {
+            node.attach(device, &layout, &mut memory_bus)?;
+        }
+        for share in fabric.mounts.devices(index) {
+            let device: NamedDevice = ("share", Kind::FileServer, Box::new(share));
+            node.attach(device, &layout, &mut memory_bus)?;
+        }
+        let board = Arc::new(Board {
+            memory_bus,
+            port_bus: node.port_bus().during("attach the serial port")?,
+            link: node.link.clone(),
+            exits: 0.into(),
+            gate: Default::default(),
+            gate_changed: Default::default(),
+        });
+        node.board = Some(board.clone());
+
+        // The first vCPU wakes the others, so it starts last.
+        let count = fabric.config.cpus as u32;
+        let vcpus = (0..count).map(|id| node.machine.vm.create_vcpu(id.into()));
+        let vcpus = vcpus
+            .collect::<Result<Vec<_>, _>>()
+            .during("create a vCPU")?;
+        for (id, vcpu) in (0..count).zip(vcpus).rev() {
+            cpu::configure(&vcpu, &report, id, count)?;
+            // KVM refuses a mode that the vCPU's CPUID does not yet have.
+            if id == 0 {
+                entry.enter(&vcpu)?;
+            }
+            node.vcpus.push(Vcpu::start(
+                format!("n{index} vcpu{id}"),
+                vcpu,
+                board.clone(),
+            )?);
+        }
+        Ok(node)
+    }
+
+    /// Puts a virtio device in the next slot of the root bus, and starts its thread.
+    fn attach(&mut self, device: NamedDevice, layout: &Layout, bus: &mut Bus) -> Result<()> {
+        let (name, kind, device) = device;
+        let action = format!("attach the {name} device");
+        let slot = self.devices.len() as u8;
+        let bar = VIRTIO_BARS.start + u32::from(slot) * PciTransport::BAR_LEN;
+        let worker = Worker::new(device).during(&action)?;
+        let port = worker.port().clone();
+        let function = Arc::new(PciTransport::new(
+            port.clone(),
+            self.machine.own.clone(),
+            bar,
+            self.machine.clone(),
+        ));
+
+        let config_space = layout.ecam().start
+            + Address {
+                bus: 0,
+                device: slot,
+            }
+            .ecam_offset();
+        bus.insert(config_space, ConfigSpace::LEN, function.config_space())
+            .during(&action)?;
+        bus.insert(bar.into(), PciTransport::BAR_LEN.into(), function)
+            .during(&action)?;
+        let doorbell = IoEventAddress::Mmio(u64::from(bar) + PciTransport::DOORBELL);
+        let vm = &self.machine.vm;
+        vm.register_ioevent(port.doorbell(), &doorbell, NoDatamatch)
+            .during(&action)?;
+
+        let link = self.link.clone();
+        let thread = kind.spawn(format!("n{} {name}", self.index), move || {
+            let ran = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| worker.run()));
+            if !matches!(ran, Ok(Ok(()))) {
+                link.end(format!("lost its {name} device to a fault in cxlpod"));
+            }
+        })?;
+        self.devices.push((port, thread));
+        Ok(())
+    }
+
+    fn port_bus(&self) -> Result<Bus, Box<dyn std::error::Error>> {
+        let irq = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+        self.machine.vm.register_irqfd(&irq, SERIAL_IRQ)?;
+        let console = legacy::Console::new(irq, self.link.log.clone());
+        let mut bus = Bus::default();
+        bus.insert(SERIAL_PORT.into(), 8, Arc::new(console))?;
+        bus.insert(
+            POWER_PORT.into(),
+            2,
+            Arc::new(legacy::Power(self.link.clone())),
+        )?;
+        Ok(bus)
+    }
+
+    /// Returns once no vCPU runs.
+    pub fn pause(&self) {
+        if let Some(board) = &self.board {
+            board.hold(self.vcpus.len(), || self.vcpus.iter().for_each(Vcpu::kick));
+        }
+    }
+
+    pub fn resume(&self) {
+        self.board.iter().for_each(|board| board.release());
+    }
+
+    /// KVM handles a doorbell's exit without us, so each request is counted as one, which is the
+    /// most that it can have cost.
+    pub fn device_exits(&self) -> u64 {
+        let registers = self
+            .board
+            .iter()
+            .map(|board| board.exits.load(Ordering::Relaxed));
+        let requests = self.devices.iter().map(|(port, _)| port.requests());
+        registers.chain(requests).sum()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.link.end("was stopped".to_owned());
+        self.resume();
+        self.vcpus.iter().for_each(Vcpu::kick);
+        self.vcpus.drain(..).for_each(Vcpu::join);
+        for (port, thread) in self.devices.drain(..) {
+            port.close();
+            // Its panics are caught.
+            let _ = thread.join();
+        }
+    }
+}
