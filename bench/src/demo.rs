@@ -6,8 +6,10 @@ use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Cache, Needs, PodConfig, Stop, accelerator};
 
 use crate::data::Data;
+use crate::error::Result;
 use crate::rig::Rig;
-use crate::{MIB, Result, System};
+use crate::system::System;
+use crate::units::MIB;
 
 const FILE_BYTES: u64 = 128 * MIB;
 

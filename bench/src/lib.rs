@@ -3,51 +3,30 @@
 //! Emulated CXL memory is as fast as local RAM, and in the carrier a VM exit is very slow. So each
 //! figure stands beside a peer's from the same run, and beside counts that hold on any machine.
 
+// These import each other in one direction, whose order `tests/layers.rs` has.
 mod data;
 pub mod demo;
+mod error;
 mod faults;
 mod nfs;
 mod object_cache;
+mod peer;
 mod plan;
 mod report;
+mod results;
 mod rig;
 pub mod sim;
+mod stage;
 mod suites;
 mod system;
 mod tools;
+mod trial;
+mod units;
 pub mod workloads;
 
-pub use object_cache::{ObjectCacheBench, TraceError};
-pub use plan::{Bench, Options};
-pub use report::Results;
-pub use suites::Suite;
+pub use error::{Error, TraceError};
+pub use object_cache::ObjectCacheBench;
+pub use plan::Bench;
+pub use results::Results;
 pub use system::{System, Variant};
-
-const MIB: u64 = 1 << 20;
-
-/// Why a measurement could not be made.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The pod failed.
-    #[error(transparent)]
-    Pod(#[from] cxlpod_vmm::Error),
-    /// The files to measure with could not be made or read.
-    #[error("cannot use the benchmark's files: {0}")]
-    Files(#[from] std::io::Error),
-    /// The object cache refused a call.
-    #[error(transparent)]
-    ObjectCache(#[from] cxlpod_object_cache::Error),
-    /// The user's trace is no good.
-    #[error("cannot replay --trace {}: {fault}", path.display())]
-    Trace {
-        /// The file.
-        path: std::path::PathBuf,
-        /// What is wrong with it.
-        fault: TraceError,
-    },
-    /// A workload failed in its node, or a kernel had a fault.
-    #[error("{0}")]
-    Workload(String),
-}
-
-type Result<T, E = Error> = std::result::Result<T, E>;
+pub use trial::{Options, Suite};

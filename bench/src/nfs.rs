@@ -4,12 +4,14 @@
 //! The disk is an ext4 image in the pod's store. The server cannot export virtio-fs itself, whose
 //! inodes it would lose between requests, along with their pages.
 
+use std::ops::Range;
 use std::path::Path;
 use std::process::Command;
 use std::{fs, io};
 
-use crate::rig::Rig;
-use crate::{MIB, Result, tools};
+use crate::error::Result;
+use crate::tools;
+use crate::units::MIB;
 
 const EXPORT: &str = "rw,async,no_root_squash,no_subtree_check,insecure,fsid=0";
 const MOUNT: &str = "vers=4.1,rsize=1048576,wsize=1048576,actimeo=3600,nocto";
@@ -19,6 +21,11 @@ const DISK_BYTES: u64 = 4096 * MIB;
 
 /// A small node's default reserve runs out when packets arrive while its cache fills its RAM.
 const RESERVE_KIB: u32 = 8192;
+
+/// Runs a shell script on some nodes at once, and returns its output.
+pub(crate) trait Shell: Fn(Range<usize>, &str) -> Result<String> {}
+
+impl<F: Fn(Range<usize>, &str) -> Result<String>> Shell for F {}
 
 pub(crate) fn settings() -> String {
     format!(
@@ -38,9 +45,9 @@ pub(crate) fn make_disk(files: &Path, folder: &Path) -> io::Result<()> {
     tools::run(mkfs.args([files, &image]))
 }
 
-pub(crate) fn set_up(rig: &Rig, server: usize) -> Result<()> {
+pub(crate) fn set_up(server: usize, sh_on: impl Shell) -> Result<()> {
     let reserve = format!("echo {RESERVE_KIB} > /proc/sys/vm/min_free_kbytes");
-    rig.sh_on(0..server + 1, &reserve)?;
+    sh_on(0..server + 1, &reserve)?;
     // The host's own exports and state stay out of it. No client has locks to reclaim, so the
     // grace period is ended, if the kernel has begun one.
     let serve = format!(
@@ -54,17 +61,17 @@ pub(crate) fn set_up(rig: &Rig, server: usize) -> Result<()> {
          rpc.nfsd -N 3 8
          echo Y > /proc/fs/nfsd/v4_end_grace || :"
     );
-    rig.sh(server, &serve)?;
+    sh_on(server..server + 1, &serve)?;
     let mount = format!(
         "set -- $(grep -w n{server} /etc/hosts)
          mount -i -t nfs4 -o {MOUNT},addr=$1 $1:/ /dpc
          echo 2048 > /sys/class/bdi/$(mountpoint -d /dpc)/read_ahead_kb"
     );
-    rig.sh_on(0..server, &mount).map(drop)
+    sh_on(0..server, &mount).map(drop)
 }
 
 /// Leaves the disk clean for the next trial.
-pub(crate) fn wind_up(rig: &Rig, server: usize) -> Result<()> {
-    rig.sh_on(0..server, "umount -i /dpc")?;
-    rig.sh(server, "rpc.nfsd 0; sync").map(drop)
+pub(crate) fn wind_up(server: usize, sh_on: impl Shell) -> Result<()> {
+    sh_on(0..server, "umount -i /dpc")?;
+    sh_on(server..server + 1, "rpc.nfsd 0; sync").map(drop)
 }

@@ -1,43 +1,19 @@
 //! A run of the benchmark: which trials it has, and in what order.
 
-use std::ffi::OsString;
 use std::time::Instant;
 
-use cxlpod_vmm::peer::Programs;
 use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Job, Needs, PodConfig, Stop};
 
 use crate::data::Data;
-use crate::report::{Key, Results};
-use crate::rig::Rig;
+use crate::error::Result;
+use crate::nfs;
+use crate::peer::Programs;
+use crate::results::Results;
+use crate::stage::Stage;
+use crate::system::{self, System};
 use crate::tools::{self, Tool};
-use crate::{Result, Suite, System, nfs, system};
-
-/// What to measure.
-pub struct Options {
-    /// The suites.
-    pub suites: Vec<Suite>,
-    /// The systems, or else those that each suite takes by itself.
-    pub systems: Option<Vec<System>>,
-    /// Smaller files, shorter times and fewer systems.
-    pub quick: bool,
-    /// How often everything is measured.
-    pub repeats: usize,
-    /// The pod for the user's command. The other suites take `pin` and the store's options from it.
-    pub pod: PodConfig,
-    /// The user's command.
-    pub command: Vec<OsString>,
-}
-
-/// One pod's worth of measuring.
-#[derive(Clone, Copy)]
-pub(crate) struct Trial {
-    pub suite: Suite,
-    pub system: System,
-    pub nodes: usize,
-    /// Whether the store is a modelled disk.
-    pub modelled: bool,
-}
+use crate::trial::{Options, Suite, Trial};
 
 impl Trial {
     /// The systems take turns within each repeat, so that they all meet the same drift.
@@ -161,6 +137,7 @@ impl Bench {
             suite.measure(&mut Stage {
                 trial,
                 options,
+                pod: trial.pod(options),
                 data: &self.data,
                 qemu,
                 stop,
@@ -168,84 +145,5 @@ impl Bench {
             })?;
         }
         Ok(())
-    }
-}
-
-/// What a suite has at hand during one trial.
-pub(crate) struct Stage<'a> {
-    pub trial: Trial,
-    pub options: &'a Options,
-    data: &'a Data,
-    qemu: Option<&'a Programs>,
-    stop: &'a Stop,
-    results: &'a mut Results,
-}
-
-impl Stage<'_> {
-    pub fn boot(&mut self) -> Result<Rig> {
-        let mut config = self.trial.pod(self.options);
-        if self.trial.suite != Suite::Own {
-            self.data.lend(&mut config);
-        }
-        if self.trial.system == System::Nfs {
-            config.store = Some(self.data.disk());
-        }
-        let rig = Rig::boot(self.trial.system, &config, self.qemu, self.stop)?;
-        if let Some(stats) = rig.stats() {
-            self.results.add_huge_pages(stats.huge_pages);
-        }
-        Ok(rig)
-    }
-
-    pub fn record(&mut self, case: &str, metric: &'static str, unit: &'static str, value: f64) {
-        self.record_as(self.trial.modelled, case, (metric, unit), value);
-    }
-
-    /// For a figure that may depend on a model of its own.
-    pub fn record_as(
-        &mut self,
-        modelled: bool,
-        case: &str,
-        (metric, unit): (&'static str, &'static str),
-        value: f64,
-    ) {
-        let Trial { suite, system, .. } = self.trial;
-        let key = Key {
-            suite,
-            case: case.to_owned(),
-            system,
-            metric,
-            modelled,
-        };
-        self.results.record(key, unit, value);
-    }
-
-    /// Whether `tools` are there. If not, `what` is reported as skipped.
-    pub fn has(&mut self, what: &str, tools: &[Tool]) -> bool {
-        let lack = Tool::lack(tools);
-        lack.map(|why| self.results.skip(what.to_owned(), why))
-            .is_none()
-    }
-
-    /// Runs `action`, and records what it has cost in counts that hold on any machine.
-    pub fn counting<T>(
-        &mut self,
-        rig: &Rig,
-        case: &str,
-        action: impl FnOnce() -> Result<T>,
-    ) -> Result<T> {
-        let counts = || {
-            let stats = rig.stats()?;
-            let exits = stats.nodes.iter().map(|node| node.device_exits).sum();
-            Some([stats.store.read_bytes, stats.directory.requests, exits])
-        };
-        let (before, result, after) = (counts(), action()?, counts());
-        if let (Some(before), Some(after)) = (before, after) {
-            let [bytes, requests, exits] = [0, 1, 2].map(|at| (after[at] - before[at]) as f64);
-            self.record(case, "store reads", "MiB", bytes / crate::MIB as f64);
-            self.record(case, "directory requests", "requests", requests);
-            self.record(case, "device exits", "exits", exits);
-        }
-        Ok(result)
     }
 }

@@ -4,13 +4,15 @@ use std::io::{Read, Seek};
 use std::ops::Range;
 use std::time::Duration;
 
-use cxlpod_vmm::peer::{Programs, QemuPod};
 use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Cache, Job, Outcome, Pod, PodConfig, Stats, Stop};
 
+use crate::error::{Error, Result};
 use crate::faults::is_fault;
+use crate::nfs;
+use crate::peer::{Programs, QemuPod};
+use crate::system::System;
 use crate::workloads::PARAMETERS;
-use crate::{Error, Result, System, nfs};
 
 const TIMEOUT: Duration = Duration::from_secs(900);
 
@@ -57,7 +59,7 @@ impl Rig {
             nodes,
         };
         if system == System::Nfs {
-            nfs::set_up(&rig, nodes)?;
+            nfs::set_up(nodes, |nodes, script| rig.sh_on(nodes, script))?;
         }
         if let System::Variant(variant) = system
             && let Some(mechanisms) = variant.mechanisms()
@@ -164,7 +166,7 @@ impl Rig {
     /// A fault in a kernel makes the figures worthless. Any other warning is only shown.
     pub fn shut_down(self) -> Result<()> {
         if self.system == System::Nfs {
-            nfs::wind_up(&self, self.nodes)?;
+            nfs::wind_up(self.nodes, |nodes, script| self.sh_on(nodes, script))?;
         }
         let Machines::Pod(pod) = self.machines else {
             return Ok(());

@@ -4,9 +4,10 @@ use std::fmt;
 use std::time::Duration;
 
 use cxlpod_object_cache::{Link, Strategy};
-use cxlpod_vmm::{Cache, Migrate, PodConfig, peer};
+use cxlpod_vmm::{Cache, Migrate, PodConfig};
 
 use crate::tools::{self, Tool};
+use crate::{nfs, peer};
 
 /// The paper's disk: four SSDs of 1 GB/s, from which a 4 KiB miss takes 205 µs.
 const DISK_LATENCY: Duration = Duration::from_micros(200);
@@ -131,7 +132,7 @@ impl System {
                  cache-trace statistics (Yang, Yue and Vinayak, OSDI 2020; CC BY 4.0)",
                 Link::RDMA
             ),
-            Self::Nfs => format!("{}; {READAHEAD}", crate::nfs::settings()),
+            Self::Nfs => format!("{}; {READAHEAD}", nfs::settings()),
             Self::Qemu => {
                 format!(
                     "-machine {}; virtiofsd {}; {READAHEAD}",

@@ -12,6 +12,9 @@
 //!
 //! A pod needs KVM. A program that may not have it starts with [`ensure_kvm`].
 
+// A user can name every type that a public item mentions.
+#![deny(unnameable_types)]
+
 // Each of these folders imports only from those before it, which `tests/layers` checks:
 // base, host, config, link, vm, job, pod, carrier, control.
 mod base;
@@ -21,8 +24,6 @@ pub mod control;
 mod host;
 mod job;
 mod link;
-#[doc(hidden)]
-pub mod peer;
 mod pod;
 mod vm;
 
@@ -39,3 +40,11 @@ pub use pod::{
     BridgeView, DeviceView, DirectoryStats, NodeState, NodeStats, Pod, Stats, StoreStats,
     StreamStats, Topology,
 };
+
+/// What `cxlpod-bench` needs to run a pod's guests under QEMU. It may change in any release.
+#[doc(hidden)]
+pub mod for_bench {
+    pub use crate::host::in_carrier::cache_files;
+    pub use crate::link::qemu::Helper;
+    pub use crate::pod::qemu_nodes::QemuNodes;
+}

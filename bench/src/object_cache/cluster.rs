@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use cxlpod_object_cache::{Client, Counts, Layout, Link, Options, Pool, Simulation, Strategy};
 
 use super::workload::Request;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const LOCK_BYTES: u64 = 8;
 const CACHE_BYTES: usize = 256 << 20;

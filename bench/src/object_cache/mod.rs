@@ -12,11 +12,12 @@ use cluster::{Cluster, Outcome, Plan, Shape};
 use cxlpod_object_cache::{Link, Strategy};
 use cxlpod_vmm::Stop;
 use cxlpod_vmm::stdio::say;
-pub use trace::TraceError;
 use workload::Synthetic;
 
-use crate::report::Key;
-use crate::{Result, Results, Suite, System};
+use crate::error::Result;
+use crate::results::{Key, Results};
+use crate::system::System;
+use crate::trial::Suite;
 
 pub(crate) const STRATEGIES: [Strategy; 4] = [
     Strategy::Adaptive,

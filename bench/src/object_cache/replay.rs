@@ -10,7 +10,8 @@ use cxlpod_vmm::stdio::say;
 use super::cluster::{Cluster, Outcome, Plan};
 use super::trace::{Part, Trace};
 use super::{PAPER, STRATEGIES, TRACE, record};
-use crate::{Error, Result, Results};
+use crate::error::{Error, Result};
+use crate::results::Results;
 
 const REQUESTS_A_PART: usize = 1_000_000;
 const QUICK_REQUESTS: usize = 100_000;

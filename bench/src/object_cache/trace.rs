@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use cxlpod_object_cache::MAX_OBJECT_SIZE;
 use cxlpod_sim::without_zstd;
 
 use super::workload::{Request, padded};
+use crate::error::TraceError;
 
 const LONGEST_LINE: u64 = 4096;
 const MOST_BYTES: usize = 1 << 30;
@@ -16,26 +17,6 @@ const READS: [&str; 2] = ["get", "gets"];
 const WRITES: [&str; 9] = [
     "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr",
 ];
-
-/// Why a trace cannot be replayed.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum TraceError {
-    /// It cannot be read or decompressed.
-    #[error(transparent)]
-    Unreadable(#[from] io::Error),
-    /// A line is not a request.
-    #[error("line {number}: {fault}")]
-    BadLine {
-        /// Counted from 1.
-        number: u64,
-        /// What is wrong with it.
-        fault: String,
-    },
-    /// It has nothing to replay.
-    #[error("it has no requests")]
-    Empty,
-}
 
 /// Consecutive requests. Each key is an object of the largest size that the key has in them.
 #[derive(Debug, Default, PartialEq)]
@@ -159,7 +140,7 @@ mod tests {
     const CLEAN: &str = "0,a,1,0,7,get,0\n0,b,c,3,90,7,add,60\n1,a,1,30,8,set,60\n";
 
     fn open(bytes: impl AsRef<[u8]>) -> Trace {
-        Trace::new(io::Cursor::new(bytes.as_ref().to_vec())).unwrap()
+        Trace::new(std::io::Cursor::new(bytes.as_ref().to_vec())).unwrap()
     }
 
     fn read(bytes: impl AsRef<[u8]>) -> Result<Part, TraceError> {

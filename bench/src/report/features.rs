@@ -3,7 +3,8 @@
 use super::Key;
 use super::ratios::{SHARE, SPEED, Sheet, key};
 use crate::suites::{cxl, migration, stream};
-use crate::{Suite, System, Variant};
+use crate::system::{System, Variant};
+use crate::trial::Suite;
 
 const OFF: System = System::Variant(Variant::NoStreams);
 

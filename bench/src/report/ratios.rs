@@ -6,7 +6,8 @@ use super::{Key, Results, Row, figure, spread};
 use crate::object_cache::{TRACE, TWITTER, WRITE_HEAVY};
 use crate::suites::fio::{self, Test};
 use crate::suites::{apps, directory, memory, micro};
-use crate::{Suite, System};
+use crate::system::System;
+use crate::trial::Suite;
 
 /// The unit of every ratio for which more is better.
 pub const SPEED: &str = "× as fast";

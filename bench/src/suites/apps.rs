@@ -6,10 +6,11 @@ use std::{fs, io};
 
 use super::count_nodes;
 use crate::data::Data;
-use crate::plan::Stage;
+use crate::error::Result;
 use crate::rig::WORKLOAD;
+use crate::stage::Stage;
 use crate::tools::{self, DB_BENCH, NGINX, Tool, WRK};
-use crate::{MIB, Result};
+use crate::units::MIB;
 
 /// The size of each file that the two servers have.
 const FILE_BYTES: u64 = MIB;

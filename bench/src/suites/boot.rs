@@ -3,8 +3,9 @@
 use std::time::Instant;
 
 use super::count_nodes;
-use crate::plan::Stage;
-use crate::{MIB, Result};
+use crate::error::Result;
+use crate::stage::Stage;
+use crate::units::MIB;
 
 pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let case = count_nodes(stage.trial.nodes);

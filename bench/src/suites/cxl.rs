@@ -1,7 +1,8 @@
 //! The `cxl` suite: loads and stores on the pool and the expander, and on QEMU's type-3 device.
 
-use crate::plan::Stage;
-use crate::{Result, System};
+use crate::error::Result;
+use crate::stage::Stage;
+use crate::system::System;
 
 /// Each with its name in the workload.
 pub const TESTS: [(&str, &str); 2] = [("Streaming copy", "copy"), ("Pointer chase", "chase")];

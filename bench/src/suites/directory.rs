@@ -4,10 +4,10 @@ use std::time::Instant;
 
 use cxlpod_directory::{Directory, FileId, Frame, NodeId, PAGE_SIZE, Refusal};
 
-use crate::plan::Stage;
+use crate::error::{Error, Result};
 use crate::rig::memory_of;
+use crate::stage::Stage;
 use crate::workloads::Random;
-use crate::{Error, Result};
 
 pub const SIZES: [(&str, u32); 2] = [
     ("1 million pages", 1_000_000),

@@ -4,9 +4,10 @@ use std::io;
 
 use super::micro::{OWNER, READER};
 use crate::data::Data;
-use crate::plan::Stage;
+use crate::error::{Error, Result};
 use crate::rig::{Rig, WORKLOAD};
-use crate::{Error, MIB, Result};
+use crate::stage::Stage;
+use crate::units::MIB;
 
 pub const ENGINES: [&str; 2] = ["libaio", "mmap"];
 pub const TESTS: [Test; 3] = [Test::Latency, Test::Bandwidth, Test::Iops];

@@ -3,8 +3,9 @@
 use std::io;
 
 use crate::data::Data;
-use crate::plan::Stage;
-use crate::{MIB, Result};
+use crate::error::Result;
+use crate::stage::Stage;
+use crate::units::MIB;
 
 pub const CASE: &str = "4 nodes read one 256 MiB file";
 const BYTES: u64 = 256 * MIB;

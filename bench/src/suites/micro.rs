@@ -4,10 +4,11 @@ use std::io;
 
 use super::fio;
 use crate::data::Data;
-use crate::plan::Stage;
+use crate::error::Result;
 use crate::rig::Rig;
+use crate::stage::Stage;
 use crate::tools::FIO;
-use crate::{MIB, Result};
+use crate::units::MIB;
 
 pub const OWNER: usize = 0;
 pub const READER: usize = 1;

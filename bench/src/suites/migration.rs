@@ -5,10 +5,12 @@ use std::io;
 use cxlpod_vmm::Stats;
 
 use crate::data::Data;
-use crate::plan::Stage;
+use crate::error::{Error, Result};
 use crate::rig::{Rig, WORKLOAD};
+use crate::stage::Stage;
+use crate::system::{System, Variant};
+use crate::units::MIB;
 use crate::workloads::PAGE;
-use crate::{Error, MIB, Result, System, Variant};
 
 pub const SYSTEMS: [System; 3] = [
     System::STRONG,

@@ -1,4 +1,4 @@
-//! The suites.
+//! What each suite measures, and in which pods.
 
 pub(crate) mod apps;
 pub(crate) mod boot;
@@ -11,52 +11,18 @@ pub(crate) mod migration;
 pub(crate) mod own;
 pub(crate) mod stream;
 
-use std::{fmt, io};
+use std::io;
 
 use cxlpod_vmm::PodConfig;
 
 use crate::data::Data;
-use crate::plan::{Stage, Trial};
-use crate::{MIB, Options, Result, System, system};
-
-/// A group of measurements.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Suite {
-    /// Single operations, by where their page is.
-    Micro,
-    /// Programs whose data fits the pod's memory, but not one node's.
-    Apps,
-    /// The time to the first command, and the host's memory then.
-    Boot,
-    /// The host's memory when four nodes read one file.
-    Memory,
-    /// The directory by itself, as it grows.
-    Directory,
-    /// The object cache, which has no trials in pods: see [`ObjectCacheBench`](crate::ObjectCacheBench).
-    ObjectCache,
-    /// The user's command.
-    Own,
-    /// Sequential reads and writes, with and without `--stream-cache`.
-    Stream,
-    /// Where pages end up under `--migrate`.
-    Migration,
-    /// The pool and the expander, against local RAM.
-    Cxl,
-}
+use crate::error::Result;
+use crate::stage::Stage;
+use crate::system::{self, System};
+use crate::trial::{Options, Suite, Trial};
+use crate::units::MIB;
 
 impl Suite {
-    /// Those that run when none is named.
-    pub const BUILT_IN: [Self; 5] = [
-        Self::Micro,
-        Self::Apps,
-        Self::Boot,
-        Self::Memory,
-        Self::Directory,
-    ];
-
-    /// Those that run only when they are named.
-    pub const NAMED: [Self; 4] = [Self::Stream, Self::Migration, Self::Cxl, Self::ObjectCache];
-
     pub(crate) fn fill(self, data: &Data, quick: bool) -> io::Result<()> {
         match self {
             Self::Micro => micro::fill(data, quick),
@@ -151,15 +117,6 @@ impl Suite {
             }
         }
         trials
-    }
-}
-
-impl fmt::Display for Suite {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::ObjectCache => f.pad("object-cache"),
-            _ => f.pad(&format!("{self:?}").to_lowercase()),
-        }
     }
 }
 

@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use cxlpod_vmm::Job;
 
-use crate::Result;
-use crate::plan::Stage;
+use crate::error::Result;
+use crate::stage::Stage;
 
 pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let command = &stage.options.command;

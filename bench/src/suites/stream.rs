@@ -4,10 +4,12 @@ use std::io;
 
 use super::fio::{Report, Test};
 use crate::data::Data;
-use crate::plan::Stage;
+use crate::error::Result;
 use crate::rig::Rig;
+use crate::stage::Stage;
+use crate::system::{System, Variant};
 use crate::tools::FIO;
-use crate::{MIB, Result, System, Variant};
+use crate::units::MIB;
 
 pub const SYSTEMS: [System; 5] = [
     System::STRONG,

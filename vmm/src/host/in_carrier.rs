@@ -39,7 +39,7 @@ pub(crate) fn cached_host_root() -> &'static Path {
 }
 
 /// In the carrier, puts the cached mount in the place of `paths`, which must not change any more.
-pub(crate) fn cache_files(paths: &[&Path]) -> Result<()> {
+pub fn cache_files(paths: &[&Path]) -> Result<()> {
     for &path in paths.iter().filter(|_| started().is_some()) {
         let cached = Path::new(CARRIER_SYSTEM).join(path.strip_prefix("/").unwrap_or(path));
         rustix::mount::mount_bind(cached, path).during(format_args!("cache {}", path.display()))?;

@@ -15,7 +15,7 @@ use crate::base::error::{Context, Result};
 use crate::base::threads::Kind;
 
 /// A process that is killed when this is dropped, or when the thread that started it ends.
-pub(crate) struct Helper(Child);
+pub struct Helper(Child);
 
 impl Helper {
     /// Starts `command`, which gets the `inherited` descriptors under their own numbers.
@@ -37,6 +37,7 @@ impl Helper {
             .during(format_args!("start {}", command.get_program().display()))
     }
 
+    /// Its process ID.
     pub fn id(&self) -> u32 {
         self.0.id()
     }

@@ -6,6 +6,7 @@ mod counters;
 mod devices;
 mod host_changes;
 mod members;
+pub(crate) mod qemu_nodes;
 mod shutdown;
 mod stats;
 mod topology;

@@ -3,25 +3,15 @@
 //! The nodes have a pod's kernel, agent and accelerator, so what differs is the VMM and its server.
 
 use std::fs::File;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
-use cxlpod_images::{Cache, Guest, Qemu};
-use cxlpod_protocol::{Node, Request, Role, STORE_TAG, SYSTEM_TAG};
-
-use crate::base::error::{Context, Error, Result};
-use crate::base::scratch::Scratch;
-use crate::base::stop::{POLL, Stop};
-use crate::config::{PodConfig, View};
-use crate::host::in_carrier;
-use crate::job::{self, Job, OnFailure, Outcome, Running};
-use crate::link::Link;
-use crate::link::arguments::{COMMON_ARGUMENTS, NODE_ARGUMENTS};
-use crate::link::qemu::{Helper, Machine};
+use cxlpod_images::{Cache, Qemu};
+use cxlpod_vmm::for_bench::{Helper, QemuNodes, cache_files};
+use cxlpod_vmm::{Error, Job, Outcome, PodConfig, Scratch, Stop};
 
 /// Without the devices that nothing uses, and with the smallest firmware. `microvm` will not do: a
 /// kernel finds no PCI bus there.
@@ -30,8 +20,6 @@ pub const MACHINE: &str = "q35,sata=off,smbus=off,smm=off,vmport=off,firmware=qb
 /// virtiofsd at its fastest.
 pub const SERVER: &str = "--cache=always --writeback --thread-pool-size=0 --sandbox=none \
     --seccomp=none --inode-file-handles=never --no-announce-submounts --log-level=off";
-
-const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The programs that the peer is made of.
 pub struct Programs {
@@ -44,22 +32,22 @@ impl Programs {
     /// on any host.
     pub fn prepare(virtiofsd: &Path) -> Result<Self, Error> {
         let cache = Cache::locate()?;
-        let virtiofsd = virtiofsd.canonicalize().during("find virtiofsd")?;
-        in_carrier::cache_files(&[Path::new("/usr"), cache.path(), &virtiofsd])?;
+        let virtiofsd = virtiofsd.canonicalize().map_err(cannot("find virtiofsd"))?;
+        cache_files(&[Path::new("/usr"), cache.path(), &virtiofsd])?;
         let qemu = Qemu::find(&cache)?;
         Ok(Self { qemu, virtiofsd })
     }
 
     /// Starts a virtiofsd, and returns a connection to it.
-    fn serve(&self, folder: &Path, more: &[&str]) -> Result<(Helper, OwnedFd)> {
+    fn serve(&self, folder: &Path, more: &[&str]) -> Result<(Helper, OwnedFd), Error> {
         let connect = || {
             // The folder's own path may be too long for a socket's.
             let scratch = Scratch::new()?;
             let private = File::open(scratch.path())?;
             let path = format!("/proc/self/fd/{}/socket", private.as_raw_fd());
-            std::io::Result::Ok((UnixListener::bind(&path)?, UnixStream::connect(&path)?))
+            io::Result::Ok((UnixListener::bind(&path)?, UnixStream::connect(&path)?))
         };
-        let (listener, connection) = connect().during("make a socket")?;
+        let (listener, connection) = connect().map_err(cannot("make a socket"))?;
         let mut command = Command::new(&self.virtiofsd);
         command.args(SERVER.split_whitespace()).args(more);
         command.arg(format!("--fd={}", listener.as_raw_fd()));
@@ -71,87 +59,40 @@ impl Programs {
     }
 }
 
+fn cannot(action: &str) -> impl Fn(io::Error) -> Error {
+    move |cause| Error::Host(format!("cannot {action}: {cause}"))
+}
+
 /// Running nodes. Dropping them kills them.
 pub struct QemuPod {
-    nodes: Vec<Machine>,
+    nodes: QemuNodes,
     servers: Vec<Helper>,
-    view: View,
-    stop: Stop,
 }
 
 impl QemuPod {
     /// Boots the nodes side by side. Of `config`, the sizes and the folders count. A pool becomes a
     /// type-3 device of each node's own, with no region.
     pub fn boot(programs: &Programs, config: &PodConfig, stop: &Stop) -> Result<Self, Error> {
-        let images = Guest::prepare()?;
-        let store = config
-            .store
-            .as_deref()
-            .ok_or("it needs a store")
-            .during("start QEMU")?;
-        let mut pod = Self {
-            nodes: Vec::new(),
-            servers: Vec::new(),
-            view: View::of(config)?,
-            stop: stop.clone(),
-        };
-        for index in 0..config.nodes {
-            let (link, agent) = Link::open(format!("QEMU's node {index}"), PATIENCE)?;
-            let (first, system) =
-                programs.serve(in_carrier::cached_host_root(), &["--readonly"])?;
+        let no_store = || Error::Host("cannot start QEMU: it needs a store".to_owned());
+        let store = config.store.as_deref().ok_or_else(no_store)?;
+        let mut servers = Vec::new();
+        let nodes = QemuNodes::boot(config, stop, |host_root| {
+            let (first, system) = programs.serve(host_root, &["--readonly"])?;
             let (second, store) = programs.serve(store, &[])?;
-            pod.servers.extend([first, second]);
-            let sockets = [
-                ("agent", agent.into()),
-                (SYSTEM_TAG, system),
-                (STORE_TAG, store),
-            ];
-            link.ask(&Request::SetUp(Role::Node(Node {
-                index: index as u32,
-                count: config.nodes as u32,
-                fabric: None,
-                folder: pod.view.folder.clone().into_os_string().into_vec(),
-                own_accounts: true,
-                store_alias: None,
-                mounts: Vec::new(),
-                directory_patience: 0,
-            })));
-            let command = describe(&programs.qemu, config);
-            pod.nodes
-                .push(Machine::start(command, &images, sockets, link)?);
-        }
-        pod.nodes
-            .iter()
-            .try_for_each(|node| node.link.answer(stop, || 0))?;
-        Ok(pod)
+            servers.extend([first, second]);
+            Ok((describe(&programs.qemu, config), [system, store]))
+        })?;
+        Ok(Self { nodes, servers })
     }
 
-    /// As [`Pod::run`](crate::Pod::run), except that a job is killed without warning.
     pub fn run(&self, job: Job) -> Result<Outcome, Error> {
-        let count = self.nodes.len();
-        let guests = job.nodes(count)?.into_iter().map(|node| job::Guest {
-            node,
-            link: self.nodes[node].link.clone(),
-            environment: self.view.environment(node, count),
-        });
-        let polls = job.timeout.unwrap_or(Duration::MAX).div_duration_f64(POLL) as u64;
-        let folder = self.view.folder.clone().into();
-        let mut running = Running::start(job, guests.collect(), folder, OnFailure::End)?;
-        for _ in 0..polls {
-            if let Some(statuses) = running.wait(POLL)? {
-                return Ok(running.outcome(statuses));
-            }
-            if let Some(signal) = self.stop.signal() {
-                return Ok(Outcome::Stopped(signal));
-            }
-        }
-        Ok(Outcome::TimedOut)
+        self.nodes.run(job)
     }
 
     /// The processes that it consists of.
     pub fn processes(&self) -> Vec<u32> {
-        let machines = self.nodes.iter().map(|node| &node.process);
-        machines.chain(&self.servers).map(Helper::id).collect()
+        let servers = self.servers.iter().map(Helper::id);
+        self.nodes.processes().chain(servers).collect()
     }
 }
 
@@ -175,10 +116,6 @@ fn describe(qemu: &Qemu, config: &PodConfig) -> Command {
             &format!("{MACHINE},memory-backend=ram"),
             "-object",
             &memory,
-        ])
-        .args([
-            "-append",
-            &[COMMON_ARGUMENTS, NODE_ARGUMENTS].concat().join(" "),
         ]);
     if let Some(size) = config.pool {
         // Only the usual firmware numbers the buses behind a second host bridge.

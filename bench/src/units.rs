@@ -1,0 +1,3 @@
+//! Sizes in bytes.
+
+pub(crate) const MIB: u64 = 1 << 20;
