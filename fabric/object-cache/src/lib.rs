@@ -28,6 +28,9 @@
 //! # Ok::<(), cxlpod_object_cache::Error>(())
 //! ```
 
+// A user can name every type that a public item mentions.
+#![deny(unnameable_types)]
+
 mod adaptive;
 mod client;
 mod clock;

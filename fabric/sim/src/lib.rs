@@ -13,6 +13,9 @@
 //! # Ok::<(), cxlpod_sim::Error>(())
 //! ```
 
+// A user can name every type that a public item mentions.
+#![deny(unnameable_types)]
+
 mod config;
 mod hardware;
 mod machine;
