@@ -35,7 +35,7 @@ pub enum Variant {
     NoStreams,
     /// Streams are tracked, and no more.
     Tracking,
-    /// They are also written back and evicted in runs, but have no pools.
+    /// They are also written back and evicted in runs, but have no free lists of frames.
     Sweeping,
     /// `--migrate on`.
     Voting,
@@ -78,7 +78,7 @@ impl Variant {
                 "+tracking",
                 "only the tracking of streams, with its leases and readahead",
             ],
-            Self::Sweeping => ["+sweeping", "streams, but no pools of frames"],
+            Self::Sweeping => ["+sweeping", "streams, but no free lists of frames"],
             Self::Voting => ["migrate-on", "--migrate on"],
             Self::AlwaysMoving => ["migrate-always", "--migrate always"],
         }

@@ -1,4 +1,4 @@
-//! The paper's microbenchmark on a pool of nodes, in virtual time or on real threads.
+//! The paper's microbenchmark on nodes that share a pool, in virtual time or on real threads.
 //!
 //! A read fetches its object and checks the versions at both ends. A write takes the object's
 //! lock, reads, writes and unlocks. A read of anything older than a finished write is an error.

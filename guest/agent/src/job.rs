@@ -33,9 +33,9 @@ pub struct Inbox(mpsc::Receiver<Event>, Arc<OwnedFd>);
 
 impl Mailbox {
     pub fn new() -> io::Result<(Self, Inbox)> {
-        let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let doorbell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
         let (sender, receiver) = mpsc::channel();
-        Ok((Self(sender, bell.clone()), Inbox(receiver, bell)))
+        Ok((Self(sender, doorbell.clone()), Inbox(receiver, doorbell)))
     }
 
     /// An event for a job that has just ended is dropped.

@@ -57,7 +57,7 @@ pub fn set_up(node: &Node) -> io::Result<()> {
         }
     }
     if has_dpc_device()? {
-        mount_dpc(module, node.directory_patience).during(LOAD_DPC)?;
+        mount_dpc(module, node.directory_timeout).during(LOAD_DPC)?;
     } else {
         mount(STORE_TAG, DPC, "virtiofs", c"")?;
         let device = fs::metadata(DPC)?.dev();
@@ -74,10 +74,10 @@ pub fn set_up(node: &Node) -> io::Result<()> {
     Ok(())
 }
 
-fn mount_dpc(module: io::Result<File>, patience: u32) -> io::Result<()> {
+fn mount_dpc(module: io::Result<File>, timeout: u32) -> io::Result<()> {
     // The module does taint the kernel. Saying so first keeps a warning out of the log.
     tune("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE);
-    let options = CString::new(format!("patience={patience}"))?;
+    let options = CString::new(format!("patience={timeout}"))?;
     rustix::system::finit_module(module?, &options, 0).during("insert its module")?;
     mount("dpc", DPC, "dpc", c"")
 }

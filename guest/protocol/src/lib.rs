@@ -94,7 +94,7 @@ pub struct Node {
     /// More of the host's folders, in the order in which to mount them.
     pub mounts: Vec<Mount>,
     /// For how many seconds the DPC client waits for an answer before it fails all calls.
-    pub directory_patience: u32,
+    pub directory_timeout: u32,
 }
 
 /// A node's CXL devices.

@@ -1,8 +1,8 @@
 //! What every other part uses, and what knows nothing of pods: errors, threads, files and output.
 
+pub(crate) mod background;
 pub(crate) mod error;
 pub(crate) mod scratch;
-pub(crate) mod sentry;
 pub(crate) mod size;
 pub mod stdio;
 pub(crate) mod stop;

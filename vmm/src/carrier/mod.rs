@@ -35,8 +35,8 @@ pub use accel::{Accel, ensure_kvm};
 pub(crate) use listener::Listener;
 pub(crate) use relay::listen;
 
-/// The carrier's agent competes with every vCPU of the pod.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// How long the carrier's agent may be silent. It competes with every vCPU of the pod.
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// For the carrier's kernel, its cache of the host's programs, and the VMM.
 const OWN_MEMORY: u64 = 768 * MIB;
@@ -45,13 +45,13 @@ const OWN_MEMORY: u64 = 768 * MIB;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Needs {
-    /// The largest pod that it will boot. Its store and pool file are claimed on the host too.
+    /// The largest pod that it will boot. Its store and pool file are locked on the host too.
     pub pod: PodConfig,
     /// Whether it reads its standard input.
     pub stdin: bool,
     /// Variables that it gets on top of this process's.
     pub environment: Vec<(OsString, OsString)>,
-    /// A socket whose connections are to reach it.
+    /// A socket whose connections are passed on to it.
     pub(crate) listener: Option<Listener>,
 }
 
@@ -70,8 +70,8 @@ impl Needs {
 /// Runs this program in the carrier, and returns its exit code.
 fn run(needs: &Needs, reason: &str) -> Result<u8> {
     needs.pod.check()?;
-    let _claim = needs.pod.store.as_ref().map(Store::claim).transpose()?;
-    let _files = pool_file::claim_all(&needs.pod)?;
+    let _store_lock = needs.pod.store.as_ref().map(Store::claim).transpose()?;
+    let _files = pool_file::lock_all(&needs.pod)?;
     let images = cxlpod_images::Guest::prepare()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
     let stop = &Stop::on_signals();
@@ -84,7 +84,7 @@ fn run(needs: &Needs, reason: &str) -> Result<u8> {
     // Whatever happens to the carrier, the temporary files that it made go.
     let scratch = Scratch::new().during("make a temporary folder")?;
     let folder = env::current_dir().during("find the current folder")?;
-    let (link, agent) = Link::open("the carrier".to_owned(), PATIENCE)?;
+    let (link, agent) = Link::open("the carrier".to_owned(), TIMEOUT)?;
     let ram = needs.pod.total_ram();
     let _machine = qemu::start(qemu::Parts {
         emulator,
@@ -104,7 +104,7 @@ fn run(needs: &Needs, reason: &str) -> Result<u8> {
     })?;
     link.ask(&Request::SetUp(Role::Carrier));
     link.answer(stop, || 0)?;
-    link.limit_silence(Some(PATIENCE));
+    link.limit_silence(Some(TIMEOUT));
     tracing::debug!(took = ?started.elapsed(), "the carrier is up");
 
     let program: PathBuf = env::current_exe().during("find this program")?;

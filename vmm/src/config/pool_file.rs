@@ -48,8 +48,8 @@ pub(crate) fn check_all(config: &PodConfig) -> Result<()> {
     all(config).iter().try_for_each(KeptFile::check)
 }
 
-pub(crate) fn claim_all(config: &PodConfig) -> Result<Vec<File>> {
-    all(config).iter().map(KeptFile::claim).collect()
+pub(crate) fn lock_all(config: &PodConfig) -> Result<Vec<File>> {
+    all(config).iter().map(KeptFile::lock).collect()
 }
 
 impl KeptFile {
@@ -96,7 +96,7 @@ impl KeptFile {
     /// Opens or makes the file, and locks it against other pods.
     ///
     /// Its blocks are taken now, because a full disk could later only stop the node that stores.
-    pub fn claim(&self) -> Result<File> {
+    pub fn lock(&self) -> Result<File> {
         let mut options = File::options();
         let file = options.read(true).write(true).create(true).mode(0o600);
         let file = file.open(&self.path).map_err(|cause| self.refusal(cause))?;
@@ -134,15 +134,15 @@ mod tests {
             device: None,
         };
         let check = |path: &Path, size| kept(path, size).check();
-        let claim = |path: &Path, size| kept(path, size).claim();
+        let lock = |path: &Path, size| kept(path, size).lock();
         check(&path, 8192).unwrap();
-        let held = claim(&path, 8192).unwrap();
+        let held = lock(&path, 8192).unwrap();
         assert_eq!(fs::read(&path).unwrap(), [0; 8192]);
-        assert!(refused(claim(&path, 8192).map(drop)).contains("in use"));
+        assert!(refused(lock(&path, 8192).map(drop)).contains("in use"));
         held.unlock().unwrap();
 
         fs::write(&path, [7; 8192]).unwrap();
-        claim(&path, 8192).unwrap();
+        lock(&path, 8192).unwrap();
         assert_eq!(fs::read(&path).unwrap(), [7; 8192]);
         assert!(refused(check(&path, 4096)).contains("it has 8192 bytes"));
         assert!(refused(check(scratch.path(), 4096)).contains("not a regular file"));

@@ -101,7 +101,7 @@ impl View {
 
     /// The way to a host's folder in a node. That may be where its symlinks lead, as with the
     /// profiles of Nix in `/run` and in the home folder.
-    fn reach(&self, folder: PathBuf) -> Option<PathBuf> {
+    fn path_in_node(&self, folder: PathBuf) -> Option<PathBuf> {
         let absolute = self.folder.join(&folder);
         match self.shows(&absolute) {
             true => Some(folder),
@@ -134,7 +134,7 @@ impl View {
         let first = match &self.image {
             Some(image) => among(&image.environment).unwrap_or_default(),
             None => env::split_paths(&env::var_os("PATH").unwrap_or_default())
-                .filter_map(|dir| self.reach(dir))
+                .filter_map(|dir| self.path_in_node(dir))
                 .collect(),
         };
         let mut path = Vec::new();

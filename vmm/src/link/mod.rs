@@ -24,13 +24,13 @@ use kernel_log::KernelLog;
 pub(crate) type Event = (usize, Option<Output>);
 
 /// Setting up and shutting down may take this many times as long as a guest may be silent.
-const ANSWER_PATIENCE: u32 = 4;
+const ANSWER_TIMEOUT_FACTOR: u32 = 4;
 
 pub(crate) struct Link {
     /// "node 2", or "the carrier".
     name: String,
     pub log: KernelLog,
-    patience: Duration,
+    timeout: Duration,
     socket: UnixStream,
     sending: Mutex<()>,
     state: Mutex<State>,
@@ -49,18 +49,18 @@ struct State {
 }
 
 impl Link {
-    /// Returns the link and the guest's end of it. `patience` is how slow the host may make it.
-    pub fn open(name: String, patience: Duration) -> Result<(Arc<Self>, UnixStream)> {
+    /// Returns the link and the guest's end of it. A send that takes `timeout` means a hang.
+    pub fn open(name: String, timeout: Duration) -> Result<(Arc<Self>, UnixStream)> {
         let sockets = UnixStream::pair().and_then(|(ours, theirs)| {
             ours.set_read_timeout(Some(HEARTBEAT))?;
-            ours.set_write_timeout(Some(patience))?;
+            ours.set_write_timeout(Some(timeout))?;
             Ok((ours, theirs))
         });
         let (socket, theirs) = sockets.during("make a socket")?;
         let link = Arc::new(Self {
             name,
             log: KernelLog::default(),
-            patience,
+            timeout,
             socket,
             sending: Mutex::default(),
             state: Mutex::default(),
@@ -181,7 +181,7 @@ impl Link {
     /// Waits for the guest to have done what it was [asked](Self::ask). Heartbeats do not show that
     /// it ever will, so it has hung if `progress` stands still for too long.
     pub fn answer(&self, stop: &Stop, progress: impl Fn() -> u64) -> Result<()> {
-        let limit = ANSWER_PATIENCE * self.patience;
+        let limit = ANSWER_TIMEOUT_FACTOR * self.timeout;
         let (mut seen, mut idle) = (progress(), Duration::ZERO);
         loop {
             let now = progress();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 
 use super::Pod;
-use crate::base::sentry::Sentry;
+use crate::base::background::Background;
 use crate::base::stop::{POLL, Stop};
 use crate::base::threads::Kind;
 
@@ -15,9 +15,9 @@ use crate::base::threads::Kind;
 const PAUSE: Duration = Duration::from_millis(20);
 
 /// Passes changes on as they happen. If the host cannot be watched, they wait for the next command.
-pub(super) fn watch(dpc: &Arc<Dpc>) -> Option<Sentry> {
+pub(super) fn watch(dpc: &Arc<Dpc>) -> Option<Background> {
     let unwatched = |cause: &_| tracing::warn!(%cause, "the store cannot be watched");
-    let sentry = Sentry::start(
+    let thread = Background::on_event(
         Kind::Watcher,
         "store watcher".into(),
         dpc.watcher().inspect_err(unwatched).ok()?,
@@ -26,7 +26,7 @@ pub(super) fn watch(dpc: &Arc<Dpc>) -> Option<Sentry> {
             std::thread::sleep(PAUSE);
         },
     );
-    sentry.ok()
+    thread.ok()
 }
 
 impl Pod {
@@ -75,7 +75,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::open(folder.path()).unwrap());
         let (names, heard) = mpsc::channel();
-        let sentry = Sentry::start(
+        let thread = Background::on_event(
             Kind::Watcher,
             "test".into(),
             store.watch().unwrap(),
@@ -91,7 +91,7 @@ mod tests {
         );
         std::fs::write(folder.path().join("new"), "").unwrap();
         assert_eq!(heard.recv_timeout(Duration::from_secs(60)).unwrap(), b"new");
-        drop(sentry.unwrap());
+        drop(thread.unwrap());
 
         let memory = Arc::new(PodMemory::new(1, 1 << 20).unwrap());
         assert!(watch(&Dpc::new(store, memory, Default::default()).unwrap()).is_some());

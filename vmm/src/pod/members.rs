@@ -76,7 +76,7 @@ impl Members {
         let link = self.link(index);
         let ready = link.answer(stop, || 0);
         ready.inspect_err(|_| link.end("did not boot".to_owned()))?;
-        link.limit_silence(Some(self.fabric.patience()));
+        link.limit_silence(Some(self.fabric.fence_timeout()));
         tracing::debug!(node = index, "ready");
         self.shift(index, NodeState::Booting, NodeState::Running, |_| {})
     }
@@ -133,7 +133,7 @@ impl Members {
             && watch.checked.elapsed() >= DEBT_CHECK
         {
             watch.checked = Instant::now();
-            let limit = self.fabric.patience();
+            let limit = self.fabric.fence_timeout();
             for (index, (debt, answers)) in watch.debts.iter_mut().zip(dpc.awaited()).enumerate() {
                 *debt = answers.map(|answers| match *debt {
                     Some((before, age)) if before == answers => (answers, age + DEBT_CHECK),
@@ -189,15 +189,15 @@ impl Members {
         }
         // A peer that pins a page keeps it, and the rest of the RAM, for as long as it likes.
         match power_cut {
-            true => self.reclaim(index, &mut watch),
+            true => self.free_ram(index, &mut watch),
             false => Ok(()),
         }
     }
 
     /// Waits until no peer maps a stopped node's RAM, and gives that back to the host.
-    fn reclaim(&self, index: usize, watch: &mut Watch) -> Result<()> {
+    fn free_ram(&self, index: usize, watch: &mut Watch) -> Result<()> {
         // Longer than it takes to fence a peer that does not answer.
-        let deadline = Instant::now() + self.fabric.patience() + 3 * DEBT_CHECK;
+        let deadline = Instant::now() + self.fabric.fence_timeout() + 3 * DEBT_CHECK;
         while let Some(dpc) = self.fabric.dpc.as_ref().filter(|dpc| !dpc.rejoin(index)) {
             if Instant::now() > deadline {
                 return Err(Error::Host(format!(
@@ -221,7 +221,7 @@ impl Members {
         if self.slot(index).node.is_some() {
             return Err(self.refusal(index));
         }
-        self.reclaim(index, &mut watch)?;
+        self.free_ram(index, &mut watch)?;
         let node = Node::start_all(&self.fabric, index..index + 1)?.remove(0);
         let mut slot = self.slot(index);
         (slot.link, slot.state) = (node.link.clone(), NodeState::Booting);
@@ -241,7 +241,7 @@ impl Members {
     pub fn resume(&self, index: usize) -> Result<()> {
         self.shift(index, NodeState::Paused, NodeState::Running, |node| {
             node.resume();
-            node.link.limit_silence(Some(self.fabric.patience()));
+            node.link.limit_silence(Some(self.fabric.fence_timeout()));
         })
     }
 

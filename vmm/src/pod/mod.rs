@@ -24,9 +24,9 @@ use cxlpod_store::{Claim, Route, Store};
 use cxlpod_virtio::Switch;
 use cxlpod_virtio_fs_dpc::dpc::{Dpc, Flusher};
 
+use crate::base::background::Background;
 use crate::base::error::{Context, Error, Result};
 use crate::base::scratch::Scratch;
-use crate::base::sentry::Sentry;
 use crate::base::stop::{POLL, Stop};
 use crate::base::threads::Kind;
 use crate::config::{BootFiles, PodConfig, View, fallback};
@@ -35,7 +35,6 @@ use crate::job::{Guest, Job, OnFailure, Outcome, Running};
 use crate::vm::{Extras, Fabric, Mounts};
 pub(crate) use actions::DeviceOrder;
 pub use actions::{DeviceAction, NodeAction};
-use collapser::Collapser;
 use members::Members;
 pub use stats::{DirectoryStats, NodeState, NodeStats, Stats, StoreStats, StreamStats};
 pub use topology::{BridgeView, DeviceView, Topology};
@@ -44,7 +43,7 @@ pub use topology::{BridgeView, DeviceView, Topology};
 const GRACE: Duration = Duration::from_secs(2);
 
 /// The DPC client gives the directory up after this many times the silence that fences a node.
-const DIRECTORY_PATIENCE: u32 = 10;
+const DIRECTORY_TIMEOUT_FACTOR: u32 = 10;
 
 /// A running pod. Dropping it stops the nodes at once, as a power cut would:
 /// [`shut_down`](Self::shut_down) is what saves their dirty data.
@@ -53,10 +52,10 @@ pub struct Pod {
     view: View,
     stop: Stop,
     boot_time: Duration,
-    _collapser: Collapser,
-    _watcher: Option<Sentry>,
-    _flusher: Option<Sentry>,
-    _claim: Claim,
+    _collapser: Option<Background>,
+    _watcher: Option<Background>,
+    _flusher: Option<Background>,
+    _store_lock: Claim,
     _scratch: Option<Scratch>,
 }
 
@@ -91,7 +90,7 @@ impl Pod {
         host::raise_descriptor_limit();
 
         let (folder, scratch) = store_folder(config)?;
-        let claim = Store::claim(&folder)?;
+        let store_lock = Store::claim(&folder)?;
         let store = Store::open(&folder)?.zeroing_buffers(in_carrier::fills_unseen(&folder));
         let store = store.modelled(config.store_latency, config.store_bandwidth);
         let store = Arc::new(store.routed(if config.store_direct {
@@ -139,17 +138,17 @@ impl Pod {
             own_accounts: view.has_hosts_accounts(),
             store_alias: view.alias_of(&folder).map(bytes),
             mounts: fabric.mounts.describe(),
-            directory_patience: (DIRECTORY_PATIENCE * fabric.patience()).as_secs() as u32,
+            directory_timeout: (DIRECTORY_TIMEOUT_FACTOR * fabric.fence_timeout()).as_secs() as u32,
         };
         Ok(Self {
-            _collapser: Collapser::start(&fabric)?,
+            _collapser: collapser::start(&fabric)?,
             members: Members::boot(fabric, role, stop)?,
             view,
             stop: stop.clone(),
             boot_time: started.elapsed() + in_carrier::take_boot_time(),
             _watcher: watcher,
             _flusher: flusher,
-            _claim: claim,
+            _store_lock: store_lock,
             _scratch: scratch,
         })
     }
@@ -246,12 +245,12 @@ fn huge_pages(config: &PodConfig) -> HugePages {
 }
 
 /// Opens the trace, and starts the thread that writes back behind the nodes' streams.
-fn start_directory(dpc: &Arc<Dpc>, config: &PodConfig) -> Result<Sentry> {
+fn start_directory(dpc: &Arc<Dpc>, config: &PodConfig) -> Result<Background> {
     if let Some(path) = &config.record_trace {
         let action = format_args!("write --record-trace {}", path.display());
         dpc.record(Box::new(std::fs::File::create(path).during(action)?));
     }
-    Sentry::start(
+    Background::on_event(
         Kind::Watcher,
         "flusher".into(),
         dpc.flusher(),

@@ -18,6 +18,7 @@ use crate::link::Link;
 use crate::link::arguments::{COMMON_ARGUMENTS, NODE_ARGUMENTS};
 use crate::link::qemu::Machine;
 
+/// How long a node may take to accept a request.
 const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Running nodes. Dropping them kills them.
@@ -59,7 +60,7 @@ impl QemuNodes {
                 own_accounts: true,
                 store_alias: None,
                 mounts: Vec::new(),
-                directory_patience: 0,
+                directory_timeout: 0,
             })));
             machines.push(Machine::start(command, &images, sockets, link)?);
         }

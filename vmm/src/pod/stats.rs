@@ -99,7 +99,7 @@ pub struct StreamStats {
     pub evicted_runs: u64,
     /// The pages in those.
     pub evicted_pages: u64,
-    /// Frames for streams that came from a pool.
+    /// Frames for streams that came from a free list kept for them.
     pub pool_hits: u64,
     /// Those that the kernel's allocator had to find one by one.
     pub pool_misses: u64,

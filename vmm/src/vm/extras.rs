@@ -39,7 +39,7 @@ impl Contents {
         let ([volatile, persistent], ways) = (device.capacities(), device.interleave as u64);
         let memory = |size, file: Option<&KeptFile>| {
             let memory = match file {
-                Some(file) => DeviceMemory::in_file(file.claim()?, size),
+                Some(file) => DeviceMemory::in_file(file.lock()?, size),
                 None => DeviceMemory::volatile_with(&device.name, size, huge_pages),
             };
             memory.during(format_args!("map the memory of {}", device.name))

@@ -7,8 +7,8 @@ use cxlpod_memory::{Touch, Windows};
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 
 use super::Fabric;
+use crate::base::background::Background;
 use crate::base::error::{Context, Result};
-use crate::base::sentry::Sentry;
 use crate::base::threads::Kind;
 use crate::link::Link;
 
@@ -18,11 +18,11 @@ pub fn start(
     node: usize,
     windows: Arc<Windows>,
     link: Arc<Link>,
-) -> Result<Sentry> {
+) -> Result<Background> {
     let dpc = fabric.dpc.clone();
     dpc.iter()
         .for_each(|dpc| dpc.isolate(node, windows.clone()));
-    Sentry::start(
+    Background::on_event(
         Kind::Guard,
         format!("n{node} guard"),
         windows,

@@ -16,7 +16,7 @@ use crate::base::error::{Context, Result};
 
 pub struct Machine {
     pub vm: VmFd,
-    /// What the node's virtio devices reach: its RAM, its pools and its expanders. The slots point
+    /// What the node's virtio devices may access: its RAM, its pools and its expanders. The slots point
     /// into this and the next, so they are dropped after the VM.
     pub own: Arc<GuestMemoryMmap>,
     _mappings: (Arc<PodMemory>, Option<Arc<Windows>>),
@@ -144,7 +144,7 @@ impl Host for Machine {
         if unsafe { self.vm.set_user_memory_region(nothing) }.is_ok() {
             slots.remove(&slot);
         }
-        // At worst, the node goes on reaching memory that it was given.
+        // At worst, the node keeps access to memory that it was given.
         let _ = (self.device_window(address, len)).and_then(|it| it.hide(address, len));
     }
 }

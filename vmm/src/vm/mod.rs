@@ -32,8 +32,8 @@ use cxlpod_virtio_fs_dpc::fuse::{Caching, Session, VirtioFs};
 use kvm_ioctls::{IoEventAddress, Kvm, NoDatamatch};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
+use crate::base::background::Background;
 use crate::base::error::{Context, Error, Result};
-use crate::base::sentry::Sentry;
 use crate::base::threads::Kind;
 use crate::config::{BootFiles, Cache, PodConfig};
 use crate::host;
@@ -63,14 +63,14 @@ pub(crate) struct Fabric {
 
 impl Fabric {
     /// How long a node may be silent, or keep its peers waiting.
-    pub fn patience(&self) -> Duration {
+    pub fn fence_timeout(&self) -> Duration {
         self.config
             .fence_after
-            .unwrap_or_else(|| self.default_patience())
+            .unwrap_or_else(|| self.default_fence_timeout())
     }
 
     /// The more vCPUs share a core, the longer each may wait for it.
-    fn default_patience(&self) -> Duration {
+    fn default_fence_timeout(&self) -> Duration {
         let crowding = (self.config.nodes * self.config.cpus).div_ceil(host::cores());
         Duration::from_secs(20 + 5 * crowding as u64)
     }
@@ -107,7 +107,7 @@ pub(crate) struct Node {
     pub cxl: Cxl,
     machine: Arc<Machine>,
     /// It outlasts the VM, whose end waits for the faults that KVM has begun.
-    _guard: Option<Sentry>,
+    _guard: Option<Background>,
 }
 
 impl Node {
@@ -140,7 +140,7 @@ impl Node {
         let windows = guard::windows(fabric)?;
         let machine = Machine::new(&fabric.kvm, &fabric.memory, index, &layout, windows.clone());
         let machine = Arc::new(machine?);
-        let (link, agent) = Link::open(format!("node {index}"), fabric.default_patience())?;
+        let (link, agent) = Link::open(format!("node {index}"), fabric.default_fence_timeout())?;
         link.log.watch(&fabric.config.software, index)?;
         let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
         let mut node = Self {

@@ -21,8 +21,8 @@ const MEMORY: &str = "/sys/devices/system/memory";
 /// Nothing of the kernel's or of `/dpc` lands in such memory, so it can be taken offline again.
 const MOVABLE: &str = "online_movable";
 
-/// For the pages of one block to move.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long the pages of one memory block may take to move.
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// kmem takes every device that has a size and no driver, now and whenever daxctl asks it to.
 pub fn load_kmem(kmem: File, peers: &[PathBuf]) -> io::Result<()> {
@@ -84,7 +84,7 @@ fn set_offline(state: &str) -> io::Result<()> {
     let (sender, result) = mpsc::channel();
     let writer = thread::spawn(move || sender.send(rustix::io::write(file, b"offline")));
     loop {
-        match result.recv_timeout(PATIENCE) {
+        match result.recv_timeout(TIMEOUT) {
             Ok(written) => return Ok(written.map(drop)?),
             // SAFETY: the thread has been neither joined nor detached.
             Err(_) => _ = unsafe { libc::pthread_kill(writer.as_pthread_t(), libc::SIGUSR1) },

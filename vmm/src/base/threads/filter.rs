@@ -114,7 +114,7 @@ const STREAM: Calls = &[
     (SYS_sendto, "answer them"),
 ];
 
-const SENTRY: Calls = &[(SYS_read, "take an event")];
+const EVENT_READER: Calls = &[(SYS_read, "take an event")];
 
 /// Any other call raises `SIGSYS`, for [`refusal`](super::refusal) to answer.
 pub(super) fn of(kind: Kind) -> Result<BpfProgram, BackendError> {
@@ -124,8 +124,8 @@ pub(super) fn of(kind: Kind) -> Result<BpfProgram, BackendError> {
         Kind::FileServer => (&[DEVICE, cxlpod_store::SYSCALLS], FILE_SERVER_IOCTLS),
         Kind::VhostUser => (&[DEVICE, cxlpod_store::SYSCALLS, VHOST_USER], &[]),
         Kind::Stream => (&[STREAM], &[]),
-        Kind::Guard => (&[SENTRY], Windows::IOCTLS),
-        Kind::Watcher => (&[SENTRY, cxlpod_store::SYSCALLS], &[]),
+        Kind::Guard => (&[EVENT_READER], Windows::IOCTLS),
+        Kind::Watcher => (&[EVENT_READER, cxlpod_store::SYSCALLS], &[]),
     };
     let mut rules = BTreeMap::new();
     for (call, _) in calls.iter().copied().flatten().chain(EVERY_THREAD) {
