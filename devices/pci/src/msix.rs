@@ -1,6 +1,6 @@
 //! MSI-X: a table of interrupt messages, their masks and their pending bits.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::{ConfigSpace, RegisterFile, Registers};
 
@@ -71,9 +71,15 @@ impl MsiX {
         }
     }
 
+    /// Other nodes' threads raise vectors too, and must outlive a panic of this node's vCPU. Any
+    /// contents of the table are valid, so the lock is taken even if it is poisoned.
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// Applies `change`, then delivers whatever is `raised` or pending and no longer masked.
     fn update(&self, raised: u64, change: impl FnOnce(&mut State)) {
-        let mut state = self.state.lock().unwrap();
+        let mut state = self.state();
         change(&mut state);
         let State { table, control } = &mut *state;
         let open = *control & (CONTROL_ENABLE | CONTROL_MASK_ALL) == CONTROL_ENABLE;
@@ -92,7 +98,7 @@ impl MsiX {
 
 impl Registers for MsiX {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        self.state.lock().unwrap().table.read(offset, data);
+        self.state().table.read(offset, data);
     }
 
     fn write(&self, offset: u64, data: &[u8]) {

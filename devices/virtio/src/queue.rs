@@ -1,7 +1,7 @@
 //! A split virtqueue that any thread may use.
 
 use std::sync::atomic::Ordering::Acquire;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
@@ -53,12 +53,18 @@ impl Virtqueue {
         }
     }
 
+    /// A thread that panics here ends its own node. Other nodes' threads still complete requests on
+    /// the queue, and the pod still has to stop it, so the lock is taken even if it is poisoned.
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(crate) fn max_size(&self) -> u16 {
         self.max_size
     }
 
     pub(crate) fn requests(&self) -> u64 {
-        self.state.lock().unwrap().requests
+        self.state().requests
     }
 
     /// Begins a new life of the queue.
@@ -80,7 +86,7 @@ impl Virtqueue {
             Ok::<_, virtio_queue::Error>(queue)
         };
         let queue = configure().ok().filter(|queue| queue.is_valid(&*memory));
-        let mut state = self.state.lock().unwrap();
+        let mut state = self.state();
         state.generation += 1;
         state.ring = queue.map(|queue| Ring {
             queue,
@@ -92,12 +98,12 @@ impl Virtqueue {
 
     /// Ends the queue's life. Chains that the device still holds complete into nothing.
     pub(crate) fn stop(&self) {
-        self.state.lock().unwrap().ring = None;
+        self.state().ring = None;
     }
 
     /// Whether the driver has offered a request. Unlike [`pop`](Self::pop), this asks for no kick.
     pub fn has_request(&self) -> bool {
-        let state = self.state.lock().unwrap();
+        let state = self.state();
         state.ring.as_ref().is_some_and(|ring| {
             let offered = ring.queue.avail_idx(&*ring.memory, Acquire);
             offered.is_ok_and(|offered| offered.0 != ring.queue.next_avail())
@@ -106,7 +112,7 @@ impl Virtqueue {
 
     /// Takes the next request. If there is none, the driver will kick when there is.
     pub fn pop(&self) -> Option<Chain> {
-        let mut state = self.state.lock().unwrap();
+        let mut state = self.state();
         let State {
             ring,
             generation,
@@ -137,13 +143,13 @@ impl Virtqueue {
 
     /// Whether the driver still waits for `chain`, and has not reset the device since.
     pub fn is_current(&self, chain: &Chain) -> bool {
-        let state = self.state.lock().unwrap();
+        let state = self.state();
         state.ring.is_some() && state.generation == chain.generation
     }
 
     /// Gives a request back, with `written` bytes of reply.
     pub fn complete(&self, chain: Chain, written: u32) {
-        let mut state = self.state.lock().unwrap();
+        let mut state = self.state();
         let current = state.generation == chain.generation;
         let Some(ring) = state.ring.as_mut().filter(|_| current) else {
             return;
@@ -156,5 +162,22 @@ impl Virtqueue {
             drop(state);
             interrupt();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_queue_can_be_counted_and_stopped_after_a_panic_under_its_lock() {
+        let queue = Virtqueue::new(8);
+        let fault = || {
+            let _held = queue.state.lock();
+            panic!("a fault");
+        };
+        std::panic::catch_unwind(fault).unwrap_err();
+        queue.stop();
+        assert_eq!(queue.requests(), 0);
     }
 }

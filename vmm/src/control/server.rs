@@ -7,11 +7,12 @@ use std::net::Shutdown;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use cxlpod_protocol::{Stream, receive};
+use parking_lot::Mutex;
 
 use super::READY;
 use super::messages::{Answer, Exec, Followup, Order, VERSION};
@@ -78,7 +79,7 @@ impl Connection {
     }
 
     fn send(&self, answer: &Answer) -> io::Result<()> {
-        let _turn = self.0.1.lock().unwrap();
+        let _turn = self.0.1.lock();
         cxlpod_protocol::send(self.socket(), answer)
     }
 

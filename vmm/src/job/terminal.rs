@@ -1,9 +1,10 @@
 //! The user's terminal, as far as a job needs to know it.
 
 use std::ffi::{OsStr, OsString};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use cxlpod_protocol::WindowSize;
+use parking_lot::Mutex;
 
 /// Asks for a job to run on a terminal in its node. Its clones share one size.
 #[derive(Clone, Debug)]
@@ -21,7 +22,7 @@ impl Terminal {
 
     /// Changes the size. The job soon gets `SIGWINCH`.
     pub fn resize(&self, rows: u16, columns: u16) {
-        *self.size.lock().unwrap() = WindowSize { rows, columns };
+        *self.size.lock() = WindowSize { rows, columns };
     }
 
     pub(crate) fn kind(&self) -> &OsStr {
@@ -29,6 +30,6 @@ impl Terminal {
     }
 
     pub(crate) fn size(&self) -> WindowSize {
-        *self.size.lock().unwrap()
+        *self.size.lock()
     }
 }

@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
 
 use super::console::Console;
 use crate::base::error::Result;
@@ -68,8 +70,8 @@ impl KernelLog {
     }
 
     pub fn append(&self, data: &[u8]) {
-        let serious = self.console.get().map(|it| it.lock().unwrap().take(data));
-        let mut bytes = self.bytes.lock().unwrap();
+        let serious = self.console.get().map(|it| it.lock().take(data));
+        let mut bytes = self.bytes.lock();
         bytes.extend(serious.as_deref().unwrap_or(data));
         let excess = bytes.len().saturating_sub(KEPT);
         bytes.drain(..excess);
@@ -77,7 +79,7 @@ impl KernelLog {
 
     /// The log, indented, and without the control characters that could drive a terminal.
     pub fn text(&self) -> String {
-        let mut bytes = self.bytes.lock().unwrap();
+        let mut bytes = self.bytes.lock();
         let partial_lines = usize::from(bytes.len() == KEPT);
         let text = String::from_utf8_lossy(bytes.make_contiguous());
         let lines = text.lines().skip(partial_lines);

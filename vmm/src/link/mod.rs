@@ -9,13 +9,15 @@ use std::collections::BTreeMap;
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use cxlpod_protocol::{HEARTBEAT, JobId, Output, Report, Request};
+use parking_lot::{Condvar, Mutex};
 
 use crate::base::error::{Context, Error, Result};
+use crate::base::panics;
 use crate::base::stop::{POLL, Stop};
 use crate::base::threads::Kind;
 use kernel_log::KernelLog;
@@ -68,7 +70,9 @@ impl Link {
         });
         let listener = link.clone();
         Kind::Stream.spawn(format!("{} link", link.name), move || {
-            let Err(error) = listener.listen();
+            let Some(Err(error)) = listener.end_on_panic(|| listener.listen()) else {
+                return;
+            };
             listener.end(match error.kind() {
                 ErrorKind::TimedOut => format!("hung: {error}"),
                 ErrorKind::InvalidData => format!("sent nonsense: {error}"),
@@ -84,7 +88,7 @@ impl Link {
             let answer = match cxlpod_protocol::receive(&mut stream)? {
                 Report::Heartbeat => {
                     // Whoever is sending may wait for the guest, and the guest for this thread.
-                    if let Ok(_turn) = self.sending.try_lock() {
+                    if let Some(_turn) = self.sending.try_lock() {
                         self.send_in_turn(&time());
                     }
                     continue;
@@ -92,7 +96,7 @@ impl Link {
                 Report::Done => Ok(()),
                 Report::Failed(reason) => Err(reason.replace(char::is_control, " ")),
                 Report::Job(id, output) => {
-                    let job = self.state.lock().unwrap().jobs.get(&id).cloned();
+                    let job = self.state.lock().jobs.get(&id).cloned();
                     if let Some((place, events)) = job {
                         // A guest that ignores its window waits here. The job may be over.
                         let _ = events.send((place, Some(output)));
@@ -100,7 +104,7 @@ impl Link {
                     continue;
                 }
             };
-            self.state.lock().unwrap().answer = Some(answer);
+            self.state.lock().answer = Some(answer);
             self.changed.notify_all();
         }
     }
@@ -108,7 +112,7 @@ impl Link {
     /// Gives the guest up, unless it has ended already, and tells all who wait for it.
     pub fn end(&self, how: String) {
         let jobs = {
-            let mut state = self.state.lock().unwrap();
+            let mut state = self.state.lock();
             state.end.get_or_insert_with(|| {
                 tracing::debug!("{} {how}", self.name);
                 how
@@ -124,17 +128,29 @@ impl Link {
         }
     }
 
+    /// Runs `body`, which serves this guest. If it panics, the guest is given up, and no other.
+    pub fn end_on_panic<T>(&self, body: impl FnOnce() -> T) -> Option<T> {
+        let end = |message| {
+            let thread = std::thread::current();
+            let name = thread.name().unwrap_or_default();
+            self.end(format!(
+                "was stopped by a fault in cxlpod, on the thread \"{name}\": {message}"
+            ));
+        };
+        panics::catch(body).map_err(end).ok()
+    }
+
     pub fn has_ended(&self) -> bool {
-        self.state.lock().unwrap().end.is_some()
+        self.state.lock().end.is_some()
     }
 
     pub fn limit_silence(&self, limit: Option<Duration>) {
-        self.state.lock().unwrap().silence_limit = limit;
+        self.state.lock().silence_limit = limit;
     }
 
     /// How the guest has ended, if it has, to follow its name.
     pub fn ending(&self) -> Option<String> {
-        let how = self.state.lock().unwrap().end.clone()?;
+        let how = self.state.lock().end.clone()?;
         let panicked = self.log.text().contains("Kernel panic");
         Some(if panicked { "panicked".to_owned() } else { how })
     }
@@ -155,7 +171,7 @@ impl Link {
     }
 
     pub fn send(&self, request: &Request) {
-        let _turn = self.sending.lock().unwrap();
+        let _turn = self.sending.lock();
         self.send_in_turn(request);
     }
 
@@ -174,7 +190,7 @@ impl Link {
 
     /// Sends a request that has an [answer](Self::answer).
     pub fn ask(&self, request: &Request) {
-        self.state.lock().unwrap().answer = None;
+        self.state.lock().answer = None;
         self.send(request);
     }
 
@@ -193,12 +209,9 @@ impl Link {
             if idle > limit {
                 self.end(format!("hung: it gave no answer in {limit:?}"));
             }
-            let state = self.state.lock().unwrap();
+            let mut state = self.state.lock();
             let undecided = |state: &mut State| state.answer.is_none() && state.end.is_none();
-            let (state, _) = self
-                .changed
-                .wait_timeout_while(state, POLL, undecided)
-                .unwrap();
+            self.changed.wait_while_for(&mut state, undecided, POLL);
             if let Some(answer) = &state.answer {
                 let failed = |reason| format!("{}: {reason}{}", self.name, self.log.text());
                 return answer.clone().map_err(failed).map_err(Error::Guest);
@@ -212,16 +225,14 @@ impl Link {
 
     /// Waits for the guest to end, for `limit` at most.
     pub fn await_end(&self, limit: Duration) {
-        let state = self.state.lock().unwrap();
-        drop(
-            self.changed
-                .wait_timeout_while(state, limit, |state| state.end.is_none()),
-        );
+        let is_alive = |state: &mut State| state.end.is_none();
+        self.changed
+            .wait_while_for(&mut self.state.lock(), is_alive, limit);
     }
 
     /// Passes what the guest says about job `id` to `events`, or with none, stops doing so.
     pub fn route(&self, id: JobId, events: Option<(usize, SyncSender<Event>)>) {
-        let jobs = &mut self.state.lock().unwrap().jobs;
+        let jobs = &mut self.state.lock().jobs;
         match events {
             Some(events) => jobs.insert(id, events),
             None => jobs.remove(&id),
@@ -242,7 +253,7 @@ impl Read for &Link {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => silence += HEARTBEAT,
                 read => return read,
             }
-            match self.state.lock().unwrap().silence_limit {
+            match self.state.lock().silence_limit {
                 None => silence = Duration::ZERO,
                 Some(limit) if silence < limit => {}
                 Some(_) => {
@@ -251,5 +262,28 @@ impl Read for &Link {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open() -> (Arc<Link>, UnixStream) {
+        Link::open("node 3".into(), Duration::from_secs(60)).unwrap()
+    }
+
+    #[test]
+    fn a_panic_under_its_locks_does_not_keep_a_link_from_ending() {
+        let (link, _agent) = open();
+        let shared = link.clone();
+        let thread = std::thread::spawn(move || {
+            let _held = (shared.sending.lock(), shared.state.lock());
+            panic!("a fault");
+        });
+        thread.join().unwrap_err();
+        link.send(&Request::PowerOff);
+        link.end("was stopped".into());
+        assert_eq!(link.failure().unwrap().to_string(), "node 3 was stopped");
     }
 }

@@ -20,7 +20,7 @@ impl Pod {
     /// Nothing is done unless the order makes sense for each of its nodes.
     pub(crate) fn act_on_device(&self, order: &DeviceOrder) -> Result<()> {
         let fabric = &self.members.fabric;
-        let _turn = fabric.extras.turn.lock().unwrap();
+        let _turn = fabric.extras.turn.lock();
         let devices = fabric.config.all_devices();
         let index = find(&devices, &order.name)?;
         check(&devices[index], order.action)?;

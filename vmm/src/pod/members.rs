@@ -1,9 +1,10 @@
 //! The nodes of a pod through their lives: booting, pausing, failing and coming back.
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxlpod_protocol::{Request, Role};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::NodeState;
 use crate::base::error::{Error, Result};
@@ -82,7 +83,7 @@ impl Members {
     }
 
     fn slot(&self, index: usize) -> MutexGuard<'_, Slot> {
-        self.slots[index].lock().unwrap()
+        self.slots[index].lock()
     }
 
     /// The node is not stopped meanwhile. None if it has been.
@@ -118,14 +119,14 @@ impl Members {
     /// Fences the nodes that keep others waiting, and clears up after those that have ended. Whoever
     /// waits for a node calls this now and then.
     pub fn supervise(&self) {
-        if let Ok(mut watch) = self.watch.try_lock() {
+        if let Some(mut watch) = self.watch.try_lock() {
             self.supervise_with(&mut watch);
         }
     }
 
     /// As [`supervise`](Self::supervise), but it waits its turn.
     pub fn salvage(&self) {
-        self.supervise_with(&mut self.watch.lock().unwrap());
+        self.supervise_with(&mut self.watch.lock());
     }
 
     fn supervise_with(&self, watch: &mut Watch) {
@@ -167,13 +168,13 @@ impl Members {
 
     /// Ends every node's threads, with no clearing up.
     pub fn stop_all(&self) {
-        let _watch = self.watch.lock().unwrap();
+        let _watch = self.watch.lock();
         (0..self.count()).for_each(|index| _ = self.stop_node(index, NodeState::Killed));
     }
 
     /// Stops a node at once. Its dirty pages are written from its RAM, unless that loses its power.
     pub fn kill(&self, index: usize, power_cut: bool) -> Result<()> {
-        let mut watch = self.watch.lock().unwrap();
+        let mut watch = self.watch.lock();
         if self.slot(index).node.is_none() {
             return Err(self.refusal(index));
         }
@@ -217,7 +218,7 @@ impl Members {
     pub fn restart(&self, index: usize, stop: &Stop) -> Result<()> {
         // It fails only if the node has stopped already.
         let _ = self.kill(index, false);
-        let mut watch = self.watch.lock().unwrap();
+        let mut watch = self.watch.lock();
         if self.slot(index).node.is_some() {
             return Err(self.refusal(index));
         }

@@ -19,7 +19,7 @@ impl Pod {
     /// As [`shut_down`](Self::shut_down), while other threads may still refer to the pod.
     pub(crate) fn wind_up(&self) -> Result<Vec<String>> {
         let (members, fabric) = (&self.members, &self.members.fabric);
-        let _turn = fabric.extras.turn.lock().unwrap();
+        let _turn = fabric.extras.turn.lock();
         tracing::debug!("shutting down");
         let nodes = 0..members.count();
         // This fails for all that are not paused.

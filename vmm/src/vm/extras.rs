@@ -2,11 +2,12 @@
 //! outlasts a node.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
 
 use cxlpod_cxl_type3::{Media, Population};
 use cxlpod_memory::{DeviceMemory, HugePages};
+use parking_lot::Mutex;
 
 use crate::base::error::{Context, Result};
 use crate::config::pool_file::KeptFile;

@@ -27,16 +27,16 @@ pub fn start(
         format!("n{node} guard"),
         windows,
         move |windows| {
-            let how = match trespass(dpc.as_deref(), node, windows) {
-                Ok(None) => return,
-                Ok(Some(Touch {
+            match link.end_on_panic(|| trespass(dpc.as_deref(), node, windows)) {
+                Some(Ok(None)) => return,
+                Some(Ok(Some(Touch {
                     node: peer, offset, ..
-                })) => format!(
+                }))) => link.end(format!(
                     "was stopped by --isolate: it touched page {offset:#x} of node {peer}'s RAM without a grant"
-                ),
-                Err(cause) => format!("could not be given a peer's page: {cause}"),
-            };
-            link.end(how);
+                )),
+                Some(Err(cause)) => link.end(format!("could not be given a peer's page: {cause}")),
+                None => {}
+            }
             // If this fails the access waits on, which is as safe.
             let _ = windows.seal();
         },

@@ -1,8 +1,9 @@
 //! The devices on I/O ports: the serial console, and ACPI's power registers.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use cxlpod_pci::Registers;
+use parking_lot::Mutex;
 use vm_superio::serial::NoEvents;
 use vm_superio::{Serial, Trigger};
 use vmm_sys_util::eventfd::EventFd;
@@ -37,13 +38,13 @@ impl Console {
 
 impl Registers for Console {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        data.fill(self.0.lock().unwrap().read(offset as u8));
+        data.fill(self.0.lock().read(offset as u8));
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
         for &byte in data {
             // Neither the log nor the eventfd can fill up.
-            let _ = self.0.lock().unwrap().write(offset as u8, byte);
+            let _ = self.0.lock().write(offset as u8, byte);
         }
     }
 }

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use cxlpod_cxl_type3::{DeviceSet, Host};
 use cxlpod_memory::{DeviceWindow, Extent, PodMemory, Windows, pieces};
 use cxlpod_pci::MsiSink;
 use kvm_bindings::{kvm_msi, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
+use parking_lot::Mutex;
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use super::layout::{KVM_TSS, Layout};
@@ -94,7 +95,7 @@ impl Machine {
     ///
     /// The `len` bytes at `host_address` must be in one of the machine's own mappings.
     unsafe fn add_slot(&self, address: u64, host_address: u64, len: u64) -> io::Result<()> {
-        let mut slots = self.slots.lock().unwrap();
+        let mut slots = self.slots.lock();
         let count = slots.len() as u32;
         let slot = (0..count)
             .find(|it| !slots.contains_key(it))
@@ -132,7 +133,7 @@ impl Host for Machine {
     }
 
     fn unmap(&self, address: u64) {
-        let mut slots = self.slots.lock().unwrap();
+        let mut slots = self.slots.lock();
         let Some((&slot, &(_, len))) = slots.iter().find(|(_, it)| it.0 == address) else {
             return;
         };

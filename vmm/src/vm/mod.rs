@@ -34,6 +34,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::base::background::Background;
 use crate::base::error::{Context, Error, Result};
+use crate::base::panics;
 use crate::base::threads::Kind;
 use crate::config::{BootFiles, Cache, PodConfig};
 use crate::host;
@@ -116,10 +117,10 @@ impl Node {
         std::thread::scope(|scope| {
             let start = |index| scope.spawn(move || Self::start(fabric, index));
             let starting: Vec<_> = nodes.map(start).collect();
-            starting
-                .into_iter()
-                .map(|thread| thread.join().unwrap())
-                .collect()
+            // Every thread is joined, since the scope would pass on the panic of one that was not.
+            let joined: Vec<_> = starting.into_iter().map(|thread| thread.join()).collect();
+            let started = joined.into_iter().map(|it| it.map_err(panics::message));
+            started.map(|node| node.during("start a node")?).collect()
         })
     }
 
@@ -227,9 +228,8 @@ impl Node {
 
         let link = self.link.clone();
         let thread = kind.spawn(format!("n{} {name}", self.index), move || {
-            let ran = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| worker.run()));
-            if !matches!(ran, Ok(Ok(()))) {
-                link.end(format!("lost its {name} device to a fault in cxlpod"));
+            if let Some(Err(cause)) = link.end_on_panic(|| worker.run()) {
+                link.end(format!("lost its {name} device: {cause}"));
             }
         })?;
         self.devices.push((port, thread));

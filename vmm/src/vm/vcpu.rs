@@ -2,12 +2,13 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Condvar, Mutex, Once};
+use std::sync::{Arc, Once};
 use std::thread::JoinHandle;
 
 use cxlpod_pci::{Bus, Registers};
 use kvm_bindings::KVM_INTERNAL_ERROR_DELIVERY_EV;
 use kvm_ioctls::{VcpuExit, VcpuFd};
+use parking_lot::{Condvar, Mutex};
 use vmm_sys_util::signal::{Killable, SIGRTMIN, register_signal_handler, unblock_signal};
 
 use crate::base::error::Result;
@@ -35,33 +36,31 @@ pub struct Gate {
 impl Board {
     /// Closes the gate, and waits until `kick` has brought all `count` vCPUs to it.
     pub fn hold(&self, count: usize, kick: impl FnOnce()) {
-        let mut gate = self.gate.lock().unwrap();
+        let mut gate = self.gate.lock();
         gate.closed = true;
         kick();
-        drop(
-            self.gate_changed
-                .wait_while(gate, |gate| gate.still < count),
-        );
+        self.gate_changed
+            .wait_while(&mut gate, |gate| gate.still < count);
     }
 
     pub fn release(&self) {
-        self.gate.lock().unwrap().closed = false;
+        self.gate.lock().closed = false;
         self.gate_changed.notify_all();
     }
 
     fn come_to_rest(&self) {
-        self.gate.lock().unwrap().still += 1;
+        self.gate.lock().still += 1;
         self.gate_changed.notify_all();
     }
 
     /// Returns whether the vCPU had to wait.
     fn pass_gate(&self) -> bool {
-        let closed = self.gate.lock().unwrap().closed;
+        let closed = self.gate.lock().closed;
         if closed {
             self.come_to_rest();
-            let gate = self.gate.lock().unwrap();
-            let gate = self.gate_changed.wait_while(gate, |gate| gate.closed);
-            gate.unwrap().still -= 1;
+            let mut gate = self.gate.lock();
+            self.gate_changed.wait_while(&mut gate, |gate| gate.closed);
+            gate.still -= 1;
         }
         closed
     }
@@ -81,11 +80,33 @@ extern "C" fn handle_kick(_: libc::c_int, _: *mut libc::siginfo_t, _: *mut libc:
     }
 }
 
+/// Dropping it takes the flag from the signal handler, so that not even a panic leaves it dangling.
+struct ForgetFlag;
+
+impl Drop for ForgetFlag {
+    fn drop(&mut self) {
+        IMMEDIATE_EXIT.set(std::ptr::null_mut());
+    }
+}
+
 /// A running vCPU.
 pub struct Vcpu(JoinHandle<()>);
 
 impl Vcpu {
     pub fn start(name: String, mut vcpu: VcpuFd, board: Arc<Board>) -> Result<Self> {
+        Self::spawn(name, board, move |board| {
+            IMMEDIATE_EXIT.set(&raw mut vcpu.get_kvm_run().immediate_exit);
+            let _flag = ForgetFlag;
+            run(&mut vcpu, board)
+        })
+    }
+
+    /// However `run` ends, the vCPU then counts as paused. An error or a panic ends the node.
+    fn spawn(
+        name: String,
+        board: Arc<Board>,
+        run: impl FnOnce(&Board) -> Result<(), String> + Send + 'static,
+    ) -> Result<Self> {
         static HANDLER: Once = Once::new();
         HANDLER.call_once(|| {
             register_signal_handler(SIGRTMIN(), handle_kick).expect("a valid signal")
@@ -93,11 +114,9 @@ impl Vcpu {
         let thread = Kind::Vcpu.spawn(name, move || {
             // The program that started us may have left it blocked. It is valid, so this cannot fail.
             let _ = unblock_signal(SIGRTMIN());
-            IMMEDIATE_EXIT.set(&raw mut vcpu.get_kvm_run().immediate_exit);
-            if let Err(how) = run(&mut vcpu, &board) {
+            if let Some(Err(how)) = board.link.end_on_panic(|| run(&board)) {
                 board.link.end(how);
             }
-            IMMEDIATE_EXIT.set(std::ptr::null_mut());
             board.come_to_rest();
         });
         thread.map(Self)
@@ -110,7 +129,7 @@ impl Vcpu {
     }
 
     pub fn join(self) {
-        // A panic has been printed, and there is nothing else to do about it.
+        // Its panics are caught.
         let _ = self.0.join();
     }
 }
@@ -161,4 +180,40 @@ fn check_internal_error(vcpu: &mut VcpuFd) -> Result<(), String> {
     Err(format!(
         "was stopped by KVM's internal error {number} at {address:#x}: {data:x?}"
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_panic_ends_the_node_and_does_not_hold_up_a_pause() {
+        let timeout = Duration::from_secs(20);
+        let (link, _agent) = Link::open("node 3".into(), timeout).unwrap();
+        let board = Arc::new(Board {
+            memory_bus: Bus::default(),
+            port_bus: Bus::default(),
+            link: link.clone(),
+            exits: 0.into(),
+            gate: Default::default(),
+            gate_changed: Default::default(),
+        });
+        let vcpu = Vcpu::spawn("n3 vcpu0".into(), board.clone(), |_| {
+            panic!("no such register")
+        });
+        let vcpu = vcpu.unwrap();
+        let (paused, has_paused) = mpsc::channel();
+        std::thread::spawn(move || {
+            board.hold(1, || vcpu.kick());
+            paused.send(())
+        });
+        has_paused.recv_timeout(timeout).expect("the pause hangs");
+        assert_eq!(
+            link.failure().unwrap().to_string(),
+            "node 3 was stopped by a fault in cxlpod, on the thread \"n3 vcpu0\": no such register"
+        );
+    }
 }
