@@ -27,7 +27,7 @@ use std::io;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use cxlpod_protocol::{RELAY_COMMAND, Report, Request, Role, barrier};
+use cxlpod_protocol::{Failure, RELAY_COMMAND, Report, Request, Role, barrier};
 use rustix::system::{RebootCommand, reboot};
 
 use channel::Channel;
@@ -68,14 +68,15 @@ fn init() -> io::Result<std::convert::Infallible> {
 
 fn serve(channel: &Arc<Channel>) -> io::Result<()> {
     let jobs = Arc::new(Jobs::new(channel.clone()));
-    let answer = |result: io::Result<()>| match result {
+    let report = |result: Result<(), Failure>| match result {
         Ok(()) => channel.send(&Report::Done),
-        Err(error) => channel.send(&Report::Failed(error.to_string())),
+        Err(failure) => channel.send(&Report::Failed(failure)),
     };
+    let answer = |result: io::Result<()>| report(result.map_err(Failure::from));
     loop {
         match channel.receive()? {
             Request::SetUp(Role::Node(config)) => {
-                answer(node::set_up(&config).and_then(|()| jobs.open_barrier()));
+                report(node::set_up(&config).and_then(|()| Ok(jobs.open_barrier()?)));
             }
             Request::SetUp(Role::Carrier) => answer(carrier::set_up()),
             Request::AddDevice(device) => answer(cxl::add(&device)),

@@ -9,7 +9,7 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::Path;
 use std::sync::OnceLock;
 
-use cxlpod_protocol::{LOAD_DPC, Node, STORE_TAG, SYSTEM_TAG};
+use cxlpod_protocol::{Failure, Node, STORE_TAG, SYSTEM_TAG};
 use rustix::fs::{major, minor};
 use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 use rustix::process::{WaitId, WaitIdOptions, waitid};
@@ -38,8 +38,9 @@ static STORE: OnceLock<OwnedFd> = OnceLock::new();
 /// The file systems that cache the host's files, each before those underneath it.
 static LAYERS: OnceLock<Vec<File>> = OnceLock::new();
 
-pub fn set_up(node: &Node) -> io::Result<()> {
-    rustix::system::sethostname(format!("n{}", node.index).as_bytes())?;
+pub fn set_up(node: &Node) -> Result<(), Failure> {
+    rustix::system::sethostname(format!("n{}", node.index).as_bytes())
+        .during("set the host name")?;
     network::raise_loopback().during("bring up loopback")?;
     let module = File::open("/dpc.ko");
     let kmem = File::open("/kmem.ko");
@@ -57,7 +58,8 @@ pub fn set_up(node: &Node) -> io::Result<()> {
         }
     }
     if has_dpc_device()? {
-        mount_dpc(module, node.directory_timeout).during(LOAD_DPC)?;
+        mount_dpc(module, node.directory_timeout)
+            .map_err(|cause| Failure::LoadDpc(cause.to_string()))?;
     } else {
         mount(STORE_TAG, DPC, "virtiofs", c"")?;
         let device = fs::metadata(DPC)?.dev();

@@ -6,6 +6,8 @@ pub mod barrier;
 pub mod cxl;
 mod framing;
 
+use std::{fmt, io};
+
 use borsh::{BorshDeserialize, BorshSerialize};
 
 pub use framing::{receive, send};
@@ -37,9 +39,6 @@ pub const RELAY_COMMAND: &str = "relay";
 
 /// The abstract socket at which a pod in the carrier takes orders.
 pub const RELAY_SOCKET: &str = "cxlpod";
-
-/// What a node says that it cannot do, if its kernel does not take the DPC module.
-pub const LOAD_DPC: &str = "load DPC";
 
 /// Tells apart the commands that run in a guest at one time.
 pub type JobId = u32;
@@ -196,9 +195,33 @@ pub enum Report {
     /// Setting up or shutting down has succeeded.
     Done,
     /// Setting up or shutting down has failed, for this reason.
-    Failed(String),
+    Failed(Failure),
     /// Something from a command.
     Job(JobId, Output),
+}
+
+/// Why the agent could not do what it was asked.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Failure {
+    /// The kernel does not take the DPC module, for this reason. It may still do without.
+    LoadDpc(String),
+    /// Anything else, in words for the user.
+    Other(String),
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Other(error.to_string())
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::LoadDpc(reason) => write!(f, "cannot load DPC: {reason}"),
+            Self::Other(message) => f.write_str(message),
+        }
+    }
 }
 
 /// A message from one command.

@@ -55,6 +55,23 @@ impl From<cxlpod_store::OpenError> for Error {
     }
 }
 
+/// An error while a pod boots, with what decides whether to boot it again without DPC.
+#[derive(Debug)]
+pub(crate) struct BootError {
+    pub error: Error,
+    /// Why the kernel does not take the DPC module, if that is what has failed.
+    pub dpc_problem: Option<String>,
+}
+
+impl<E: Into<Error>> From<E> for BootError {
+    fn from(error: E) -> Self {
+        Self {
+            error: error.into(),
+            dpc_problem: None,
+        }
+    }
+}
+
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub(crate) trait Context<T> {

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use cxlpod_images::{BuildDpc, Cache, Guest, Kernel};
-use cxlpod_protocol::LOAD_DPC;
+use cxlpod_protocol::Failure;
 
 use super::PodConfig;
-use crate::base::error::{Error, Result};
+use crate::base::error::{BootError, Error, Result};
 
 pub(crate) struct BootFiles {
     pub vmlinux: PathBuf,
@@ -17,7 +17,7 @@ pub(crate) struct BootFiles {
 
 impl BootFiles {
     /// Builds what the cache lacks. It fails if the pod has DPC and the kernel cannot.
-    pub fn of(config: &PodConfig, build: BuildDpc) -> Result<Self> {
+    pub fn of(config: &PodConfig, build: BuildDpc) -> Result<Self, BootError> {
         let Some(path) = &config.software.kernel else {
             let guest = Guest::prepare()?;
             return Ok(Self {
@@ -29,7 +29,10 @@ impl BootFiles {
         let build = config.policy().map_or(BuildDpc::No, |_| build);
         let kernel = Kernel::prepare(&Cache::locate()?, path, build)?;
         match kernel.dpc_problem {
-            Some(problem) => Err(Error::Host(format!("cannot {LOAD_DPC}: {problem}"))),
+            Some(problem) => Err(BootError {
+                error: Error::Host(Failure::LoadDpc(problem.clone()).to_string()),
+                dpc_problem: Some(problem),
+            }),
             None => Ok(Self {
                 vmlinux: kernel.vmlinux,
                 initramfs: kernel.initramfs,

@@ -1,62 +1,52 @@
 //! Falling back to `--cache per-node` when the user's kernel cannot load DPC.
 
 use cxlpod_images::BuildDpc;
-use cxlpod_protocol::LOAD_DPC;
 
 use super::{BootFiles, Cache, PodConfig};
-use crate::base::error::{Error, Result};
+use crate::base::error::{BootError, Error, Result};
 use crate::base::stdio::say;
 
 /// Fills the cache with what such a pod boots. That is slow in the carrier, so it is done outside.
 pub(crate) fn prepare(config: &PodConfig) -> Result<()> {
     config.software.image()?;
     match BootFiles::of(config, BuildDpc::Again) {
-        Err(error) if dpc_problem(config, &error).is_none() => Err(error),
-        Err(error) if !may_fall_back(config) => Err(insisting(config, error)),
-        _ => Ok(()),
+        Ok(_) => Ok(()),
+        Err(failure) => reason_to_fall_back(config, failure).map(drop),
     }
 }
 
 /// Runs `boot`, and once more without DPC if that is what failed and the user allows it.
 pub(crate) fn falling_back<T>(
     config: &PodConfig,
-    boot: impl Fn(&PodConfig) -> Result<T>,
+    boot: impl Fn(&PodConfig) -> Result<T, BootError>,
 ) -> Result<T> {
-    let error = match boot(config) {
+    let problem = match boot(config) {
         Ok(pod) => return Ok(pod),
-        Err(error) => error,
+        Err(failure) => reason_to_fall_back(config, failure)?,
     };
-    match dpc_problem(config, &error) {
-        None => Err(error),
-        Some(_) if !may_fall_back(config) => Err(insisting(config, error)),
-        Some(problem) => {
-            say(format_args!(
-                "falling back to --cache per-node, because DPC cannot load: {problem}"
-            ));
-            let mut config = config.clone();
-            config.cache = Cache::PerNode;
-            boot(&config)
-        }
+    say(format_args!(
+        "falling back to --cache per-node, because DPC cannot load: {problem}"
+    ));
+    let mut config = config.clone();
+    config.cache = Cache::PerNode;
+    boot(&config).map_err(|failure| failure.error)
+}
+
+/// Why DPC did not load, if the pod may go on without it. Otherwise the error for the user.
+fn reason_to_fall_back(config: &PodConfig, failure: BootError) -> Result<String> {
+    let BootError { error, dpc_problem } = failure;
+    // If our own kernel does not take the module, that is a fault, and must not be hidden.
+    let is_users_kernel = config.software.kernel.is_some();
+    let Some(problem) = dpc_problem.filter(|_| is_users_kernel && config.policy().is_some()) else {
+        return Err(error);
+    };
+    if config.software.may_fall_back && config.needs_dpc().is_none() {
+        return Ok(problem);
     }
-}
-
-fn may_fall_back(config: &PodConfig) -> bool {
-    config.software.may_fall_back && config.needs_dpc().is_none()
-}
-
-/// Why the user's kernel did not take DPC, if that is what `error` says. With our own it is a fault.
-fn dpc_problem(config: &PodConfig, error: &Error) -> Option<String> {
-    config.software.kernel.as_ref().and(config.policy())?;
-    let message = error.to_string();
-    let (_, problem) = message.split_once(&format!("cannot {LOAD_DPC}: "))?;
-    Some(problem.to_owned())
-}
-
-fn insisting(config: &PodConfig, error: Error) -> Error {
     let cache = format!("--cache {}", config.cache);
     let option = config.needs_dpc().unwrap_or(&cache);
     let fix = "this kernel can run with --cache per-node";
-    Error::Host(format!("{error}\n{option} needs DPC; {fix}"))
+    Err(Error::Host(format!("{error}\n{option} needs DPC; {fix}")))
 }
 
 #[cfg(test)]
@@ -65,22 +55,42 @@ mod tests {
 
     use super::*;
 
+    fn failure(dpc_problem: Option<&str>) -> BootError {
+        BootError {
+            error: Error::Guest("node 0 did not boot".into()),
+            dpc_problem: dpc_problem.map(String::from),
+        }
+    }
+
     #[test]
     fn only_a_users_kernel_without_dpc_falls_back_and_only_if_allowed() {
-        let outcome = |kernel: Option<&str>, allowed, action: &str| {
+        let outcome = |kernel: Option<&str>, allowed, dpc_problem| {
             let mut config = PodConfig::default();
             config.software.kernel = kernel.map(PathBuf::from);
             config.software.may_fall_back = allowed;
             let booted = falling_back(&config, |config| match config.cache {
-                Cache::Strong => Err(Error::Guest(format!("node 0: cannot {action}: no"))),
+                Cache::Strong => Err(failure(dpc_problem)),
                 cache => Ok(cache),
             });
             booted.ok()
         };
-        assert_eq!(outcome(Some("k"), true, LOAD_DPC), Some(Cache::PerNode));
-        assert_eq!(outcome(Some("k"), false, LOAD_DPC), None);
-        assert_eq!(outcome(Some("k"), true, "mount overlay"), None);
-        assert_eq!(outcome(None, true, LOAD_DPC), None);
+        assert_eq!(outcome(Some("k"), true, Some("no")), Some(Cache::PerNode));
+        assert_eq!(outcome(Some("k"), false, Some("no")), None);
+        assert_eq!(outcome(Some("k"), true, None), None);
+        assert_eq!(outcome(None, true, Some("no")), None);
+    }
+
+    #[test]
+    fn another_failure_with_the_same_words_does_not_fall_back() {
+        let mut config = PodConfig::default();
+        config.software.kernel = Some("k".into());
+        config.software.may_fall_back = true;
+        let said = "node 0: cannot mount /logs/cannot load DPC: why: Not a directory";
+        let booted = falling_back(&config, |config| match config.cache {
+            Cache::Strong => Err(Error::Guest(said.into()).into()),
+            _ => Ok(()),
+        });
+        assert!(matches!(booted, Err(Error::Guest(it)) if it == said));
     }
 
     #[test]
@@ -90,7 +100,7 @@ mod tests {
         config.software.may_fall_back = true;
         config.migrate = crate::config::Migrate::On;
         let booted = falling_back(&config, |config| match config.cache {
-            Cache::Strong => Err(Error::Guest(format!("node 0: cannot {LOAD_DPC}: no"))),
+            Cache::Strong => Err(failure(Some("no"))),
             _ => Ok(()),
         });
         let said = booted.unwrap_err().to_string();

@@ -13,10 +13,10 @@ use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 use std::time::{Duration, UNIX_EPOCH};
 
-use cxlpod_protocol::{HEARTBEAT, JobId, Output, Report, Request};
+use cxlpod_protocol::{Failure, HEARTBEAT, JobId, Output, Report, Request};
 use parking_lot::{Condvar, Mutex};
 
-use crate::base::error::{Context, Error, Result};
+use crate::base::error::{BootError, Context, Error, Result};
 use crate::base::panics;
 use crate::base::stop::{POLL, Stop};
 use crate::base::threads::Kind;
@@ -42,7 +42,7 @@ pub(crate) struct Link {
 #[derive(Default)]
 struct State {
     /// The answer to setting up or shutting down.
-    answer: Option<Result<(), String>>,
+    answer: Option<Result<(), Failure>>,
     /// How the guest ended, to follow its name.
     end: Option<String>,
     /// For how long the guest may be silent, unless it is booting or paused.
@@ -94,7 +94,7 @@ impl Link {
                     continue;
                 }
                 Report::Done => Ok(()),
-                Report::Failed(reason) => Err(reason.replace(char::is_control, " ")),
+                Report::Failed(failure) => Err(failure),
                 Report::Job(id, output) => {
                     let job = self.state.lock().jobs.get(&id).cloned();
                     if let Some((place, events)) = job {
@@ -197,6 +197,16 @@ impl Link {
     /// Waits for the guest to have done what it was [asked](Self::ask). Heartbeats do not show that
     /// it ever will, so it has hung if `progress` stands still for too long.
     pub fn answer(&self, stop: &Stop, progress: impl Fn() -> u64) -> Result<()> {
+        self.await_answer(stop, progress)
+            .map_err(|failure| failure.error)
+    }
+
+    /// The [answer](Self::answer) to [`Request::SetUp`], whose error tells whether DPC is to blame.
+    pub fn await_set_up(&self, stop: &Stop) -> Result<(), BootError> {
+        self.await_answer(stop, || 0)
+    }
+
+    fn await_answer(&self, stop: &Stop, progress: impl Fn() -> u64) -> Result<(), BootError> {
         let limit = ANSWER_TIMEOUT_FACTOR * self.timeout;
         let (mut seen, mut idle) = (progress(), Duration::ZERO);
         loop {
@@ -213,13 +223,24 @@ impl Link {
             let undecided = |state: &mut State| state.answer.is_none() && state.end.is_none();
             self.changed.wait_while_for(&mut state, undecided, POLL);
             if let Some(answer) = &state.answer {
-                let failed = |reason| format!("{}: {reason}{}", self.name, self.log.text());
-                return answer.clone().map_err(failed).map_err(Error::Guest);
+                return answer.clone().map_err(|failure| self.explain(&failure));
             }
             drop(state);
             if let Some(error) = self.failure().or(stop.signal().map(Error::Stopped)) {
-                return Err(error);
+                return Err(error.into());
             }
+        }
+    }
+
+    /// The agent's words, without the control characters that could drive a terminal, and the log.
+    fn explain(&self, failure: &Failure) -> BootError {
+        let with_log = |text: &str| text.replace(char::is_control, " ") + &self.log.text();
+        BootError {
+            error: Error::Guest(format!("{}: {}", self.name, with_log(&failure.to_string()))),
+            dpc_problem: match failure {
+                Failure::LoadDpc(reason) => Some(with_log(reason)),
+                Failure::Other(_) => None,
+            },
         }
     }
 
@@ -271,6 +292,21 @@ mod tests {
 
     fn open() -> (Arc<Link>, UnixStream) {
         Link::open("node 3".into(), Duration::from_secs(60)).unwrap()
+    }
+
+    #[test]
+    fn only_the_kind_of_a_failure_blames_dpc() {
+        for (failure, problem) in [
+            (Failure::LoadDpc("no\x1bway".into()), Some("no way")),
+            (Failure::Other("cannot load DPC: no way".into()), None),
+        ] {
+            let (link, agent) = open();
+            cxlpod_protocol::send(&agent, &Report::Failed(failure)).unwrap();
+            let failure = link.await_set_up(&Stop::default()).unwrap_err();
+            assert_eq!(failure.dpc_problem.as_deref(), problem);
+            let said = "node 3: cannot load DPC: no way";
+            assert!(matches!(failure.error, Error::Guest(it) if it == said));
+        }
     }
 
     #[test]

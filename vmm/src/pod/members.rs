@@ -7,7 +7,7 @@ use cxlpod_protocol::{Request, Role};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::NodeState;
-use crate::base::error::{Error, Result};
+use crate::base::error::{BootError, Error, Result};
 use crate::base::stop::{POLL, Stop};
 use crate::link::Link;
 use crate::vm::{Fabric, Node};
@@ -42,7 +42,11 @@ struct Watch {
 }
 
 impl Members {
-    pub fn boot(fabric: Fabric, role: cxlpod_protocol::Node, stop: &Stop) -> Result<Self> {
+    pub fn boot(
+        fabric: Fabric,
+        role: cxlpod_protocol::Node,
+        stop: &Stop,
+    ) -> Result<Self, BootError> {
         let count = fabric.config.nodes;
         let nodes = Node::start_all(&fabric, 0..count)?;
         let slots = nodes.into_iter().map(|node| Slot {
@@ -73,13 +77,13 @@ impl Members {
         self.link(index).ask(&Request::SetUp(Role::Node(role)));
     }
 
-    fn await_ready(&self, index: usize, stop: &Stop) -> Result<()> {
+    fn await_ready(&self, index: usize, stop: &Stop) -> Result<(), BootError> {
         let link = self.link(index);
-        let ready = link.answer(stop, || 0);
+        let ready = link.await_set_up(stop);
         ready.inspect_err(|_| link.end("did not boot".to_owned()))?;
         link.limit_silence(Some(self.fabric.fence_timeout()));
         tracing::debug!(node = index, "ready");
-        self.shift(index, NodeState::Booting, NodeState::Running, |_| {})
+        Ok(self.shift(index, NodeState::Booting, NodeState::Running, |_| {})?)
     }
 
     fn slot(&self, index: usize) -> MutexGuard<'_, Slot> {
@@ -230,6 +234,7 @@ impl Members {
         drop((slot, watch));
         self.set_up(index);
         self.await_ready(index, stop)
+            .map_err(|failure| failure.error)
     }
 
     pub fn pause(&self, index: usize) -> Result<()> {

@@ -25,7 +25,7 @@ use cxlpod_virtio::Switch;
 use cxlpod_virtio_fs_dpc::dpc::{Dpc, Flusher};
 
 use crate::base::background::Background;
-use crate::base::error::{Context, Error, Result};
+use crate::base::error::{BootError, Context, Error, Result};
 use crate::base::scratch::Scratch;
 use crate::base::stop::{POLL, Stop};
 use crate::base::threads::Kind;
@@ -71,11 +71,11 @@ impl Pod {
         fallback::falling_back(config, |config| Self::boot_once(config, host_root, stop))
     }
 
-    fn boot_once(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self> {
+    fn boot_once(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self, BootError> {
         config.check()?;
         let kvm = match Kvm::probe() {
             Kvm::Usable => kvm_ioctls::Kvm::new().during("open /dev/kvm")?,
-            kvm => return Err(Error::Host(kvm.to_string())),
+            kvm => return Err(Error::Host(kvm.to_string()).into()),
         };
         if config.isolate
             && let Err(cause) = Windows::check()
@@ -83,7 +83,7 @@ impl Pod {
             return Err(Error::Host(format!(
                 "--isolate needs userfaultfd of Linux 5.14 or later: {cause}; get access to \
                  /dev/userfaultfd, run `sudo sysctl vm.unprivileged_userfaultfd=1`, or add --accel carrier"
-            )));
+            )).into());
         }
         let images = BootFiles::of(config, cxlpod_images::BuildDpc::Once)?;
         let started = Instant::now();
