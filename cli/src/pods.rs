@@ -78,7 +78,7 @@ pub fn shell(name: &Name, node: usize) -> Result<u8> {
     let mut job = Job::new(["/bin/sh", "-c", best]);
     (job.on, job.stdin) = (Some(vec![node]), Some(Box::new(Patient::stdin()) as _));
     let raw_mode = RawMode::enter()?;
-    job.terminal = raw_mode.as_ref().map(RawMode::terminal);
+    job.terminal = raw_mode.as_ref().map(RawMode::terminal).transpose()?;
     Ok(run(client, job)?.exit_code())
 }
 

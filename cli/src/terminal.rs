@@ -1,11 +1,12 @@
 //! Handing the user's terminal over to a node.
 
 use std::io;
-use std::time::Duration;
 
 use cxlpod_vmm::Terminal;
 use rustix::stdio::stdin;
 use rustix::termios::{OptionalActions, Termios, isatty, tcgetattr, tcgetwinsize, tcsetattr};
+use signal_hook::consts::SIGWINCH;
+use signal_hook::iterator::Signals;
 
 /// While this lives, every key goes to the node, Ctrl-C too.
 pub struct RawMode(Termios);
@@ -24,20 +25,20 @@ impl RawMode {
     }
 
     /// A terminal like the user's, which follows its size from now on.
-    pub fn terminal(&self) -> Terminal {
+    pub fn terminal(&self) -> io::Result<Terminal> {
+        let mut resizes = Signals::new([SIGWINCH])?;
         let size = || tcgetwinsize(stdin()).map_or((24, 80), |size| (size.ws_row, size.ws_col));
         let (rows, columns) = size();
         let kind = std::env::var_os("TERM").unwrap_or_else(|| "vt100".into());
         let terminal = Terminal::new(kind, rows, columns);
         let follower = terminal.clone();
         std::thread::spawn(move || {
-            loop {
-                std::thread::sleep(Duration::from_millis(100));
+            for _ in &mut resizes {
                 let (rows, columns) = size();
                 follower.resize(rows, columns);
             }
         });
-        terminal
+        Ok(terminal)
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod background;
 pub(crate) mod error;
+pub(crate) mod event;
 pub(crate) mod panics;
 pub(crate) mod scratch;
 pub(crate) mod size;

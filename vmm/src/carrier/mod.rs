@@ -20,10 +20,11 @@ use cxlpod_protocol::{Request, Role, Status};
 use cxlpod_store::Store;
 
 use crate::base::error::{Context, Error, Result};
+use crate::base::event::SLOW_TICK;
 use crate::base::scratch::Scratch;
 use crate::base::size::MIB;
 use crate::base::stdio::{Patient, say};
-use crate::base::stop::{POLL, Stop};
+use crate::base::stop::Stop;
 use crate::config::{PodConfig, pool_file};
 use crate::host::in_carrier::{BOOT_VARIABLE, MACHINE_VARIABLE};
 use crate::host::{self, Machine};
@@ -158,14 +159,15 @@ fn environment(boot_time: Duration, scratch: &Path) -> Result<Vec<(OsString, OsS
 fn supervise(mut running: Running, needs: &Needs, link: &Arc<Link>, stop: &Stop) -> Result<Status> {
     let mut passed_on = false;
     loop {
-        let mut wait = POLL;
-        if let Some(listener) = &needs.listener {
-            let connection = listener.accept(std::mem::take(&mut wait));
-            connection
-                .into_iter()
-                .for_each(|connection| relay::pass_on(connection, link.clone()));
+        let listener = needs.listener.as_ref();
+        if let Some(connection) = listener.and_then(Listener::accept) {
+            relay::pass_on(connection, link.clone());
         }
-        if let Some(statuses) = running.wait(wait)? {
+        let others = [
+            listener.and_then(Listener::source),
+            stop.source().filter(|_| !passed_on),
+        ];
+        if let Some(statuses) = running.wait(SLOW_TICK, &others)? {
             return Ok(statuses[0]);
         }
         if let Some(signal) = stop.signal().filter(|_| !passed_on) {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use cxlpod_protocol::{RELAY_COMMAND, RELAY_SOCKET};
 
 use super::Listener;
-use crate::base::stop::POLL;
+use crate::base::event::SLOW_TICK;
 use crate::job::{Guest, Job, OnFailure, Running};
 use crate::link::Link;
 
@@ -31,7 +31,7 @@ pub(super) fn pass_on(connection: UnixStream, link: Arc<Link>) {
             environment: Vec::new(),
         };
         if let Ok(mut running) = Running::start(job, vec![guest], "/".into(), OnFailure::End) {
-            while let Ok(None) = running.wait(10 * POLL) {}
+            while let Ok(None) = running.wait(SLOW_TICK, &[]) {}
         }
         connection.shutdown(Shutdown::Both).ok()
     };

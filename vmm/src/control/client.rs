@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Instant;
 
@@ -12,8 +12,9 @@ use cxlpod_protocol::{receive, send};
 use super::home::Home;
 use super::messages::{Answer, Exec, Followup, Order, VERSION};
 use crate::base::error::{Context, Error, Result};
-use crate::base::stop::{POLL, Stop};
-use crate::job::{Job, Outcome};
+use crate::base::event::{self, Event, SLOW_TICK};
+use crate::base::stop::Stop;
+use crate::job::{Job, Outcome, Terminal};
 use crate::pod::{DeviceAction, DeviceOrder, NodeAction, Stats, Topology};
 
 /// How long to wait for a stopped job's last output, which may be stuck in a pipe.
@@ -26,9 +27,21 @@ pub struct Client {
 }
 
 /// What the threads of an `exec` tell the one that talks to the pod.
-enum Event {
+enum News {
     Stdin(Vec<u8>),
     End(io::Result<Option<Answer>>),
+}
+
+/// Sends [`News`], and wakes its receiver.
+#[derive(Clone)]
+struct NewsSender(mpsc::Sender<News>, Arc<Event>);
+
+impl NewsSender {
+    fn send(&self, news: News) {
+        // The job may be over.
+        let _ = self.0.send(news);
+        self.1.set();
+    }
 }
 
 impl Client {
@@ -105,25 +118,33 @@ impl Client {
             terminal: kind.zip(size),
         }))?;
 
-        let (events, inbox) = mpsc::channel();
+        let (sender, inbox) = mpsc::channel();
+        let arrived = Arc::new(Event::default());
+        let news = NewsSender(sender, arrived.clone());
         let (want, wanted) = mpsc::channel();
         let (stdin, to_us) = (
             job.stdin.unwrap_or_else(|| Box::new(io::empty())),
-            events.clone(),
+            news.clone(),
         );
         thread::spawn(move || read_input(stdin, &wanted, &to_us));
         let socket = self.socket.try_clone().during("talk to the pod")?;
         let outputs = [job.stdout, job.stderr];
-        thread::spawn(move || events.send(Event::End(print_output(&socket, outputs, &want))));
+        thread::spawn(move || news.send(News::End(print_output(&socket, outputs, &want))));
 
         let mut stopped: Option<(i32, Instant)> = None;
         loop {
+            let resized = job.terminal.as_ref().and_then(Terminal::source);
+            let raised = stop.source().filter(|_| stopped.is_none());
+            event::wait(&[arrived.source(), resized, raised], SLOW_TICK);
+            arrived.clear();
             let mut followups = Vec::new();
-            match inbox.recv_timeout(POLL) {
-                Ok(Event::Stdin(chunk)) => followups.push(Followup::Stdin(chunk)),
-                Ok(Event::End(end)) => return self.outcome(end),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return Err(self.home.gone()),
+            loop {
+                match inbox.try_recv() {
+                    Ok(News::Stdin(chunk)) => followups.push(Followup::Stdin(chunk)),
+                    Ok(News::End(end)) => return self.outcome(end),
+                    Err(mpsc::TryRecvError::Empty) => break,
+                    Err(mpsc::TryRecvError::Disconnected) => return Err(self.home.gone()),
+                }
             }
             match (stopped, stop.signal()) {
                 (Some((signal, at)), _) if at.elapsed() > LAST_OUTPUT => {
@@ -184,9 +205,9 @@ impl Drop for Client {
     }
 }
 
-fn read_input(mut stdin: impl Read, wanted: &mpsc::Receiver<()>, events: &mpsc::Sender<Event>) {
+fn read_input(mut stdin: impl Read, wanted: &mpsc::Receiver<()>, news: &NewsSender) {
     for () in wanted {
-        let _ = events.send(Event::Stdin(crate::job::read_chunk(&mut stdin)));
+        news.send(News::Stdin(crate::job::read_chunk(&mut stdin)));
     }
 }
 

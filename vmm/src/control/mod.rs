@@ -10,7 +10,8 @@ mod server;
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::{ChildStdout, Command, Stdio};
+use std::sync::{Arc, mpsc};
 
 pub use client::Client;
 pub use cxlpod_cxl_type3::{Fault, Severity};
@@ -18,6 +19,7 @@ pub use cxlpod_cxl_type3::{Fault, Severity};
 pub use crate::pod::{DeviceAction, NodeAction};
 
 use crate::base::error::{Context, Error, Result};
+use crate::base::event::{self, Event, SLOW_TICK};
 use crate::base::stdio::Patient;
 use crate::base::stop::Stop;
 use crate::carrier::{self, Accel, Needs};
@@ -43,17 +45,7 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
     let stop = Stop::on_signals();
     let mut process = process.spawn().during("start the pod's process")?;
 
-    let output = BufReader::new(process.stdout.take().expect("it is piped"));
-    let reader = std::thread::spawn(|| {
-        output
-            .lines()
-            .map_while(Result::ok)
-            .any(|line| line == READY)
-    });
-    while !reader.is_finished() && stop.signal().is_none() {
-        std::thread::sleep(crate::base::stop::POLL / 10);
-    }
-    let ready = stop.signal().is_none() && reader.join().unwrap_or(false);
+    let ready = await_ready(process.stdout.take().expect("it is piped"), &stop);
     let code = if ready {
         0
     } else {
@@ -72,6 +64,26 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
         home.remove();
     }
     Ok(code)
+}
+
+/// Whether the pod's process says that it is ready, before it ends or `stop` is raised.
+fn await_ready(output: ChildStdout, stop: &Stop) -> bool {
+    let (found, verdict) = mpsc::channel();
+    let read = Arc::new(Event::default());
+    let has_read = read.clone();
+    std::thread::spawn(move || {
+        let mut lines = BufReader::new(output).lines().map_while(Result::ok);
+        // Nobody listens after a stop.
+        let _ = found.send(lines.any(|line| line == READY));
+        has_read.set();
+    });
+    while stop.signal().is_none() {
+        if let Ok(is_ready) = verdict.try_recv() {
+            return is_ready;
+        }
+        event::wait(&[read.source(), stop.source()], SLOW_TICK);
+    }
+    false
 }
 
 /// Boots the pod that [`up`] has started this process for, and serves it until it is taken down.

@@ -17,8 +17,9 @@ use parking_lot::Mutex;
 use super::READY;
 use super::messages::{Answer, Exec, Followup, Order, VERSION};
 use crate::base::error::{Error, Result};
+use crate::base::event::{self, TICK};
 use crate::base::stdio::say;
-use crate::base::stop::{POLL, Stop};
+use crate::base::stop::Stop;
 use crate::carrier::Listener;
 use crate::config::PodConfig;
 use crate::job::{Job, Terminal};
@@ -38,7 +39,8 @@ pub(super) fn run(config: &PodConfig, listener: &Listener) -> Result<u8> {
     let (connected, all_closed) = mpsc::channel::<()>();
     while stop.signal().is_none() {
         pod.supervise();
-        if let Some(socket) = listener.accept(POLL) {
+        event::wait(&[listener.source(), stop.source()], TICK);
+        if let Some(socket) = listener.accept() {
             let connection = Connection(Arc::new((socket, Mutex::default())));
             let shared = (
                 pod.clone(),

@@ -6,8 +6,8 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
-use std::time::Duration;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TryRecvError};
+use std::time::{Duration, Instant};
 
 use cxlpod_protocol::{
     CHUNK, Command, Input, JobId, Output, Request, Status, Stdin, Stream, WINDOW, WindowSize,
@@ -17,10 +17,10 @@ use super::barrier::Barrier;
 use super::output::Merger;
 use super::{Job, Outcome, Terminal};
 use crate::base::error::{Context, Error, Result};
-use crate::base::stop::POLL;
+use crate::base::event::{self, Event, SLOW_TICK, Source};
 use crate::base::threads::Kind;
 use crate::config::not_started;
-use crate::link::{Event, Link};
+use crate::link::{JobNews, Link};
 
 /// One of the guests that run a job.
 pub(crate) struct Guest {
@@ -68,6 +68,8 @@ impl Party {
 pub(crate) struct Running {
     party: Party,
     result: Receiver<Result<Vec<Status>>>,
+    /// Set once there is a result.
+    ended: Arc<Event>,
     /// The user's terminal, and the size that the guest has been told.
     terminal: Option<(Terminal, WindowSize)>,
 }
@@ -127,14 +129,17 @@ impl Running {
             guest.link.tell_time();
             guest.link.send(&Request::Start(party.id, command));
         }
+        let ended = Arc::new(Event::default());
         let running = Self {
             party,
             result,
+            ended: ended.clone(),
             terminal,
         };
         Kind::Stream.spawn("job output".into(), move || {
             // Nobody waits for a job that was given up.
             let _ = finished.send(collector.run(&inbox));
+            ended.set();
         })?;
         if let Some(stdin) = stdin {
             let party = running.party.clone();
@@ -151,17 +156,28 @@ impl Running {
         self.party.tell_all(&Input::Signal(signal));
     }
 
-    /// Gives each guest's status if the job ends within `limit`.
-    pub fn wait(&mut self, limit: Duration) -> Result<Option<Vec<Status>>> {
-        if let Some((terminal, told)) = &mut self.terminal
-            && *told != terminal.size()
-        {
-            *told = terminal.size();
-            self.party.tell_all(&Input::Resize(*told));
+    /// Gives each guest's status if the job ends within `limit`, and before one of `others` is ready.
+    pub fn wait(&mut self, limit: Duration, others: &[Source<'_>]) -> Result<Option<Vec<Status>>> {
+        let started = Instant::now();
+        loop {
+            self.pass_on_resize();
+            let resized = self.terminal.as_ref().and_then(|(it, _)| it.source());
+            let sources = [&[self.ended.source(), resized], others].concat();
+            let woken = event::wait(&sources, limit.saturating_sub(started.elapsed()));
+            match self.result.try_recv() {
+                Err(TryRecvError::Empty) if woken && !event::wait(others, Duration::ZERO) => {}
+                Err(TryRecvError::Empty) => return self.party.failure().map_or(Ok(None), Err),
+                result => return result.during("collect the command's output")?.map(Some),
+            }
         }
-        match self.result.recv_timeout(limit) {
-            Err(RecvTimeoutError::Timeout) => self.party.failure().map_or(Ok(None), Err),
-            result => result.during("collect the command's output")?.map(Some),
+    }
+
+    fn pass_on_resize(&mut self) {
+        if let Some((terminal, told)) = &mut self.terminal {
+            let size = terminal.size();
+            if std::mem::replace(told, size) != size {
+                self.party.tell_all(&Input::Resize(size));
+            }
         }
     }
 
@@ -225,12 +241,12 @@ struct Collector {
 }
 
 impl Collector {
-    fn run(mut self, inbox: &Receiver<Event>) -> Result<Vec<Status>> {
+    fn run(mut self, inbox: &Receiver<JobNews>) -> Result<Vec<Status>> {
         loop {
             if let Some(statuses) = self.statuses.iter().copied().collect() {
                 return Ok(statuses);
             }
-            match inbox.recv_timeout(10 * POLL) {
+            match inbox.recv_timeout(SLOW_TICK) {
                 Ok((place, Some(output))) => self.handle(place, output)?,
                 Ok((place, None)) => self.mourn(place)?,
                 // The word of a failure is dropped if the inbox is full.
@@ -300,5 +316,66 @@ impl Collector {
             }
             printed => printed.during("write the command's output"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+    use std::thread;
+
+    use cxlpod_protocol::{Report, receive, send};
+
+    use super::*;
+    use crate::base::stop::Stop;
+
+    /// A wait that nothing wakes takes this long.
+    const LONG: Duration = Duration::from_secs(60);
+
+    /// The test plays the agent, on the socket.
+    fn start(job: Job) -> (Running, UnixStream) {
+        let (link, agent) = Link::open("node 0".into(), LONG).unwrap();
+        agent.set_read_timeout(Some(LONG / 2)).unwrap();
+        let guest = Guest {
+            node: 0,
+            link,
+            environment: Vec::new(),
+        };
+        let running = Running::start(job, vec![guest], "/".into(), OnFailure::End);
+        (running.unwrap(), agent)
+    }
+
+    #[test]
+    fn a_stop_wakes_the_wait() {
+        let (mut running, _agent) = start(Job::new(["true"]));
+        let (stop, started) = (Stop::default(), Instant::now());
+        thread::scope(|scope| {
+            scope.spawn(|| stop.raise(libc::SIGINT));
+            assert_eq!(running.wait(LONG, &[stop.source()]).unwrap(), None);
+        });
+        assert!(started.elapsed() < LONG);
+    }
+
+    #[test]
+    fn a_resize_is_passed_on_during_the_wait_which_only_the_jobs_end_ends() {
+        let terminal = Terminal::new("vt100".into(), 24, 80);
+        let mut job = Job::new(["sh"]);
+        job.terminal = Some(terminal.clone());
+        job.stdin = Some(Box::new(io::empty()));
+        let (mut running, agent) = start(job);
+        let (id, started) = (running.party.id, Instant::now());
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                for rows in 30..33 {
+                    terminal.resize(rows, 99);
+                    let resize = Request::Job(id, Input::Resize(WindowSize { rows, columns: 99 }));
+                    while receive::<Request>(&agent).unwrap() != resize {}
+                }
+                send(&agent, &Report::Job(id, Output::Exited(Status::Code(6)))).unwrap();
+            });
+            let statuses = running.wait(LONG, &[]).unwrap();
+            assert_eq!(statuses, Some(vec![Status::Code(6)]));
+        });
+        assert!(started.elapsed() < LONG);
     }
 }

@@ -11,19 +11,20 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use cxlpod_protocol::{Failure, HEARTBEAT, JobId, Output, Report, Request};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
 use crate::base::error::{BootError, Context, Error, Result};
+use crate::base::event::{self, Event, TICK};
 use crate::base::panics;
-use crate::base::stop::{POLL, Stop};
+use crate::base::stop::Stop;
 use crate::base::threads::Kind;
 use kernel_log::KernelLog;
 
 /// What a job hears from a guest: its place among the job's guests, and nothing if it has failed.
-pub(crate) type Event = (usize, Option<Output>);
+pub(crate) type JobNews = (usize, Option<Output>);
 
 /// Setting up and shutting down may take this many times as long as a guest may be silent.
 const ANSWER_TIMEOUT_FACTOR: u32 = 4;
@@ -36,7 +37,8 @@ pub(crate) struct Link {
     socket: UnixStream,
     sending: Mutex<()>,
     state: Mutex<State>,
-    changed: Condvar,
+    /// Set when the guest has answered or ended.
+    changed: Event,
 }
 
 #[derive(Default)]
@@ -47,7 +49,7 @@ struct State {
     end: Option<String>,
     /// For how long the guest may be silent, unless it is booting or paused.
     silence_limit: Option<Duration>,
-    jobs: BTreeMap<JobId, (usize, SyncSender<Event>)>,
+    jobs: BTreeMap<JobId, (usize, SyncSender<JobNews>)>,
 }
 
 impl Link {
@@ -66,7 +68,7 @@ impl Link {
             socket,
             sending: Mutex::default(),
             state: Mutex::default(),
-            changed: Condvar::new(),
+            changed: Event::default(),
         });
         let listener = link.clone();
         Kind::Stream.spawn(format!("{} link", link.name), move || {
@@ -105,7 +107,7 @@ impl Link {
                 }
             };
             self.state.lock().answer = Some(answer);
-            self.changed.notify_all();
+            self.changed.set();
         }
     }
 
@@ -119,7 +121,7 @@ impl Link {
             });
             std::mem::take(&mut state.jobs)
         };
-        self.changed.notify_all();
+        self.changed.set();
         // This wakes our own reader and any sender. It fails if the other end has closed.
         let _ = self.socket.shutdown(Shutdown::Both);
         for (place, events) in jobs.into_values() {
@@ -211,23 +213,25 @@ impl Link {
         let (mut seen, mut idle) = (progress(), Duration::ZERO);
         loop {
             let now = progress();
-            idle = if std::mem::replace(&mut seen, now) == now {
-                idle + POLL
-            } else {
-                POLL
-            };
+            if std::mem::replace(&mut seen, now) != now {
+                idle = Duration::ZERO;
+            }
             if idle > limit {
                 self.end(format!("hung: it gave no answer in {limit:?}"));
             }
-            let mut state = self.state.lock();
-            let undecided = |state: &mut State| state.answer.is_none() && state.end.is_none();
-            self.changed.wait_while_for(&mut state, undecided, POLL);
-            if let Some(answer) = &state.answer {
-                return answer.clone().map_err(|failure| self.explain(&failure));
+            self.changed.clear();
+            // A guest may end just after it has answered, so the end is looked at first.
+            let ended = self.failure();
+            let answer = self.state.lock().answer.clone();
+            if let Some(answer) = answer {
+                return answer.map_err(|failure| self.explain(&failure));
             }
-            drop(state);
-            if let Some(error) = self.failure().or(stop.signal().map(Error::Stopped)) {
+            if let Some(error) = ended.or(stop.check().err()) {
                 return Err(error.into());
+            }
+            // Counting the ticks, and not the clock, leaves out any time spent under Ctrl-Z.
+            if !event::wait(&[self.changed.source(), stop.source()], TICK) {
+                idle += TICK;
             }
         }
     }
@@ -246,13 +250,18 @@ impl Link {
 
     /// Waits for the guest to end, for `limit` at most.
     pub fn await_end(&self, limit: Duration) {
-        let is_alive = |state: &mut State| state.end.is_none();
-        self.changed
-            .wait_while_for(&mut self.state.lock(), is_alive, limit);
+        let started = Instant::now();
+        loop {
+            self.changed.clear();
+            if self.has_ended() || started.elapsed() >= limit {
+                return;
+            }
+            event::wait(&[self.changed.source()], TICK);
+        }
     }
 
     /// Passes what the guest says about job `id` to `events`, or with none, stops doing so.
-    pub fn route(&self, id: JobId, events: Option<(usize, SyncSender<Event>)>) {
+    pub fn route(&self, id: JobId, events: Option<(usize, SyncSender<JobNews>)>) {
         let jobs = &mut self.state.lock().jobs;
         match events {
             Some(events) => jobs.insert(id, events),

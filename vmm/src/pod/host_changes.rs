@@ -7,7 +7,8 @@ use cxlpod_virtio_fs_dpc::dpc::Dpc;
 
 use super::Pod;
 use crate::base::background::Background;
-use crate::base::stop::{POLL, Stop};
+use crate::base::event::TICK;
+use crate::base::stop::Stop;
 use crate::base::threads::Kind;
 
 /// Between batches of events. Those about one file merge, and a file that the host keeps writing
@@ -35,7 +36,7 @@ impl Pod {
         if let Some(dpc) = &self.members.fabric.dpc {
             let mut reloading = dpc.refresh();
             // A node that does not drop its old pages is fenced.
-            while !dpc.await_reloads(&mut reloading, POLL)
+            while !dpc.await_reloads(&mut reloading, TICK)
                 && stop.signal().or(self.stop.signal()).is_none()
             {
                 self.members.supervise();

@@ -8,7 +8,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::NodeState;
 use crate::base::error::{BootError, Error, Result};
-use crate::base::stop::{POLL, Stop};
+use crate::base::event::TICK;
+use crate::base::stop::Stop;
 use crate::link::Link;
 use crate::vm::{Fabric, Node};
 
@@ -212,7 +213,7 @@ impl Members {
             }
             dpc.fail(index);
             self.supervise_with(watch);
-            std::thread::sleep(POLL / 4);
+            std::thread::sleep(TICK / 4);
         }
         let wiped = (self.fabric.memory.wipe(index)).and_then(|()| self.fabric.extras.wipe(index));
         wiped.map_err(|cause| Error::Host(format!("cannot clear node {index}'s RAM: {cause}")))

@@ -26,8 +26,9 @@ use cxlpod_virtio_fs_dpc::dpc::{Dpc, Flusher};
 
 use crate::base::background::Background;
 use crate::base::error::{BootError, Context, Error, Result};
+use crate::base::event::TICK;
 use crate::base::scratch::Scratch;
-use crate::base::stop::{POLL, Stop};
+use crate::base::stop::Stop;
 use crate::base::threads::Kind;
 use crate::config::{BootFiles, PodConfig, View, fallback};
 use crate::host::{self, Kvm, in_carrier};
@@ -191,8 +192,10 @@ impl Pod {
         let folder = folder.unwrap_or_else(|| self.view.folder.clone());
         let mut running = Running::start(job, guests.collect(), folder.into(), on_failure)?;
         let (signal, outcome) = loop {
-            if let Some(statuses) = running.wait(POLL)? {
-                return Ok(running.outcome(statuses));
+            if let Some(statuses) = running.wait(TICK, &[stop.source(), self.stop.source()])? {
+                // The pod's own stop also starts its shutdown, which may be what killed the job.
+                let stopped = self.stop.signal().map(Outcome::Stopped);
+                return Ok(stopped.unwrap_or_else(|| running.outcome(statuses)));
             }
             self.members.supervise();
             let mut failures = (0..count).filter_map(|node| self.members.link(node).failure());
@@ -208,7 +211,7 @@ impl Pod {
         };
         for signal in [signal, libc::SIGKILL] {
             running.signal(signal);
-            if running.wait(GRACE)?.is_some() {
+            if running.wait(GRACE, &[])?.is_some() {
                 break;
             }
         }

@@ -10,7 +10,8 @@ use cxlpod_images::Guest;
 use cxlpod_protocol::{Node, Request, Role, STORE_TAG, SYSTEM_TAG};
 
 use crate::base::error::{Error, Result};
-use crate::base::stop::{POLL, Stop};
+use crate::base::event::TICK;
+use crate::base::stop::Stop;
 use crate::config::{PodConfig, View};
 use crate::host::in_carrier;
 use crate::job::{self, Job, OnFailure, Outcome, Running};
@@ -86,7 +87,7 @@ impl QemuNodes {
         let folder = self.view.folder.clone().into();
         let mut running = Running::start(job, guests.collect(), folder, OnFailure::End)?;
         while deadline.is_none_or(|deadline| Instant::now() < deadline) {
-            if let Some(statuses) = running.wait(POLL)? {
+            if let Some(statuses) = running.wait(TICK, &[self.stop.source()])? {
                 return Ok(running.outcome(statuses));
             }
             if let Some(signal) = self.stop.signal() {

@@ -1,6 +1,7 @@
 use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
+use std::os::unix::thread::JoinHandleExt;
 use std::process::{Command, Output};
 use std::time::Duration;
 
@@ -10,7 +11,9 @@ use rustix::net::{AddressFamily, SocketType, socket};
 
 use super::Kind::*;
 use super::*;
+use crate::base::event;
 use crate::base::stdio::Patient;
+use crate::base::stop::Stop;
 
 const KINDS: [Kind; 7] = [Vcpu, Device, FileServer, VhostUser, Stream, Guard, Watcher];
 
@@ -125,6 +128,30 @@ fn nothing_that_the_libraries_do_behind_a_threads_back_is_refused() {
     });
     assert_eq!(said.matches("caught").count(), KINDS.len());
     assert!(!said.contains("seccomp"), "{said}");
+}
+
+#[test]
+fn a_signal_on_any_kind_of_thread_raises_the_stop_and_wakes_its_waiters() {
+    let said = stderr_of(|| {
+        // SAFETY: no handler is involved.
+        unsafe { libc::signal(libc::SIGHUP, libc::SIG_IGN) };
+        let stop = Stop::on_signals();
+        signal_hook::low_level::raise(libc::SIGHUP).unwrap();
+        assert_eq!(stop.signal(), None);
+        for kind in KINDS {
+            let (finish, finished) = mpsc::channel::<()>();
+            let thread = kind.spawn("test".into(), move || _ = finished.recv());
+            let thread = thread.unwrap();
+            // SAFETY: the thread has not been joined.
+            unsafe { libc::pthread_kill(thread.as_pthread_t(), libc::SIGTERM) };
+            assert!(event::wait(&[stop.source()], Duration::from_secs(60)));
+            assert_eq!(stop.signal(), Some(libc::SIGTERM), "{kind:?}");
+            drop(finish);
+            thread.join().unwrap();
+            stop.raise(0);
+        }
+    });
+    assert_eq!(said, "");
 }
 
 #[test]
