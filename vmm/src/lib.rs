@@ -10,7 +10,8 @@
 //! # Ok::<(), cxlpod_vmm::Error>(())
 //! ```
 //!
-//! A pod needs KVM. A program that may not have it starts with [`ensure_kvm`].
+//! A pod needs KVM. A program that may not have it starts with [`ensure_kvm`], and a `#[test]` puts
+//! its body in [`test_with_kvm`].
 
 // A user can name every type that a public item mentions.
 #![deny(unnameable_types)]
@@ -32,7 +33,7 @@ pub use base::scratch::Scratch;
 #[doc(hidden)]
 pub use base::stdio;
 pub use base::stop::Stop;
-pub use carrier::{Accel, Needs, ensure_kvm};
+pub use carrier::{Accel, Needs, ensure_kvm, test_with_kvm};
 pub use config::{Cache, Device, Migrate, PodConfig, Share, Software, Use};
 pub use host::{Kvm, Machine, accelerator};
 pub use job::{Job, Outcome, Terminal};

@@ -1,36 +1,42 @@
-//! One node writes a file and another reads it, straight from the writer's RAM.
+//! Plain tests that each start a pod.
 
-use std::process::ExitCode;
+use cxlpod_vmm::{Accel, Job, Needs, Pod, PodConfig, Stop, test_with_kvm};
 
-use cxlpod_vmm::{Accel, Error, Job, Needs, Pod, PodConfig, Stop, ensure_kvm};
+#[test]
+fn a_node_reads_a_file_straight_from_its_writers_ram() {
+    with_pod(2, |pod| {
+        run(pod, 0, "seq 100000 > /dpc/numbers");
+        run(pod, 1, "seq 100000 | cmp - /dpc/numbers");
 
-fn main() -> Result<ExitCode, Error> {
-    let mut config = PodConfig::default();
-    config.nodes = 2;
-    config.memory = 128 << 20;
-
-    // Without KVM, this runs the program again where there is one, and gives its exit code.
-    if let Some(code) = ensure_kvm(Accel::Auto, &Needs::new(config.clone()))? {
-        return Ok(code.into());
-    }
-
-    let pod = Pod::boot(&config, &Stop::on_signals())?;
-    run(&pod, 0, "seq 100000 > /dpc/numbers")?;
-    run(&pod, 1, "seq 100000 | cmp - /dpc/numbers")?;
-
-    let stats = pod.stats();
-    assert!(stats.nodes[1].remote_pages > 0, "{stats:?}");
-    assert_eq!(stats.nodes[1].owned_pages, 0, "{stats:?}");
-
-    let kernel_warnings = pod.shut_down()?;
-    assert!(kernel_warnings.is_empty(), "{kernel_warnings:?}");
-    println!("node 1 read node 0's copy");
-    Ok(ExitCode::SUCCESS)
+        let stats = pod.stats();
+        assert!(stats.nodes[1].remote_pages > 0, "{stats:?}");
+        assert_eq!(stats.nodes[1].owned_pages, 0, "{stats:?}");
+    });
 }
 
-fn run(pod: &Pod, node: usize, script: &str) -> Result<(), Error> {
+#[test]
+#[should_panic(expected = "node 0: test -e /dpc/missing")]
+fn a_failed_check_is_an_ordinary_panic() {
+    with_pod(1, |pod| run(pod, 0, "test -e /dpc/missing"));
+}
+
+fn with_pod(nodes: usize, check: impl FnOnce(&Pod)) {
+    let mut config = PodConfig::default();
+    config.nodes = nodes;
+    config.memory = 128 << 20;
+
+    // Without KVM, this runs the calling test again where there is one, and passes or fails with it.
+    test_with_kvm(Accel::Auto, &Needs::new(config.clone()), || {
+        let pod = Pod::boot(&config, &Stop::default()).unwrap();
+        check(&pod);
+        let kernel_warnings = pod.shut_down().unwrap();
+        assert!(kernel_warnings.is_empty(), "{kernel_warnings:?}");
+    });
+}
+
+fn run(pod: &Pod, node: usize, script: &str) {
     let mut job = Job::new(["sh", "-ec", script]);
     job.on = Some(vec![node]);
-    assert_eq!(pod.run(job)?.exit_code(), 0, "node {node}: {script}");
-    Ok(())
+    let outcome = pod.run(job).unwrap();
+    assert_eq!(outcome.exit_code(), 0, "node {node}: {script}");
 }

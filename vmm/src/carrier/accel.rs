@@ -21,7 +21,8 @@ pub enum Accel {
 ///
 /// Otherwise it says so in one line, runs this program again in the carrier, with the same
 /// arguments, environment and files, and returns its exit code. So call it before anything that
-/// must not happen twice, and before [`Stop::on_signals`](crate::Stop::on_signals).
+/// must not happen twice, and before [`Stop::on_signals`](crate::Stop::on_signals). A `#[test]`
+/// calls [`test_with_kvm`](super::test_with_kvm) instead.
 pub fn ensure_kvm(accel: Accel, needs: &Needs) -> Result<Option<u8>, Error> {
     if in_carrier::started().is_some() {
         return Ok(None);

@@ -1,10 +1,11 @@
 //! The carrier: one emulated machine that has KVM, for hosts that do not.
 //!
 //! It boots the nodes' own kernel and agent, with the host's whole file system as its root, served
-//! by our own file server. Its one job is this same program with the same arguments, which then
-//! finds KVM and goes on as it would anywhere.
+//! by our own file server. Its one job is this same program with the same arguments, or for one
+//! test alone, which then finds KVM and goes on as it would anywhere.
 
 mod accel;
+mod in_test;
 mod listener;
 mod qemu;
 mod relay;
@@ -12,7 +13,7 @@ mod tsc;
 
 use std::env;
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +34,7 @@ use crate::link::Link;
 
 pub(crate) use accel::prepare;
 pub use accel::{Accel, ensure_kvm};
+pub use in_test::test_with_kvm;
 pub(crate) use listener::Listener;
 pub(crate) use relay::listen;
 
@@ -70,12 +72,18 @@ impl Needs {
 
 /// Runs this program in the carrier, and returns its exit code.
 fn run(needs: &Needs, reason: &str) -> Result<u8> {
+    let program = env::current_exe().during("find this program")?;
+    let job = Job::new([program.into()].into_iter().chain(env::args_os().skip(1)));
+    run_job(job, needs, reason, &Stop::on_signals())
+}
+
+/// Boots a carrier, runs `job` in it with this process's environment, and returns its exit code.
+fn run_job(mut job: Job, needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
     needs.pod.check()?;
     let _store_lock = needs.pod.store.as_ref().map(Store::claim).transpose()?;
     let _files = pool_file::lock_all(&needs.pod)?;
     let images = cxlpod_images::Guest::prepare()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
-    let stop = &Stop::on_signals();
     say(format_args!(
         "running in the carrier, an emulated machine, {reason}"
     ));
@@ -108,8 +116,6 @@ fn run(needs: &Needs, reason: &str) -> Result<u8> {
     link.limit_silence(Some(TIMEOUT));
     tracing::debug!(took = ?started.elapsed(), "the carrier is up");
 
-    let program: PathBuf = env::current_exe().during("find this program")?;
-    let mut job = Job::new([program.into()].into_iter().chain(env::args_os().skip(1)));
     job.stdin = needs.stdin.then(|| Box::new(Patient::stdin()) as _);
     let guest = Guest {
         node: 0,
