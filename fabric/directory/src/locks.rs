@@ -3,9 +3,13 @@
 //! Nobody waits here. A node that is refused is told when the file's locks have changed, and asks
 //! again. The table knows of a wait only in order to find deadlocks.
 
+mod held;
+mod overlaps;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::ids::{FileId, MAX_NODES, NodeId, NodeSet};
+use held::Held;
 
 /// The most locks that one node may hold, after neighbouring ranges are merged.
 const MAX_LOCKS: usize = 1 << 16;
@@ -16,7 +20,7 @@ const MAX_WAITS: usize = 1 << 10;
 const MAX_SEARCH: usize = 128;
 
 /// What a lock keeps others from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum LockKind {
     /// From exclusive locks.
     Shared,
@@ -27,7 +31,7 @@ pub enum LockKind {
 }
 
 /// A process or an open file, by a number of its node's choosing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LockOwner {
     /// The node that it is on.
     pub node: NodeId,
@@ -36,7 +40,7 @@ pub struct LockOwner {
 }
 
 /// A lock, or a wish for one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lock {
     /// An owner's locks never conflict with each other.
     pub owner: LockOwner,
@@ -53,16 +57,12 @@ pub struct Lock {
 }
 
 impl Lock {
-    fn meets(&self, other: &Self, gap: u64) -> bool {
-        self.is_flock == other.is_flock
-            && self.first <= other.last.saturating_add(gap)
-            && other.first <= self.last.saturating_add(gap)
-    }
-
-    fn blocks(&self, wish: &Self) -> bool {
-        use LockKind::*;
-        let clash = matches!((self.kind, wish.kind), (Exclusive, Shared) | (_, Exclusive));
-        clash && self.owner != wish.owner && self.meets(wish, 0)
+    /// What is left of it before and after `hole`, which overlaps it.
+    fn without(self, hole: Self) -> impl Iterator<Item = Self> {
+        let (last, first) = (hole.first.wrapping_sub(1), hole.last.wrapping_add(1));
+        let before = (self.first < hole.first).then_some(Self { last, ..self });
+        let after = (self.last > hole.last).then_some(Self { first, ..self });
+        before.into_iter().chain(after)
     }
 }
 
@@ -77,26 +77,25 @@ pub enum LockRefusal {
     Deadlock,
 }
 
-#[derive(Debug, Default)]
-struct FileLocks {
-    held: Vec<Lock>,
-    refused: NodeSet,
-}
-
 /// The locks on all files.
-#[derive(Debug, Default)]
+///
+/// A call costs the logarithm of their number, plus the locks in its range. Tables with the same
+/// locks, waits and nodes to wake are equal, in whatever order those came.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct LockTable {
-    files: BTreeMap<FileId, FileLocks>,
-    counts: [usize; MAX_NODES],
-    to_wake: BTreeSet<NodeId>,
+    held: Held,
+    /// The nodes to wake when a lock on the file ends or becomes shared. No set is empty.
+    refused: BTreeMap<FileId, NodeSet>,
+    to_wake: NodeSet,
     /// By node. An owner with several threads can have several.
-    waits: [Vec<(FileId, Lock)>; MAX_NODES],
+    waits: [BTreeSet<(Lock, FileId)>; MAX_NODES],
 }
 
 impl LockTable {
-    /// A lock that stands in the way of `wish`.
+    /// A lock that stands in the way of `wish`. If they all have one owner, it is the lowest.
     pub fn conflict(&self, file: FileId, wish: &Lock) -> Option<Lock> {
-        self.conflicts(file, *wish).next().copied()
+        let runs = self.held.conflicts(file, *wish);
+        (runs.filter_map(|mut run| run.next())).min_by_key(|lock| lock.first)
     }
 
     /// As [`set`](Self::set), for a process that after a conflict waits and asks again, until it
@@ -109,99 +108,92 @@ impl LockTable {
                 return Err(LockRefusal::Deadlock);
             }
             let waits = &mut self.waits[wish.owner.node.index()];
-            waits.extend((waits.len() < MAX_WAITS).then_some((file, wish)));
+            waits.extend((waits.len() < MAX_WAITS).then_some((wish, file)));
         }
         outcome
     }
 
     /// The owner of `wish` no longer waits for it.
     pub fn cancel_wait(&mut self, file: FileId, wish: &Lock) {
-        self.waits[wish.owner.node.index()].retain(|wait| *wait != (file, *wish));
+        self.waits[wish.owner.node.index()].remove(&(*wish, file));
     }
 
     /// Replaces whatever the owner holds in the range of `wish`.
-    pub fn set(&mut self, file: FileId, mut wish: Lock) -> Result<(), LockRefusal> {
+    pub fn set(&mut self, file: FileId, wish: Lock) -> Result<(), LockRefusal> {
         let node = wish.owner.node;
         if self.conflict(file, &wish).is_some() {
-            self.files.entry(file).or_default().refused.insert(node);
+            self.refused.entry(file).or_default().insert(node);
             return Err(LockRefusal::Conflict);
         }
-        let mut held = Vec::new();
-        let before = self.files.get(&file).map_or(&[][..], |locks| &locks.held);
-        for &lock in before {
-            if lock.owner == wish.owner && lock.kind == wish.kind && lock.meets(&wish, 1) {
-                (wish.first, wish.last) = (wish.first.min(lock.first), wish.last.max(lock.last));
-            } else if lock.owner == wish.owner && lock.meets(&wish, 0) {
-                let (last, first) = (wish.first.wrapping_sub(1), wish.last.wrapping_add(1));
-                held.extend((lock.first < wish.first).then_some(Lock { last, ..lock }));
-                held.extend((lock.last > wish.last).then_some(Lock { first, ..lock }));
-            } else {
-                held.push(lock);
+        let (mut merged, mut old, mut new) = (wish, Vec::new(), Vec::new());
+        for lock in self.held.own_around(file, wish) {
+            if lock.kind == wish.kind {
+                merged.first = merged.first.min(lock.first);
+                merged.last = merged.last.max(lock.last);
+                old.push(lock);
+            } else if lock.first <= wish.last && wish.first <= lock.last {
+                new.extend(lock.without(wish));
+                old.push(lock);
             }
         }
-        held.extend((wish.kind != LockKind::None).then_some(wish));
-        let count = self.counts[node.index()] + held.len() - before.len();
-        if count > MAX_LOCKS {
+        new.extend((wish.kind != LockKind::None).then_some(merged));
+        if self.held.count(node) + new.len() - old.len() > MAX_LOCKS {
             return Err(LockRefusal::TooMany);
         }
-        self.counts[node.index()] = count;
-        self.replace(file, held, wish.kind != LockKind::Exclusive);
+        for lock in old {
+            self.held.remove(file, lock);
+        }
+        for lock in new {
+            self.held.insert(file, lock);
+        }
+        if wish.kind != LockKind::Exclusive {
+            self.wake_refused(file);
+        }
         Ok(())
     }
 
     /// Ends every lock of `node`.
     pub fn release_all(&mut self, node: NodeId) {
-        for file in self.files.keys().copied().collect::<Vec<_>>() {
-            let mut held = self.files[&file].held.clone();
-            held.retain(|lock| lock.owner.node != node);
-            self.replace(file, held, true);
+        for (file, lock) in Vec::from_iter(self.held.of_node(node)) {
+            self.held.remove(file, lock);
+            self.wake_refused(file);
         }
-        self.counts[node.index()] = 0;
         self.waits[node.index()].clear();
     }
 
     /// Whether a lock that `node` was refused may be free by now.
     pub fn should_wake(&self, node: NodeId) -> bool {
-        self.to_wake.contains(&node)
+        self.to_wake.contains(node)
     }
 
     /// Takes what [`should_wake`](Self::should_wake) tells.
     pub fn wake(&mut self, node: NodeId) -> bool {
-        self.to_wake.remove(&node)
-    }
-
-    fn conflicts(&self, file: FileId, wish: Lock) -> impl Iterator<Item = &Lock> {
-        let held = self.files.get(&file).into_iter().flat_map(|it| &it.held);
-        held.filter(move |lock| lock.blocks(&wish))
+        self.to_wake.remove(node)
     }
 
     fn would_deadlock(&self, file: FileId, wish: Lock) -> bool {
-        let (mut waits, mut followed) = (vec![(file, wish)], Vec::new());
+        let (mut waits, mut followed) = (vec![(wish, file)], Vec::new());
         for _ in 0..MAX_SEARCH {
-            let Some((file, wait)) = waits.pop() else {
+            let Some((wait, file)) = waits.pop() else {
                 break;
             };
-            for &Lock { owner, .. } in self.conflicts(file, wait) {
+            for Lock { owner, .. } in self.held.conflicts(file, wait).flatten() {
                 if owner == wish.owner {
                     return true;
                 }
                 if followed.len() < MAX_SEARCH && !followed.contains(&owner) {
                     followed.push(owner);
                     let of_node = self.waits[owner.node.index()].iter();
-                    waits.extend(of_node.filter(|(_, wait)| wait.owner == owner));
+                    waits.extend(of_node.filter(|(wait, _)| wait.owner == owner));
                 }
             }
         }
         false
     }
 
-    fn replace(&mut self, file: FileId, held: Vec<Lock>, looser: bool) {
-        let mut refused = self.files.remove(&file).unwrap_or_default().refused;
-        if looser {
-            self.to_wake.extend(std::mem::take(&mut refused).iter());
-        }
-        if !held.is_empty() {
-            self.files.insert(file, FileLocks { held, refused });
+    fn wake_refused(&mut self, file: FileId) {
+        for node in self.refused.remove(&file).unwrap_or_default().iter() {
+            self.to_wake.insert(node);
         }
     }
 }

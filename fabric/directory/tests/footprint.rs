@@ -1,11 +1,15 @@
 //! How much memory the directory takes. This has a process to itself, for it counts every allocation.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::cell::Cell;
 
-use cxlpod_directory::{Directory, FileId, Frame, NodeId};
+use cxlpod_directory::{Directory, FileId, Frame, Lock, LockKind, LockOwner, LockTable, NodeId};
 
-static ALLOCATED: AtomicUsize = AtomicUsize::new(0);
+// In bytes. Each test has a thread, and so counts only its own.
+thread_local! {
+    static ALLOCATED: Cell<usize> = const { Cell::new(0) };
+    static FREED: Cell<usize> = const { Cell::new(0) };
+}
 
 struct Counting;
 
@@ -15,13 +19,13 @@ static ALLOCATOR: Counting = Counting;
 // SAFETY: the system's allocator does all the work.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATED.fetch_add(layout.size(), Relaxed);
+        ALLOCATED.set(ALLOCATED.get() + layout.size());
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        ALLOCATED.fetch_sub(layout.size(), Relaxed);
+        FREED.set(FREED.get() + layout.size());
         // SAFETY: the caller's promises are passed on.
         unsafe { System.dealloc(pointer, layout) }
     }
@@ -30,7 +34,7 @@ unsafe impl GlobalAlloc for Counting {
 #[test]
 fn a_page_that_32_nodes_map_takes_at_most_16_bytes() {
     const PAGES: u32 = 8192;
-    let before = ALLOCATED.load(Relaxed);
+    let (allocated, freed) = (ALLOCATED.get(), FREED.get());
     let mut directory = Directory::new(32, PAGES);
     for owner in 0..32 {
         let file = FileId(owner.into());
@@ -51,6 +55,33 @@ fn a_page_that_32_nodes_map_takes_at_most_16_bytes() {
         directory.usage(NodeId::new(7)).remote,
         31 * u64::from(PAGES)
     );
-    let taken = ALLOCATED.load(Relaxed) - before;
+    let taken = (ALLOCATED.get() - allocated) - (FREED.get() - freed);
     assert!(taken <= 16 * 32 * PAGES as usize, "{taken}");
+}
+
+/// The bytes allocated for each call, when `count` locks are set on one file and then unlocked.
+fn bytes_per_lock_call(count: usize) -> usize {
+    let (mut table, before) = (LockTable::default(), ALLOCATED.get());
+    let node = NodeId::new(0);
+    for kind in [LockKind::Exclusive, LockKind::None] {
+        for byte in (0..).step_by(2).take(count) {
+            let lock = Lock {
+                owner: LockOwner { node, id: 0 },
+                is_flock: false,
+                kind,
+                first: byte,
+                last: byte,
+                pid: 0,
+            };
+            table.set(FileId(0), lock).unwrap();
+        }
+    }
+    (ALLOCATED.get() - before) / (2 * count)
+}
+
+#[test]
+fn a_lock_call_allocates_no_more_on_a_file_with_many_locks() {
+    let [few, many] = [256, 4096].map(bytes_per_lock_call);
+    println!("{few} bytes a call with 256 locks, and {many} with 4096");
+    assert!(many <= 2 * few);
 }

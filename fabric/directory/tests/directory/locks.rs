@@ -1,6 +1,6 @@
 //! Advisory locks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use cxlpod_directory::LockKind::{Exclusive, None as Unlocked, Shared};
 use cxlpod_directory::*;
@@ -64,6 +64,43 @@ fn a_node_with_too_many_locks_hinders_only_itself() {
 
     table.release_all(A);
     assert_eq!(table.set(FILE, lock(A, Exclusive, 0, 0)), Ok(()));
+}
+
+#[test]
+fn tables_with_the_same_locks_and_waits_are_equal_in_whatever_order_those_came() {
+    let held = [(A, 0, 4), (B, 2, 9), (A, 5, 7), (A, 20, 20)];
+    let held = held.map(|(node, first, last)| lock(node, Shared, first, last));
+    let waits = [3, 20].map(|byte| lock(C, Exclusive, byte, byte));
+    let table = |order: fn(&mut [Lock])| {
+        let (mut table, mut held, mut waits) = (LockTable::default(), held, waits);
+        order(&mut held);
+        order(&mut waits);
+        for wish in held.into_iter().chain(waits) {
+            let outcome = table.set_or_wait(FILE, wish);
+            assert_eq!(outcome.is_ok(), wish.kind == Shared);
+        }
+        table
+    };
+    let (mut forward, backward) = (table(|_| ()), table(<[_]>::reverse));
+    assert_eq!(HashSet::from([forward.clone(), backward]).len(), 1);
+
+    for node in [A, B, C] {
+        forward.release_all(node);
+    }
+    assert!(forward.wake(C));
+    assert_eq!(forward, LockTable::default());
+}
+
+#[test]
+fn of_one_owners_locks_the_lowest_in_the_way_is_named() {
+    let mut table = LockTable::default();
+    let held = [(Shared, 900, 900), (Shared, 40, 99), (Exclusive, 7, 30)];
+    for (kind, first, last) in held {
+        table.set(FILE, lock(A, kind, first, last)).unwrap();
+    }
+    let named = |from| table.conflict(FILE, &lock(B, Exclusive, from, u64::MAX));
+    let firsts = [0, 30, 31, 100].map(|from| named(from).unwrap().first);
+    assert_eq!(firsts, [7, 7, 40, 900]);
 }
 
 const BYTES: u64 = 8;
