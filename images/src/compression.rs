@@ -1,21 +1,17 @@
-//! Reading files that may be compressed. The format is told by content, and its own tool reads it.
+//! Reading files that may be compressed. The format is told by content.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
 
+use cxlpod_compression::{Gzip, Zstd, is_gzip, is_zstd};
+
 use crate::{child, distribution};
 
-pub(crate) const GZIP: &[u8] = b"\x1f\x8b";
-
-/// How a file starts, and the program that reads it.
-const FORMATS: [(&[u8], &str); 9] = [
-    (GZIP, "gzip"),
-    (b"\x28\xb5\x2f\xfd", "zstd"),
-    // A frame to be skipped, which pzstd writes first.
-    (b"\x50\x2a\x4d\x18", "zstd"),
+/// How a file starts, and the program that reads it. gzip and zstd need none.
+const PROGRAMS: [(&[u8], &str); 6] = [
     (b"\xfd7zXZ\0", "xz"),
     (b"\x5d\0\0", "xz"),
     (b"BZh", "bzip2"),
@@ -29,14 +25,21 @@ pub(crate) fn open(path: &Path) -> io::Result<Box<dyn Read>> {
     let file = File::open(path)?;
     let mut start = [0xff; 8];
     file.read_at(&mut start, 0)?;
-    let format = FORMATS.iter().find(|(magic, _)| start.starts_with(magic));
+    let buffered = |file| BufReader::with_capacity(128 << 10, file);
+    if is_gzip(&start) {
+        return Ok(Box::new(Library("gzip", Gzip::new(buffered(file)))));
+    }
+    if is_zstd(&start) {
+        return Ok(Box::new(Library("zstd", Zstd::new(buffered(file)))));
+    }
+    let format = PROGRAMS.iter().find(|(magic, _)| start.starts_with(magic));
     let Some(&(_, program)) = format else {
         return Ok(Box::new(file));
     };
     let mut command = child::plain(program);
     command.arg("-dc").stdin(file);
     match command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn() {
-        Ok(child) => Ok(Box::new(Decoder { program, child })),
+        Ok(child) => Ok(Box::new(Program { program, child })),
         Err(error) if error.kind() == ErrorKind::NotFound => Err(io::Error::other(format!(
             "reading it needs {program}; {}",
             distribution::advice(&[program])
@@ -55,24 +58,43 @@ pub(crate) fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     }
 }
 
-struct Decoder {
+fn damaged(format: &str) -> io::Error {
+    io::Error::other(format!("its {format} data is truncated or damaged"))
+}
+
+/// A format's name, and a decoder for it in this process.
+struct Library<R>(&'static str, R);
+
+impl<R: Read> Read for Library<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(format, decoder) = self;
+        decoder
+            .read(buffer)
+            .map_err(|error| match error.raw_os_error() {
+                Some(_) => error,
+                None => damaged(format),
+            })
+    }
+}
+
+/// A decoder in a process of its own.
+struct Program {
     program: &'static str,
     child: Child,
 }
 
-impl Read for Decoder {
+impl Read for Program {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let output = self.child.stdout.as_mut().expect("it was piped");
         let len = output.read(buffer)?;
         if len == 0 && !buffer.is_empty() && !self.child.wait()?.success() {
-            let problem = format!("its {} data is truncated or damaged", self.program);
-            return Err(io::Error::other(problem));
+            return Err(damaged(self.program));
         }
         Ok(len)
     }
 }
 
-impl Drop for Decoder {
+impl Drop for Program {
     fn drop(&mut self) {
         // It has ended already, unless the reader gave up early.
         let _ = self.child.kill();
@@ -86,7 +108,7 @@ mod tests {
 
     #[test]
     fn every_program_has_a_package() {
-        for (_, program) in FORMATS {
+        for (_, program) in PROGRAMS {
             let advice = distribution::advice_for("ID=fedora", distribution::TOOLS, &[program]);
             assert_eq!(advice, format!("run: sudo dnf install {program}"));
         }

@@ -4,7 +4,9 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
-use crate::compression::{self, GZIP};
+use cxlpod_compression::is_gzip;
+
+use crate::compression;
 
 /// More than any kernel has, apart from debugging information at its end.
 const MAX_KERNEL: u64 = 512 << 20;
@@ -63,7 +65,7 @@ fn payload(image: &[u8]) -> Option<&[u8]> {
     let start = (usize::from(*image.get(SETUP_SECTORS)?) + 1) * 512 + word(PAYLOAD_OFFSET)?;
     let payload = image.get(start..start + word(PAYLOAD_LENGTH)?)?;
     // It ends with its plain size, which only in gzip is part of the format.
-    match payload.starts_with(GZIP) {
+    match is_gzip(payload) {
         true => Some(payload),
         false => Some(payload.split_last_chunk::<4>()?.0),
     }

@@ -70,7 +70,8 @@ fn names(initramfs: &Path) -> Vec<String> {
 
 #[test]
 fn a_packages_kernel_is_unpacked_and_gets_its_modules_in_order() {
-    for program in ["gzip", "zstd", "xz", "bzip2", "lz4 -l"] {
+    // Kbuild runs zstd with a window of 2^27 bytes.
+    for program in ["gzip", "zstd", "zstd --long=27", "xz", "bzip2", "lz4 -l"] {
         let root = package(program);
         let kernel = prepare(&root, "boot/vmlinuz-x").unwrap();
         assert_eq!(fs::read(&kernel.vmlinux).unwrap(), ELF);

@@ -2,9 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use flate2::bufread::MultiGzDecoder;
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+use cxlpod_compression::{Gzip, Zstd, is_gzip, is_zstd};
 
 pub type Stream<'a> = Box<dyn BufRead + 'a>;
 
@@ -16,7 +14,7 @@ pub fn text<'a>(source: impl Read + 'a) -> io::Result<Stream<'a>> {
         Err(io::Error::other(cause))
     };
     let plain = match magic[..] {
-        [0x1f, 0x8b, ..] => buffered(MultiGzDecoder::new(source)),
+        _ if is_gzip(&magic) => buffered(Gzip::new(source)),
         [0xfd, b'7', b'z', b'X'] => return unsupported("compressed with xz"),
         [b'B', b'Z', b'h', b'1'..=b'9'] => return unsupported("compressed with bzip2"),
         [b'P', b'K', 3, 4] => return unsupported("a zip archive or a workbook"),
@@ -39,12 +37,9 @@ pub fn text<'a>(source: impl Read + 'a) -> io::Result<Stream<'a>> {
 /// What `source` holds if it is compressed with zstd, and otherwise its own bytes.
 pub fn without_zstd(source: Stream<'_>) -> io::Result<Stream<'_>> {
     let (magic, source) = peek(source)?;
-    Ok(match magic[..] {
-        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
-            let frame = FrameDecoder::new();
-            buffered(Zstd { source, frame })
-        }
-        _ => source,
+    Ok(match is_zstd(&magic) {
+        true => buffered(Zstd::new(source)),
+        false => source,
     })
 }
 
@@ -57,55 +52,6 @@ fn peek(mut source: Stream<'_>) -> io::Result<(Vec<u8>, Stream<'_>)> {
     let mut start = Vec::new();
     source.by_ref().take(4).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
-}
-
-/// Every frame of a zstd file, each held against its checksum.
-struct Zstd<'a> {
-    source: Stream<'a>,
-    frame: FrameDecoder,
-}
-
-impl Zstd<'_> {
-    fn start_frame(&mut self) -> io::Result<()> {
-        match self.frame.reset(&mut self.source) {
-            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                length,
-                ..
-            })) => io::copy(
-                &mut self.source.by_ref().take(length.into()),
-                &mut io::sink(),
-            )
-            .map(drop),
-            other => other.map_err(damaged),
-        }
-    }
-}
-
-fn damaged(cause: impl std::fmt::Display) -> io::Error {
-    io::Error::other(format!("the zstd data is cut short or damaged ({cause})"))
-}
-
-impl Read for Zstd<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.frame.can_collect() == 0 {
-            if !self.frame.is_finished() {
-                let one = BlockDecodingStrategy::UptoBlocks(1);
-                self.frame
-                    .decode_blocks(&mut self.source, one)
-                    .map_err(damaged)?;
-                continue;
-            }
-            let stated = self.frame.get_checksum_from_data();
-            if stated.is_some() && stated != self.frame.get_calculated_checksum() {
-                return Err(damaged("wrong checksum"));
-            }
-            if self.source.fill_buf()?.is_empty() {
-                return Ok(0);
-            }
-            self.start_frame()?;
-        }
-        self.frame.read(buffer)
-    }
 }
 
 /// UTF-16 as UTF-8. Half a surrogate pair becomes U+FFFD, since no value has one.
