@@ -33,16 +33,17 @@ pub struct Switch {
 
 struct SwitchPort {
     backlog: Mutex<VecDeque<Arc<Vec<u8>>>>,
-    bell: EventFd,
+    /// Wakes the card when a frame enters an empty backlog.
+    wakeup: EventFd,
 }
 
 impl Switch {
     /// A switch with up to 256 ports.
     pub fn new(ports: usize) -> io::Result<Arc<Self>> {
         let port = |_| {
-            let bell = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+            let wakeup = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
             let backlog = Mutex::default();
-            Ok(SwitchPort { backlog, bell })
+            Ok(SwitchPort { backlog, wakeup })
         };
         let ports = (0..ports).map(port).collect::<io::Result<_>>()?;
         Ok(Arc::new(Self { ports }))
@@ -70,7 +71,7 @@ impl Switch {
             // A card with an older frame is at work, or waits for its driver's kick.
             if backlog.len() == 1 {
                 // This fails only when the counter is full, after centuries.
-                let _ = port.bell.write(1);
+                let _ = port.wakeup.write(1);
             }
         }
     }
@@ -129,9 +130,9 @@ impl VirtioDevice for NetworkCard {
     }
 
     fn wakes_on(&self) -> Option<BorrowedFd<'_>> {
-        let bell = self.switch.ports[self.port].bell.as_raw_fd();
+        let wakeup = self.switch.ports[self.port].wakeup.as_raw_fd();
         // SAFETY: the eventfd is open as long as `self.switch` lives.
-        Some(unsafe { BorrowedFd::borrow_raw(bell) })
+        Some(unsafe { BorrowedFd::borrow_raw(wakeup) })
     }
 
     fn serve(&mut self, queues: &[Arc<Virtqueue>]) {

@@ -40,27 +40,27 @@ pub struct Backoff {
     pause: u64,
     pauses: u64,
     longest: u64,
-    patience: u64,
+    timeout: u64,
     since: Option<u64>,
 }
 
 impl Backoff {
     /// For attempts that load the link.
-    pub fn remote(patience: Duration) -> Self {
+    pub fn remote(timeout: Duration) -> Self {
         Self {
             pause: 250,
             pauses: 0,
             longest: 64_000,
-            patience: nanos(patience),
+            timeout: nanos(timeout),
             since: None,
         }
     }
 
     /// For attempts that cost others nothing.
-    pub fn local(patience: Duration) -> Self {
+    pub fn local(timeout: Duration) -> Self {
         Self {
             longest: 2_000,
-            ..Self::remote(patience)
+            ..Self::remote(timeout)
         }
     }
 
@@ -69,10 +69,10 @@ impl Backoff {
         self.pauses.is_multiple_of(16)
     }
 
-    /// Pauses, unless patience has run out.
+    /// Pauses, unless the timeout has passed.
     pub fn pause(&mut self) -> bool {
         let now = now();
-        if now - *self.since.get_or_insert(now) >= self.patience {
+        if now - *self.since.get_or_insert(now) >= self.timeout {
             return false;
         }
         if !running::sleep_until(now + self.pause) {

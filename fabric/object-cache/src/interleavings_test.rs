@@ -97,9 +97,9 @@ fn a_dead_nodes_lock_goes_to_one_heir_at_a_time() {
         let words = zeros(2);
         words[0].set(dead.0);
         let theirs = words.clone();
-        let heir = thread::spawn(move || increment(&theirs, other, dead));
+        let successor = thread::spawn(move || increment(&theirs, other, dead));
         increment(&words, one, dead);
-        heir.join().unwrap();
+        successor.join().unwrap();
         words[1].get() == 2
     });
 }

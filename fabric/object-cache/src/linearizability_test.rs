@@ -165,11 +165,11 @@ fn small_pool((strategy, tracking): (Strategy, Tracking)) -> Pool {
     Pool::anonymous(&layout).unwrap()
 }
 
-fn join(pool: &Pool, patience: Duration) -> Node {
+fn join(pool: &Pool, timeout: Duration) -> Node {
     let options = Options {
         cache_bytes: 1024,
         link: None,
-        patience,
+        patience: timeout,
     };
     pool.join(&options).unwrap()
 }

@@ -94,13 +94,13 @@ impl Client {
             if !self.pool().could_have(holder) {
                 return Ok(None);
             }
-            let is_patient = backoff.pause();
+            let timed_out = !backoff.pause();
             self.check_standing()?;
             // A holder that the local list still has is seldom worth a trip to the pool's.
             let is_suspect = self.members() & 1 << holder.place() == 0 || backoff.is_overdue();
-            if (is_suspect || !is_patient) && self.standing(holder) >= abandoned_when {
+            if (is_suspect || timed_out) && self.standing(holder) >= abandoned_when {
                 abandoned = Some(holder);
-            } else if !is_patient {
+            } else if timed_out {
                 return Err(Error::Timeout { node: holder });
             }
         }

@@ -132,14 +132,14 @@ impl Pool {
     /// Takes a free place. Caching goes on meanwhile: the newcomer fetches nothing until every
     /// writer knows of it.
     pub(crate) fn enrol(&self) -> Result<NodeId> {
-        let claim = |node| {
+        let take_place = |node| {
             let next = |word| Member(word + 4 + Member::LIVE);
             let if_gone = |word| (Member(word).standing() == Standing::Gone).then(|| next(word).0);
             let before = self.member(node).try_update(SeqCst, SeqCst, if_gone).ok()?;
             Some(next(before).id(node))
         };
         let nodes = self.layout().nodes;
-        let id = (0..nodes).find_map(claim);
+        let id = (0..nodes).find_map(take_place);
         let id = id.ok_or(Error::TooManyNodes { nodes })?;
         let node = id.place();
         self.index(node).clear();

@@ -13,7 +13,7 @@ use crate::words::{WORD, bits, key};
 use crate::{Client, Strategy};
 
 /// How long an index may stay locked before its node is taken for stalled.
-const INDEX_PATIENCE: Duration = Duration::from_micros(200);
+const INDEX_TIMEOUT: Duration = Duration::from_micros(200);
 
 /// The result of a search in several nodes.
 #[derive(Default)]
@@ -27,7 +27,7 @@ impl Client {
     fn search(&self, wanted: &[(u64, u64)]) -> Found<'_> {
         let searches = |&(address, nodes): &(u64, u64)| bits(nodes).map(move |it| (address, it));
         let mut pending: Vec<_> = wanted.iter().flat_map(searches).collect();
-        let (mut found, mut backoff) = (Found::default(), Backoff::local(INDEX_PATIENCE));
+        let (mut found, mut backoff) = (Found::default(), Backoff::local(INDEX_TIMEOUT));
         loop {
             // A manager knows where the copies are.
             if self.strategy() != Strategy::Manager {
@@ -149,7 +149,7 @@ mod tests {
         assert_eq!(word, [1; 8]);
 
         drop(stalled);
-        let _heir = join();
+        let _successor = join();
         assert_eq!(pool.index(0).probe(key(0)), Ok(None));
     }
 }

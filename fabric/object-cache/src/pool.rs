@@ -44,7 +44,7 @@ impl Pool {
     pub fn create(path: impl AsRef<Path>, layout: &Layout) -> Result<Self> {
         let (path, bytes) = (path.as_ref(), layout.pool_bytes()?);
         if device::is_at(path) {
-            return Self::claim(path, layout);
+            return Self::create_in_place(path, layout);
         }
         let file = File::create_new(path).map_err(about(path))?;
         let mapping = reserve(&file, bytes as u64)
@@ -97,7 +97,7 @@ impl Pool {
     }
 
     /// Makes a pool in memory that is there already, unless that is in use.
-    fn claim(path: &Path, layout: &Layout) -> Result<Self> {
+    fn create_in_place(path: &Path, layout: &Layout) -> Result<Self> {
         let mapping = map_whole(path)?;
         let words = fitting(&mapping, layout)?;
         if words[0].replace(0, UNFINISHED).is_err() {
@@ -243,22 +243,22 @@ mod tests {
 
     /// A file that is there already stands for a device.
     #[test]
-    fn memory_is_claimed_only_if_it_is_free_and_large_enough_and_is_then_zeros() {
+    fn memory_is_taken_only_if_it_is_free_and_large_enough_and_is_then_zeros() {
         let mut layout = Layout::new(64);
         (layout.nodes, layout.entries) = (1, 16);
         let file = tempfile::NamedTempFile::new().unwrap();
         let mut bytes = vec![0xff; 6 << 20];
         bytes[..WORD].fill(0);
         fs::write(&file, &bytes).unwrap();
-        let too_large = Pool::claim(file.path(), &Layout::new(6 << 20));
+        let too_large = Pool::create_in_place(file.path(), &Layout::new(6 << 20));
         assert!(matches!(too_large, Err(Error::PoolTooSmall { .. })));
         assert!(fs::read(&file).unwrap() == bytes);
 
-        let pool = Pool::claim(file.path(), &layout).unwrap();
+        let pool = Pool::create_in_place(file.path(), &layout).unwrap();
         let word = &pool.data(Object::new(56, WORD))[0];
         assert_eq!(word.replace(0, 7), Ok(0));
-        let Err(Error::File { cause, .. }) = Pool::claim(file.path(), &layout) else {
-            panic!("it was claimed twice");
+        let Err(Error::File { cause, .. }) = Pool::create_in_place(file.path(), &layout) else {
+            panic!("it was taken twice");
         };
         assert_eq!(cause.kind(), io::ErrorKind::AlreadyExists);
         assert_eq!(Pool::open(&file).unwrap().layout(), &layout);

@@ -133,10 +133,10 @@ impl Client {
     fn await_snapshot(&self, record: Record, bytes: &mut Vec<u8>) -> Result<()> {
         let mut backoff = Backoff::remote(self.node.options.patience);
         while self.snapshot(record, bytes)?.is_none() {
-            let is_patient = backoff.pause();
-            if !is_patient || backoff.is_overdue() {
+            let timed_out = !backoff.pause();
+            if timed_out || backoff.is_overdue() {
                 match self.writer(record)? {
-                    Some(node) if !is_patient => return Err(Error::Timeout { node }),
+                    Some(node) if timed_out => return Err(Error::Timeout { node }),
                     Some(_) => {}
                     // It has just finished, or raw calls have spoilt the copy.
                     None => self.invalidate(&[(record.object().address, self.own_bit())]),

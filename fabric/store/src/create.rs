@@ -73,7 +73,7 @@ impl Store {
         check_name(name)?;
         let names = self.change_names();
         let folder = self.folder_to_change(parent)?;
-        let file = self.reach(id)?;
+        let file = self.resolve(id)?;
         let own = self.own_change(id, &file);
         fs::linkat(fs::CWD, file.path(), &folder, name, AtFlags::SYMLINK_FOLLOW)?;
         drop(own);
@@ -83,7 +83,7 @@ impl Store {
                 let sighting = Sighting {
                     status,
                     identity: table.get(id)?.identity,
-                    screen: None,
+                    filter: None,
                 };
                 table.enter(Link::new(parent, name), sighting)
             })
@@ -117,7 +117,7 @@ impl Store {
             let sighting = Sighting {
                 status,
                 identity,
-                screen: None,
+                filter: None,
             };
             self.enter(Link::new(parent, name), sighting, &file)
         });

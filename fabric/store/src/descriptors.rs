@@ -1,4 +1,4 @@
-//! The store's open descriptors: at most one per inode, in two bounded pools.
+//! The store's open descriptors: at most one per inode, in two bounded sets.
 //!
 //! The *cache* has files that can be opened again by name. The *orphans* have lost their last known
 //! name, so their descriptor is the only way to them.
@@ -11,7 +11,7 @@ use rustix::process::{Resource, getrlimit};
 use crate::InodeId;
 use crate::host::Descriptor;
 
-/// How many descriptors each pool may have.
+/// How many descriptors each set may have.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Budget {
     cache: usize,

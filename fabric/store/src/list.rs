@@ -7,8 +7,8 @@ use std::sync::PoisonError;
 
 use rustix::fs::{self, FileType, RawDir, SeekFrom};
 
+use crate::filter::NameFilter;
 use crate::host::{Access, Descriptor, HostInode};
-use crate::screen::Screen;
 use crate::{Errno, InodeId, Result, Store};
 
 /// Bytes fetched from the host for one call: a little more than one page of FUSE entries takes.
@@ -31,15 +31,15 @@ impl Store {
     /// Some entries of a folder from `offset` on, which is zero or an earlier [`DirEntry::next`].
     /// No entries means the end.
     pub fn readdir(&self, id: InodeId, offset: u64) -> Result<Vec<DirEntry>> {
-        let (fingerprint, screen) = self.table(|table| {
+        let (fingerprint, filter) = self.table(|table| {
             let inode = table.get(id)?;
-            Ok::<_, Errno>((inode.fingerprint, inode.screen.clone()))
+            Ok::<_, Errno>((inode.fingerprint, inode.filter.clone()))
         })?;
         if fingerprint.kind != FileType::Directory {
             return Err(Errno::NOTDIR);
         }
-        if let Some(screen) = screen.filter(|screen| screen.is_opaque()) {
-            return self.list_synthetic(id, &screen, offset);
+        if let Some(filter) = filter.filter(|filter| filter.is_opaque()) {
+            return self.list_synthetic(id, &filter, offset);
         }
         let mut entries = self.with(id, Access::Read, |folder| list_host(folder, offset))?;
         self.table(|table| {
@@ -63,13 +63,18 @@ impl Store {
         })
     }
 
-    /// Lists what an opaque screen lets through. An offset is a position in that fixed list.
-    fn list_synthetic(&self, id: InodeId, screen: &Screen, offset: u64) -> Result<Vec<DirEntry>> {
+    /// Lists what an opaque filter lets through. An offset is a position in that fixed list.
+    fn list_synthetic(
+        &self,
+        id: InodeId,
+        filter: &NameFilter,
+        offset: u64,
+    ) -> Result<Vec<DirEntry>> {
         let (own_ino, parent_ino) = self.table(|table| {
             let parent = table.ancestry(id).next().map_or(id, |link| link.parent);
             Ok::<_, Errno>((table.get(id)?.ino, table.get(parent)?.ino))
         })?;
-        let names = [&b"."[..], b".."].into_iter().chain(screen.names());
+        let names = [&b"."[..], b".."].into_iter().chain(filter.names());
         let mut entries = Vec::new();
         for (name, next) in names.zip(1..).filter(|&(_, next)| next > offset) {
             let (ino, kind) = match name {

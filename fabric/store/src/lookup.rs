@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::filter::NameFilter;
 use crate::host::{Descriptor, check_name};
-use crate::screen::Screen;
 use crate::table::{Link, Sighting};
 use crate::{Entry, Errno, InodeId, Result, Store};
 
@@ -38,35 +38,35 @@ impl Store {
     /// Finds `name` in the folder `parent`, without following a symlink.
     pub fn lookup(&self, parent: InodeId, name: &[u8]) -> Result<Entry> {
         check_name(name)?;
-        let (device, screen) = self.table(|table| {
+        let (device, filter) = self.table(|table| {
             let folder = table.get(parent)?;
-            Ok::<_, Errno>((folder.fingerprint.inode.device, folder.screen.clone()))
+            Ok::<_, Errno>((folder.fingerprint.inode.device, folder.filter.clone()))
         })?;
-        let mut screen = match screen {
-            Some(screen) => screen.admit(name)?,
+        let mut filter = match filter {
+            Some(filter) => filter.admit(name)?,
             None => None,
         };
 
         let _names = self.follow_names();
-        let found = match self.reach(parent)?.below(name) {
+        let found = match self.resolve(parent)?.below(name) {
             Err(Errno::STALE) => {
                 self.close(parent);
-                self.reach(parent)?.below(name)
+                self.resolve(parent)?.below(name)
             }
             found => found,
         };
         let found = Arc::new(found?);
         let status = found.status()?;
         if status.fingerprint.inode.device != device && found.is_kernel_interface()? {
-            screen = Some(Screen::empty());
+            filter = Some(NameFilter::empty());
         }
-        if screen.is_some() && !status.attr.is_dir() {
+        if filter.is_some() && !status.attr.is_dir() {
             return Err(Errno::NOENT);
         }
         let sighting = Sighting {
             identity: self.load_identity(&found, &status)?,
             status,
-            screen,
+            filter,
         };
         self.enter(Link::new(parent, name), sighting, &found)
     }

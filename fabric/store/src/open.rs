@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex};
 use rustix::fs::{self, FlockOperation, Mode, OFlags};
 
 use crate::descriptors::Budget;
+use crate::filter::NameFilter;
 use crate::host::{Access, Descriptor};
-use crate::screen::Screen;
 use crate::table::{Sighting, Table};
 use crate::{Errno, Policy, Store, identity};
 
@@ -74,7 +74,7 @@ impl Store {
     /// The folders above them are otherwise empty. A path that is missing, or is in `/proc`, `/sys`
     /// or `/dev`, is left out. A path that ends in a symlink shows the link, and not its target.
     pub fn view(base: &Path, paths: &[PathBuf]) -> Result<Self, OpenError> {
-        Self::new(base, Policy::View, Some(Screen::showing(base, paths)))
+        Self::new(base, Policy::View, Some(NameFilter::showing(base, paths)))
     }
 
     /// Opens `dir` for a trusted client, which acts with the rights of this process and sees owners,
@@ -94,7 +94,7 @@ impl Store {
         }
     }
 
-    fn new(dir: &Path, policy: Policy, screen: Option<Arc<Screen>>) -> Result<Self, OpenError> {
+    fn new(dir: &Path, policy: Policy, filter: Option<Arc<NameFilter>>) -> Result<Self, OpenError> {
         let failed = |errno| OpenError::new(dir, errno);
         let root = Descriptor::new(open_folder(dir)?, Access::Read);
         match root.below(b".").and_then(|it| it.reopen(Access::Path)) {
@@ -115,7 +115,7 @@ impl Store {
         let sighting = Sighting {
             status,
             identity,
-            screen,
+            filter,
         };
         Ok(Self {
             dir: dir.to_owned(),

@@ -6,10 +6,10 @@ use std::sync::{Arc, Weak};
 use rustix::fs::FileType;
 
 use crate::descriptors::{Budget, Descriptors};
+use crate::filter::NameFilter;
 use crate::host::{Descriptor, Fingerprint, HostInode, Status};
 use crate::identity::{Identity, Unsaved};
 use crate::numbering::Numbering;
-use crate::screen::Screen;
 use crate::tracking::Track;
 use crate::{Attr, Entry, Errno, InodeId, Result};
 
@@ -36,7 +36,7 @@ impl Link {
 pub(crate) struct Sighting {
     pub status: Status,
     pub identity: Option<Identity>,
-    pub screen: Option<Arc<Screen>>,
+    pub filter: Option<Arc<NameFilter>>,
 }
 
 pub(crate) struct Inode {
@@ -46,7 +46,7 @@ pub(crate) struct Inode {
     /// The owner and mode that guests see, if they are not the host's.
     pub identity: Option<Identity>,
     /// Set on a folder that hides some of its names.
-    pub screen: Option<Arc<Screen>>,
+    pub filter: Option<Arc<NameFilter>>,
     /// Where it was seen, most recently last. The host may have changed any of them since.
     pub links: Vec<Link>,
     /// References from [`Entry`]s.
@@ -65,7 +65,7 @@ impl Inode {
             fingerprint: sighting.status.fingerprint,
             ino,
             identity: sighting.identity,
-            screen: sighting.screen,
+            filter: sighting.filter,
             links: Vec::new(),
             lookups: 0,
             holds: 0,
@@ -81,7 +81,7 @@ impl Inode {
 
     /// Whether this folder only stands in for the host's.
     pub fn is_synthetic(&self) -> bool {
-        self.screen.as_deref().is_some_and(Screen::is_opaque)
+        self.filter.as_deref().is_some_and(NameFilter::is_opaque)
     }
 
     /// Turns the host's attributes of this file into the guests'.

@@ -71,7 +71,7 @@ fn descriptor(input: &mut Unstructured, driver: &Driver, next: u16) -> Result<De
     Ok(Descriptor::new(address, len, flags, next))
 }
 
-/// Every byte that a chain claims to have can be reached, and no more.
+/// Every byte that a chain says it has can be accessed, and no more.
 fn use_buffers(chain: &Chain) {
     let (readable, writable) = (chain.readable_len(), chain.writable_len());
     let pieces = [chain.readable(0..usize::MAX), chain.writable(0..usize::MAX)];

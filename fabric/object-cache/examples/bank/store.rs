@@ -48,7 +48,7 @@ impl Store {
 
     /// Returns false if the table is full.
     pub fn put(self, client: &mut Client, key: u32, value: &Value) -> Result<bool> {
-        let claim = |slots: &mut [&mut [u8]]| {
+        let fill_slot = |slots: &mut [&mut [u8]]| {
             let is_ours = owner(slots[0]).is_none_or(|owner| owner == key);
             if is_ours {
                 slots[0][..8].copy_from_slice(&(u64::from(key) + 1).to_ne_bytes());
@@ -57,7 +57,7 @@ impl Store {
             is_ours
         };
         for record in self.candidates(key) {
-            if client.update(&[record], claim)? {
+            if client.update(&[record], fill_slot)? {
                 return Ok(true);
             }
         }

@@ -12,22 +12,22 @@ const FORBIDDEN: [&[u8]; 3] = [b"dev", b"proc", b"sys"];
 /// How many symlinks may lie on the way to a shown path. Linux has the same limit.
 const MAX_SYMLINKS: usize = 40;
 
-/// Stands in front of a host folder, and decides which names get through.
+/// Decides which names of a host folder a guest sees.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Screen {
+pub(crate) struct NameFilter {
     /// Whether names that are not in `children` get through.
     transparent: bool,
-    /// Names that get through, each with its own screen unless all below it is shown.
-    children: BTreeMap<Vec<u8>, Option<Arc<Screen>>>,
+    /// Names that get through, each with its own filter unless all below it is shown.
+    children: BTreeMap<Vec<u8>, Option<Arc<NameFilter>>>,
 }
 
-impl Screen {
-    /// A screen that makes a folder look empty.
+impl NameFilter {
+    /// A filter that makes a folder look empty.
     pub fn empty() -> Arc<Self> {
         Arc::default()
     }
 
-    /// The screen for `base` that shows `paths`, which are absolute with `base` as their root.
+    /// The filter for `base` that shows `paths`, which are absolute with `base` as their root.
     pub fn showing(base: &Path, paths: &[PathBuf]) -> Arc<Self> {
         let mut root = Self::default();
         for route in paths.iter().flat_map(|path| routes(base, path)) {
@@ -52,10 +52,10 @@ impl Screen {
         self.children.keys().map(Vec::as_slice)
     }
 
-    /// Gives `ENOENT` if `name` is hidden, and otherwise the screen for it.
+    /// Gives `ENOENT` if `name` is hidden, and otherwise the filter for it.
     pub fn admit(&self, name: &[u8]) -> Result<Option<Arc<Self>>> {
         match self.children.get(name) {
-            Some(screen) => Ok(screen.clone()),
+            Some(filter) => Ok(filter.clone()),
             None if self.transparent => Ok(None),
             None => Err(Errno::NOENT),
         }
@@ -66,7 +66,7 @@ impl Screen {
         let child = self.children.entry(name.clone());
         match child.or_insert_with(|| Some(Self::empty())) {
             child if rest.is_empty() => *child = None,
-            Some(screen) => Arc::make_mut(screen).show(rest),
+            Some(filter) => Arc::make_mut(filter).show(rest),
             None => {}
         }
     }

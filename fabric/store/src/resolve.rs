@@ -40,7 +40,7 @@ impl Store {
             Some(found) => found,
             None => {
                 let _names = self.follow_names();
-                self.reach(id)?
+                self.resolve(id)?
             }
         };
         if found.access >= access {
@@ -69,7 +69,7 @@ impl Store {
     }
 
     /// Any descriptor of `id`. The caller holds the names lock.
-    pub(crate) fn reach(&self, id: InodeId) -> Result<Arc<Descriptor>> {
+    pub(crate) fn resolve(&self, id: InodeId) -> Result<Arc<Descriptor>> {
         if let Some(found) = self.cached(id) {
             return Ok(found);
         }
@@ -96,7 +96,7 @@ impl Store {
     pub(crate) fn folder_to_change(&self, id: InodeId) -> Result<Arc<Descriptor>> {
         self.check_writable(id)?;
         match self.policy {
-            Policy::Passthrough => self.reach(id),
+            Policy::Passthrough => self.resolve(id),
             Policy::Guarded | Policy::View => self.descend(id),
         }
     }
