@@ -2,7 +2,7 @@
 
 use cxlpod_vmm::{Device, Error, Use};
 
-use super::source::{Entry, Source, Value};
+use super::source::{Entry, Keys, Source};
 use crate::units;
 
 const KEYS: [&str; 12] = [
@@ -28,11 +28,12 @@ pub struct Table {
 }
 
 pub fn read(source: &Source, table: &Entry) -> Result<Table, Error> {
-    let Value::Table(entries) = &table.value else {
+    let Some(pairs) = table.value.get_ref().as_table() else {
         return Err(source.bad_value(table, "start each device with a line [[device]]"));
     };
+    let entries = source.entries(pairs, Keys::Ours)?;
     let mut device = Device::new("");
-    for entry in entries {
+    for entry in &entries {
         let misplaced = |fix| source.error(entry.line, format!("{} {fix}", entry.written));
         match &*entry.key {
             key if KEYS.contains(&key) => {
@@ -60,8 +61,9 @@ pub fn read(source: &Source, table: &Entry) -> Result<Table, Error> {
 }
 
 fn set(source: &Source, device: &mut Device, entry: &Entry) -> Result<(), String> {
-    let text = || match &entry.value {
-        Value::Text(text) if !text.is_empty() => Ok(text.as_str()),
+    let text = source.text(entry);
+    let text = || match text.as_deref() {
+        Some(text) if !text.is_empty() => Ok(text),
         _ => Err("give a number, or text in quotes".to_owned()),
     };
     match &*entry.key {

@@ -5,8 +5,9 @@ use std::ffi::OsString;
 
 use clap::{Arg, ArgAction, Command};
 use cxlpod_vmm::Error;
+use toml::de::DeValue;
 
-use super::source::{Entry, Source, Value};
+use super::source::{Entry, Keys, Source};
 use super::{DEVICE_TABLE, OPTION};
 
 /// What the help calls a value that is a path on the host, or starts with one.
@@ -27,7 +28,7 @@ pub fn find<'a>(
     let mut options = command.get_arguments();
     let option = options.find(|it| it.get_long() == Some(&entry.key));
     option.ok_or_else(|| {
-        let (key, command) = (&entry.written, command.get_name());
+        let (key, command) = (entry.written, command.get_name());
         let message = format!("`cxlpod {command}` does not take {key}: leave it out");
         source.error(entry.line, message)
     })
@@ -43,44 +44,62 @@ pub fn arguments(source: &Source, entry: &Entry, option: &Arg) -> Result<Vec<OsS
         ));
     }
     let repeats = matches!(option.get_action(), ArgAction::Append);
-    let items = match &entry.value {
-        Value::List(_) if repeats => entry.items(),
-        Value::Table(pairs) if repeats => pairs.iter().map(|it| assignment(entry, it)).collect(),
-        _ => vec![entry.clone()],
-    };
-    (items.iter().map(|item| argument(source, item, option))).collect()
-}
-
-/// `env = { A = "b" }` stands for `env = ["A=b"]`.
-fn assignment(table: &Entry, pair: &Entry) -> Entry {
-    let value = match &pair.value {
-        Value::Text(text) => Value::Text(format!("{}={text}", pair.written)),
-        Value::Switch(on) => Value::Text(format!("{}={on}", pair.written)),
-        other => other.clone(),
-    };
-    Entry {
-        key: table.key.clone(),
-        written: table.written.clone(),
-        line: pair.line,
-        value,
+    let plain = |item: &Entry| argument(source, item, source.text(item).as_deref(), option);
+    match entry.value.get_ref() {
+        DeValue::Array(_) if repeats => source.items(entry).iter().map(plain).collect(),
+        DeValue::Table(table) if repeats => {
+            let keys = match &*entry.key {
+                "env" => Keys::Variables,
+                _ => Keys::Ours,
+            };
+            let pairs = source.entries(table, keys)?.into_iter();
+            (pairs.map(|pair| assignment(source, entry, &pair, option))).collect()
+        }
+        _ => Ok(vec![plain(entry)?]),
     }
 }
 
-fn argument(source: &Source, entry: &Entry, option: &Arg) -> Result<OsString, Error> {
+/// `env = { A = "b" }` stands for `env = ["A=b"]`.
+fn assignment(
+    source: &Source,
+    table: &Entry,
+    pair: &Entry,
+    option: &Arg,
+) -> Result<OsString, Error> {
+    let switch = pair
+        .value
+        .get_ref()
+        .as_bool()
+        .map(|on| on.to_string().into());
+    let text = (source.text(pair).or(switch)).map(|value| format!("{}={value}", pair.written));
+    let entry = Entry {
+        line: pair.line,
+        ..table.clone()
+    };
+    argument(source, &entry, text.as_deref(), option)
+}
+
+/// The option with its value, which is `text` unless the entry is a switch.
+fn argument(
+    source: &Source,
+    entry: &Entry,
+    text: Option<&str>,
+    option: &Arg,
+) -> Result<OsString, Error> {
     let name = option.get_value_names().and_then(<[_]>::first);
     let name = name.map_or("VALUE", |name| name.as_str());
     let is_path = PATHS.iter().any(|path| name.starts_with(path));
     let mut word = OsString::from(format!("--{}=", entry.key));
-    match &entry.value {
-        Value::Text(text) if is_path && !text.is_empty() => word.push(source.resolve(text)),
-        Value::Text(text) => word.push(text),
-        Value::Switch(on) if !is_path => word.push(if *on { "on" } else { "off" }),
+    match (text, entry.value.get_ref().as_bool()) {
+        (Some(text), _) if is_path && !text.is_empty() => word.push(source.resolve(text)),
+        (Some(text), _) => word.push(text),
+        (_, Some(on)) if !is_path => word.push(if on { "on" } else { "off" }),
         _ => {
             let fix = format!("give one {name}; devices go in [[{DEVICE_TABLE}]] tables");
-            return Err(source.bad_value(entry, fix));
+            return Err(source.bad_text(entry, text, fix));
         }
     }
-    check(&word, option).map_err(|fix| source.bad_value(entry, fix))?;
+    check(&word, option).map_err(|fix| source.bad_text(entry, text, fix))?;
     Ok(word)
 }
 

@@ -14,7 +14,7 @@ use clap::{ArgMatches, Args, Parser};
 use cxlpod_vmm::{Device, Error};
 
 use crate::options::PodOptions;
-use source::{Entry, Source};
+use source::{Keys, Source};
 
 const OPTION: &str = "config";
 const DEVICE_TABLE: &str = "device";
@@ -23,7 +23,6 @@ const DEVICE_TABLE: &str = "device";
 #[derive(Clone)]
 struct ConfigFile {
     source: Source,
-    options: Vec<Entry>,
     devices: Vec<device::Table>,
 }
 
@@ -48,15 +47,13 @@ impl Config {
 impl ConfigFile {
     fn load(path: PathBuf) -> Loaded {
         let source = Source::read(path)?;
-        let is_table = |entry: &Entry| entry.key == DEVICE_TABLE;
-        let (tables, options): (Vec<_>, _) = source.parse()?.into_iter().partition(is_table);
-        let tables = tables.iter().flat_map(Entry::items);
+        let root = source.parse()?;
+        let entries = source.entries(&root, Keys::Ours)?;
+        let tables = entries.iter().filter(|entry| entry.key == DEVICE_TABLE);
+        let tables = tables.flat_map(|entry| source.items(entry));
         let devices = tables.map(|table| device::read(&source, &table));
-        Ok(Self {
-            devices: devices.collect::<Result<_, _>>()?,
-            options,
-            source,
-        })
+        let devices = devices.collect::<Result<_, _>>()?;
+        Ok(Self { source, devices })
     }
 }
 
@@ -108,7 +105,9 @@ pub fn parse_command_line<C: Parser>() -> Result<(C, Origins), Error> {
         if let Ok(Some(Config(loaded))) = given.try_get_one(OPTION) {
             let file = loaded.as_ref().map_err(Error::clone)?;
             let subcommand = command.find_subcommand(name).expect("it was just parsed");
-            for entry in &file.options {
+            let root = file.source.parse()?;
+            let entries = file.source.entries(&root, Keys::Ours)?;
+            for entry in entries.iter().filter(|entry| entry.key != DEVICE_TABLE) {
                 let option = keys::find(&file.source, entry, &pod, subcommand)?;
                 let arguments = keys::arguments(&file.source, entry, option)?;
                 if !is_typed(option.get_id().as_str()) {

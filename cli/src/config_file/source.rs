@@ -1,5 +1,6 @@
 //! From a file's bytes to its keys and values, each with its line.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
@@ -17,57 +18,22 @@ pub struct Source {
     text: String,
 }
 
+/// A key, and its value or one item of that.
 #[derive(Clone)]
-pub struct Entry {
+pub struct Entry<'a> {
     /// In lower case, and with hyphens for underscores.
     pub key: String,
     /// As it is in the file.
-    pub written: String,
+    pub written: &'a str,
     pub line: usize,
-    pub value: Value,
+    pub value: &'a Spanned<DeValue<'a>>,
 }
 
 /// What a table's keys are. Only ours can be written in either case.
 #[derive(Clone, Copy)]
-enum Keys {
+pub enum Keys {
     Ours,
     Variables,
-}
-
-#[derive(Clone)]
-pub enum Value {
-    Switch(bool),
-    /// A string or a number, as one would type it on the command line.
-    Text(String),
-    /// Each item with its line.
-    List(Vec<(usize, Value)>),
-    Table(Vec<Entry>),
-}
-
-impl Entry {
-    /// One entry for each item of a list, or else this one.
-    pub fn items(&self) -> Vec<Self> {
-        let Value::List(items) = &self.value else {
-            return vec![self.clone()];
-        };
-        let entries = items.iter().cloned().map(|(line, value)| Self {
-            key: self.key.clone(),
-            written: self.written.clone(),
-            line,
-            value,
-        });
-        entries.collect()
-    }
-
-    /// `true` and `false`, also as words.
-    pub fn as_switch(&self) -> Result<bool, String> {
-        match &self.value {
-            Value::Switch(on) => Ok(*on),
-            Value::Text(text) if text.eq_ignore_ascii_case("true") => Ok(true),
-            Value::Text(text) if text.eq_ignore_ascii_case("false") => Ok(false),
-            _ => Err("give true or false".into()),
-        }
-    }
 }
 
 impl Source {
@@ -94,11 +60,14 @@ impl Source {
     }
 
     pub fn bad_value(&self, entry: &Entry, fix: impl Display) -> Error {
-        let key = &entry.written;
-        match &entry.value {
-            Value::Text(text) => self.error(entry.line, format!("{key} cannot be {text:?}: {fix}")),
-            _ => self.error(entry.line, format!("{key} cannot be that: {fix}")),
-        }
+        self.bad_text(entry, self.text(entry).as_deref(), fix)
+    }
+
+    /// As [`Self::bad_value`], with the `text` that the entry was taken for.
+    pub fn bad_text(&self, entry: &Entry, text: Option<&str>, fix: impl Display) -> Error {
+        let value = text.map_or("that".into(), |text| format!("{text:?}"));
+        let key = entry.written;
+        self.error(entry.line, format!("{key} cannot be {value}: {fix}"))
     }
 
     /// Suggests the nearest of the `known` keys, or else lists them.
@@ -115,7 +84,7 @@ impl Source {
         )
     }
 
-    pub fn parse(&self) -> Result<Vec<Entry>, Error> {
+    pub fn parse(&self) -> Result<DeTable<'_>, Error> {
         let table = DeTable::parse(&self.text).map_err(|error| {
             let line = self.line(error.span().map_or(0, |span| span.start));
             let text = self.text.lines().nth(line - 1).unwrap_or_default();
@@ -133,7 +102,7 @@ impl Source {
                 cause => self.error(line, format!("{cause}; {fix}")),
             }
         })?;
-        self.entries(table.get_ref(), Keys::Ours)
+        Ok(table.into_inner())
     }
 
     fn line(&self, offset: usize) -> usize {
@@ -141,26 +110,22 @@ impl Source {
         1 + before.filter(|&byte| byte == b'\n').count()
     }
 
-    fn entries(&self, table: &DeTable, keys: Keys) -> Result<Vec<Entry>, Error> {
+    /// In the order of the file.
+    pub fn entries<'a>(&self, table: &'a DeTable, keys: Keys) -> Result<Vec<Entry<'a>>, Error> {
         let mut pairs: Vec<_> = table.iter().collect();
         pairs.sort_by_key(|(key, _)| key.span().start);
         let mut entries: Vec<Entry> = Vec::new();
         for (key, value) in pairs {
-            let (written, line) = (key.get_ref().to_string(), self.line(key.span().start));
+            let (written, line) = (&**key.get_ref(), self.line(key.span().start));
             let key = match keys {
                 Keys::Ours => written.to_lowercase().replace('_', "-"),
-                Keys::Variables => written.clone(),
+                Keys::Variables => written.to_owned(),
             };
             if let Some(first) = entries.iter().find(|it| it.key == key) {
                 let message = format!("{written} is on line {} already: keep one", first.line);
                 return Err(self.error(line, message));
             }
-            let value = match value.get_ref() {
-                DeValue::Table(table) if key == "env" => {
-                    Value::Table(self.entries(table, Keys::Variables)?)
-                }
-                _ => self.value(value)?,
-            };
+            self.check_encoding(value)?;
             entries.push(Entry {
                 key,
                 written,
@@ -171,27 +136,55 @@ impl Source {
         Ok(entries)
     }
 
-    fn value(&self, value: &Spanned<DeValue>) -> Result<Value, Error> {
-        Ok(match value.get_ref() {
-            DeValue::Boolean(on) => Value::Switch(*on),
+    /// Refuses a string, or one in a list, that has bytes which could not be decoded.
+    fn check_encoding(&self, value: &Spanned<DeValue>) -> Result<(), Error> {
+        match value.get_ref() {
             DeValue::String(text) if text.contains([char::REPLACEMENT_CHARACTER, '\0']) => {
                 let message = "this is not text in UTF-8 or UTF-16: save the file as one of them";
-                return Err(self.error(self.line(value.span().start), message));
+                Err(self.error(self.line(value.span().start), message))
             }
-            DeValue::String(text) => Value::Text(text.to_string()),
+            DeValue::Array(items) => items.iter().try_for_each(|it| self.check_encoding(it)),
+            _ => Ok(()),
+        }
+    }
+
+    /// One entry for each item of a list, or else this one.
+    pub fn items<'a>(&self, entry: &Entry<'a>) -> Vec<Entry<'a>> {
+        let DeValue::Array(items) = entry.value.get_ref() else {
+            return vec![entry.clone()];
+        };
+        let item = |value: &'a Spanned<_>| Entry {
+            line: self.line(value.span().start),
+            value,
+            ..entry.clone()
+        };
+        items.iter().map(item).collect()
+    }
+
+    /// A string, a number or a date, as one would type it on the command line.
+    pub fn text<'a>(&'a self, entry: &Entry<'a>) -> Option<Cow<'a, str>> {
+        Some(match entry.value.get_ref() {
+            DeValue::String(text) => Cow::Borrowed(text),
             DeValue::Integer(it) => match u64::from_str_radix(it.as_str(), it.radix()) {
-                Ok(number) => Value::Text(number.to_string()),
-                Err(_) => Value::Text(it.as_str().into()),
+                Ok(number) => number.to_string().into(),
+                Err(_) => it.as_str().into(),
             },
-            DeValue::Float(it) => Value::Text(it.as_str().into()),
-            DeValue::Datetime(_) => Value::Text(self.text[value.span()].into()),
-            DeValue::Table(table) => Value::Table(self.entries(table, Keys::Ours)?),
-            DeValue::Array(items) => {
-                let item =
-                    |it: &Spanned<DeValue>| Ok((self.line(it.span().start), self.value(it)?));
-                Value::List(items.iter().map(item).collect::<Result<_, Error>>()?)
-            }
+            DeValue::Float(it) => it.as_str().into(),
+            DeValue::Datetime(_) => self.text[entry.value.span()].into(),
+            DeValue::Boolean(_) | DeValue::Array(_) | DeValue::Table(_) => return None,
         })
+    }
+}
+
+impl Entry<'_> {
+    /// `true` and `false`, also as words.
+    pub fn as_switch(&self) -> Result<bool, String> {
+        match self.value.get_ref() {
+            DeValue::Boolean(on) => Ok(*on),
+            DeValue::String(text) if text.eq_ignore_ascii_case("true") => Ok(true),
+            DeValue::String(text) if text.eq_ignore_ascii_case("false") => Ok(false),
+            _ => Err("give true or false".into()),
+        }
     }
 }
 
