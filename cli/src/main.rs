@@ -12,6 +12,7 @@ mod pods;
 mod run;
 mod sim;
 mod software;
+mod table;
 mod terminal;
 mod top;
 mod topology;

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::process::Command;
 
 use anyhow::Result;
+use comfy_table::CellAlignment::{Left, Right};
 use cxlpod_vmm::control::{self, Client, NodeAction};
 use cxlpod_vmm::stdio::Patient;
 use cxlpod_vmm::{Job, Stats, Stop};
@@ -108,21 +109,24 @@ fn table(name: &str, stats: &Stats) -> String {
             "Directory: {} requests, {} invalidations\n",
             directory.requests, directory.invalidations
         ),
-        format!(
-            "{:<6}{:<9}{:>13}{:>13}{:>14}",
-            "Node", "State", "Owns", "Maps", "Device exits"
-        ),
     ];
-    lines.extend(stats.nodes.iter().map(|node| {
+    let columns = [
+        ("Node", Left, 5),
+        ("State", Left, 9),
+        ("Owns", Right, 12),
+        ("Maps", Right, 12),
+        ("Device exits", Right, 13),
+        ("", Left, 0),
+    ];
+    let rows = stats.nodes.iter().map(|node| {
         let [owns, maps] =
             [node.owned_pages, node.remote_pages].map(|pages| mebibytes(pages * 4096));
-        let reason = node.reason.as_ref().map(|reason| format!("  It {reason}."));
-        let (index, state, exits) = (node.node, node.state, node.device_exits);
-        format!(
-            "{index:<6}{state:<9}{owns:>13}{maps:>13}{exits:>14}{}",
-            reason.unwrap_or_default()
-        )
-    }));
+        let reason = node.reason.as_ref().map(|reason| format!(" It {reason}."));
+        let (index, state) = (node.node.to_string(), node.state.to_string());
+        let exits = node.device_exits.to_string();
+        [index, state, owns, maps, exits, reason.unwrap_or_default()]
+    });
+    lines.extend(crate::table::lines(columns, rows));
     lines.join("\n")
 }
 
@@ -141,4 +145,35 @@ pub fn node(name: &Name, command: &NodeCommand) -> Result<u8> {
 pub fn down(name: &Name) -> Result<u8> {
     crate::run::warn(name.connect()?.down()?);
     Ok(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_status_has_a_row_for_each_node_with_its_reason() {
+        let node = |node, state, reason: Option<&str>| {
+            json!({
+                "node": node, "state": state, "reason": reason, "owned_pages": 256,
+                "remote_pages": 0, "hits": 0, "peer_hits": 0, "misses": 0, "device_exits": 42,
+            })
+        };
+        let stats = json!({
+            "accel": "kvm",
+            "boot_ms": 1,
+            "store": { "read_bytes": 0, "written_bytes": 0 },
+            "directory": { "requests": 0, "invalidations": 0, "migrations": 0 },
+            "nodes": [node(0, "running", None), node(1, "killed", Some("was fenced"))],
+        });
+        let text = table("mine", &serde_json::from_value(stats).unwrap());
+        let expected = [
+            "Node  State             Owns         Maps  Device exits",
+            "0     running        1.0 MiB      0.0 MiB            42",
+            "1     killed         1.0 MiB      0.0 MiB            42  It was fenced.",
+        ];
+        assert_eq!(Vec::from_iter(text.lines().skip(4)), expected);
+    }
 }

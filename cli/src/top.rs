@@ -5,6 +5,12 @@ use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use comfy_table::CellAlignment::{Left, Right};
+use crossterm::style::Print;
+use crossterm::terminal::{
+    Clear, ClearType, DisableLineWrap, EnableLineWrap, EnterAlternateScreen, LeaveAlternateScreen,
+};
+use crossterm::{cursor, queue};
 use cxlpod_vmm::stdio::Patient;
 use cxlpod_vmm::{Stats, Stop};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -14,11 +20,23 @@ use rustix::termios::tcgetwinsize;
 
 use crate::pods::Name;
 use crate::terminal::RawMode;
-use crate::units;
+use crate::{table, units};
 
 const MIB: f64 = (1 << 20) as f64;
 const PAGES_PER_MIB: f64 = MIB / 4096.0;
 const BAR_WIDTH: u64 = 12;
+/// The widths keep the columns still while the figures change.
+const COLUMNS: [table::Column; 9] = [
+    ("Node", Left, 4),
+    ("State", Left, 8),
+    ("Owns MiB", Right, 8),
+    ("Maps MiB", Right, 8),
+    ("Hits/s", Right, 8),
+    ("Peer/s", Right, 8),
+    ("Misses/s", Right, 8),
+    ("Hit rate", Right, 8),
+    ("", Left, 0),
+];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -143,45 +161,40 @@ fn report(name: &str, before: &Stats, now: &Stats, seconds: f64) -> Vec<String> 
             rate(|stats| stats.directory.invalidations),
             now.directory.invalidations,
         ),
-        "Node State    Owns MiB Maps MiB   Hits/s   Peer/s Misses/s Hit rate".to_owned(),
     ];
 
     let (pages_before, pages) = (Pages::of(before), Pages::of(now));
     let held = pages[1..].iter().map(|node| node.owned + node.mapped);
     let fullest = held.max().unwrap_or(0);
-    for (row, (before, pages)) in pages_before.into_iter().zip(pages).enumerate() {
-        let (label, bar) = match row.checked_sub(1).map(|node| &now.nodes[node]) {
-            Some(node) => (
-                format!("{:<5}{}", node.node, node.state),
+    let rows = pages_before.into_iter().zip(pages).enumerate();
+    let rows = rows.map(|(row, (before, pages))| {
+        let [node, state, bar] = match row.checked_sub(1).map(|node| &now.nodes[node]) {
+            Some(it) => [
+                it.node.to_string(),
+                it.state.to_string(),
                 pages.bar(fullest),
-            ),
-            None => ("all  -".to_owned(), String::new()),
+            ],
+            None => ["all", "-", ""].map(String::from),
         };
-        let [owns, maps] = [pages.owned, pages.mapped].map(|pages| pages as f64 / PAGES_PER_MIB);
-        let [hits, peer, misses] =
-            [0, 1, 2].map(|kind| speed(before.reads[kind], pages.reads[kind]));
+        let mebibytes = |pages: u64| format!("{:.1}", pages as f64 / PAGES_PER_MIB);
+        let [owns, maps] = [pages.owned, pages.mapped].map(mebibytes);
+        let reads = |kind: usize| format!("{:.0}", speed(before.reads[kind], pages.reads[kind]));
+        let [hits, peer, misses] = [0, 1, 2].map(reads);
         let hit_rate = pages.hit_rate();
-        let line = format!(
-            "{label:<13} {owns:>8.1} {maps:>8.1} {hits:>8.0} {peer:>8.0} {misses:>8.0} {hit_rate:>8} {bar}"
-        );
-        lines.push(line.trim_end().to_owned());
-    }
+        [node, state, owns, maps, hits, peer, misses, hit_rate, bar]
+    });
+    lines.extend(table::lines(COLUMNS, rows));
     lines
 }
 
-/// The terminal's second screen. Dropping it brings back the first.
+/// The terminal's alternate screen, with no cursor and no wrapping of lines. Dropping it brings
+/// back the usual one.
 struct Screen {
     stop: Stop,
     _keys: Option<RawMode>,
 }
 
 impl Screen {
-    /// The second screen, with no cursor and no wrapping of lines.
-    const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
-    const LEAVE: &str = "\x1b[?7h\x1b[?25h\x1b[?1049l";
-    const HOME: &str = "\x1b[H";
-    const CLEAR_LINE: &str = "\x1b[2K";
-    const CLEAR_BELOW: &str = "\x1b[J";
     /// With Ctrl-C and Ctrl-D.
     const QUIT_KEYS: &[u8] = b"qQ\x03\x04";
 
@@ -190,7 +203,8 @@ impl Screen {
             stop: Stop::on_signals(),
             _keys: RawMode::enter()?,
         };
-        Self::send(Self::ENTER).map(|()| screen)
+        Self::send(|out| queue!(out, EnterAlternateScreen, cursor::Hide, DisableLineWrap))?;
+        Ok(screen)
     }
 
     fn draw(&self, lines: &[String]) -> io::Result<()> {
@@ -198,19 +212,23 @@ impl Screen {
             0 => lines.len(),
             rows => usize::from(rows - 1),
         };
-        let mut text = Self::HOME.to_owned();
-        text.extend(
-            lines
-                .iter()
-                .take(rows)
-                .flat_map(|line| [Self::CLEAR_LINE, line, "\r\n"]),
-        );
-        text += Self::CLEAR_BELOW;
-        text += "# owned   - mapped from peers   q quits";
-        if lines.len() > rows {
-            text += &format!("   ({} more rows)", lines.len() - rows);
-        }
-        Self::send(&text)
+        Self::send(|out| {
+            queue!(out, cursor::MoveTo(0, 0))?;
+            for line in lines.iter().take(rows) {
+                queue!(
+                    out,
+                    Clear(ClearType::CurrentLine),
+                    Print(line),
+                    Print("\r\n")
+                )?;
+            }
+            queue!(out, Clear(ClearType::FromCursorDown))?;
+            write!(out, "# owned   - mapped from peers   q quits")?;
+            if lines.len() > rows {
+                write!(out, "   ({} more rows)", lines.len() - rows)?;
+            }
+            Ok(())
+        })
     }
 
     /// Any other key ends the wait too, and so asks for a report.
@@ -228,9 +246,11 @@ impl Screen {
         Ok(quits)
     }
 
-    fn send(text: &str) -> io::Result<()> {
-        let mut terminal = Patient::stdout();
-        terminal.write_all(text.as_bytes())?;
+    /// Sends all that `compose` writes at once, so that the terminal does not flicker.
+    fn send(compose: impl FnOnce(&mut Vec<u8>) -> io::Result<()>) -> io::Result<()> {
+        let (mut bytes, mut terminal) = (Vec::new(), Patient::stdout());
+        compose(&mut bytes)?;
+        terminal.write_all(&bytes)?;
         terminal.flush()
     }
 }
@@ -238,7 +258,7 @@ impl Screen {
 impl Drop for Screen {
     fn drop(&mut self) {
         // The terminal may have been closed.
-        let _ = Self::send(Self::LEAVE);
+        let _ = Self::send(|out| queue!(out, EnableLineWrap, cursor::Show, LeaveAlternateScreen));
     }
 }
 

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
+use csv_core::{Reader, ReaderBuilder};
 use cxlpod_object_cache::MAX_OBJECT_SIZE;
 use cxlpod_sim::without_zstd;
 
@@ -28,6 +29,7 @@ pub struct Part {
 /// A trace that is read once, from front to back.
 pub struct Trace {
     source: Box<dyn BufRead>,
+    splitter: Splitter,
     lines: u64,
     has_requests: bool,
 }
@@ -40,6 +42,7 @@ impl Trace {
     fn new(source: impl BufRead + 'static) -> Result<Self, TraceError> {
         Ok(Self {
             source: without_zstd(Box::new(source))?,
+            splitter: Splitter::new(),
             lines: 0,
             has_requests: false,
         })
@@ -57,7 +60,8 @@ impl Trace {
             if text.is_empty() || is_heading {
                 continue;
             }
-            let (key, size, is_write) = fields(text).map_err(|fault| self.bad_line(fault))?;
+            let (key, size, is_write) =
+                request(&mut self.splitter, text).map_err(|fault| self.bad_line(fault))?;
             let object = *objects.entry(key.to_vec()).or_insert_with(|| {
                 part.sizes.push(0);
                 part.sizes.len() as u32 - 1
@@ -92,21 +96,48 @@ impl Trace {
     }
 }
 
-/// The key, the object's size, and whether it is written. Keys may have commas in them.
-fn fields(line: &[u8]) -> Result<(&[u8], usize, bool), String> {
+/// Splits lines at their commas. The format has no quoting.
+struct Splitter {
+    reader: Reader,
+    /// A line without its commas.
+    text: Vec<u8>,
+    /// Where each field ends in `text`.
+    ends: Vec<usize>,
+}
+
+impl Splitter {
+    fn new() -> Self {
+        let mut reader = ReaderBuilder::new().quoting(false).build();
+        // It would drop a BOM from its first input, and so move the ends of that line's fields.
+        reader.read_record(b"\n", &mut [0], &mut [0]);
+        Self {
+            reader,
+            text: vec![0; LONGEST_LINE as usize],
+            ends: vec![0; LONGEST_LINE as usize + 1],
+        }
+    }
+
+    /// The seven fields. Commas beyond six are part of the key.
+    fn fields<'a>(&mut self, line: &'a [u8]) -> Option<[&'a [u8]; 7]> {
+        let Self { reader, text, ends } = self;
+        let (.., count) = reader.read_record(line, text, ends);
+        reader.read_record(b"\n", text, &mut ends[count..]);
+        let comma = |index: usize| ends[index] + index;
+        let after_key = count.checked_sub(5).filter(|&index| index > 0)?;
+        let mut start = 0;
+        Some(std::array::from_fn(|field| {
+            let end = comma(if field == 0 { 0 } else { after_key + field - 1 });
+            line[std::mem::replace(&mut start, end + 1)..end].trim_ascii()
+        }))
+    }
+}
+
+/// The key, the object's size, and whether it is written.
+fn request<'a>(splitter: &mut Splitter, line: &'a [u8]) -> Result<(&'a [u8], usize, bool), String> {
     if line.contains(&b'\r') || line.contains(&0) {
         return Err("save the trace as UTF-8, with LF or CRLF at the ends of lines".into());
     }
-    let is_comma = |byte: &u8| *byte == b',';
-    let from_the_end = line.rsplitn(6, is_comma);
-    let fields = from_the_end
-        .collect::<Vec<_>>()
-        .split_last()
-        .map(|(head, tail)| {
-            let fields = head.splitn(2, is_comma).chain(tail.iter().rev().copied());
-            fields.map(<[u8]>::trim_ascii).collect::<Vec<_>>()
-        });
-    let Some(&[time, key, key_size, value_size, _client, operation, ttl]) = fields.as_deref()
+    let Some([time, key, key_size, value_size, _client, operation, ttl]) = splitter.fields(line)
     else {
         return Err("expected timestamp,key,key size,value size,client,operation,TTL".into());
     };
@@ -174,6 +205,25 @@ mod tests {
         ] {
             assert_eq!(read(saved).unwrap(), clean);
         }
+    }
+
+    #[test]
+    fn a_key_is_all_that_lies_between_the_other_fields() {
+        let keys = [
+            "a,b",
+            "ab",
+            "a,,b",
+            "\"a",
+            "\"a\"",
+            "a",
+            "",
+            &",".repeat(4000),
+            " a,b ",
+        ];
+        let lines = keys.map(|key| format!("0,{key},1,1,7,get,0\n"));
+        let requests = read(lines.concat()).unwrap().requests;
+        let objects = Vec::from_iter(requests.iter().map(|it| it.object));
+        assert_eq!(objects, [0, 1, 2, 3, 4, 5, 6, 7, 0]);
     }
 
     #[test]

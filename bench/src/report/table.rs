@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Formatter};
 
+use comfy_table::{CellAlignment, Table, presets};
+
 use super::{Results, Row, figure};
 
 impl Row {
@@ -67,19 +69,13 @@ impl fmt::Display for Results {
 
 /// The first column is flush left, and the others flush right.
 pub fn columns(f: &mut Formatter<'_>, lines: &[Vec<String>]) -> fmt::Result {
-    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();
-    let widths: Vec<_> = (0..lines[0].len()).filter_map(width).collect();
-    writeln!(f)?;
-    for line in lines {
-        let rest = line.iter().zip(&widths).skip(1);
-        let rest: String = rest
-            .map(|(cell, width)| format!("  {cell:>width$}"))
-            .collect();
-        writeln!(
-            f,
-            "{}",
-            format!("{:<1$}{rest}", line[0], widths[0]).trim_end()
-        )?;
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(lines);
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+        if column.index > 0 {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
     }
-    Ok(())
+    writeln!(f, "\n{}", table.trim_fmt())
 }

@@ -1,36 +1,22 @@
 //! The header, and the values in one row.
 
+use super::fields::{SEPARATORS, Splitter, is_padding};
 use crate::{Access, in_range};
 
 pub const NAMES: [&str; 5] = ["host", "core", "op", "address", "gap"];
-const SEPARATORS: [u8; 4] = *b",;\t|";
 
 pub struct Columns {
-    separator: u8,
+    /// Which of `SEPARATORS`.
+    separator: usize,
     /// For each column, which of `NAMES` it is.
     meanings: Vec<Option<usize>>,
 }
 
-/// Without their quotes and padding.
-fn fields(line: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let mut rest = Some(line);
-    std::iter::from_fn(move || {
-        let (text, mut is_quoted) = (rest?, false);
-        let end = text.bytes().position(|byte| {
-            is_quoted ^= byte == b'"';
-            byte == separator && !is_quoted
-        });
-        rest = end.map(|end| &text[end + 1..]);
-        Some(text[..end.unwrap_or(text.len())].trim_matches(is_padding))
-    })
-}
-
-fn is_padding(character: char) -> bool {
-    character.is_whitespace() || matches!(character, '"' | '\u{feff}')
-}
-
 /// An empty row, or a comment. A row that starts with a spreadsheet's `#N/A` is neither.
 pub fn is_blank(line: &str) -> bool {
+    if line.as_bytes().first().is_some_and(u8::is_ascii_digit) {
+        return false;
+    }
     let is_separator = |character| SEPARATORS.map(char::from).contains(&character);
     let rest =
         line.trim_start_matches(|character| is_padding(character) || is_separator(character));
@@ -40,7 +26,7 @@ pub fn is_blank(line: &str) -> bool {
 
 impl Columns {
     /// Takes `line` as the header if it has most of the names. It must then have each of them once.
-    pub fn of(line: &str) -> Option<Result<Self, String>> {
+    pub fn of(splitter: &mut Splitter, line: &str) -> Option<Result<Self, String>> {
         let meaning = |field: &str| {
             NAMES
                 .iter()
@@ -49,9 +35,9 @@ impl Columns {
         let line = line.trim_start_matches(['\u{feff}', '#']);
         let split = |separator| Self {
             separator,
-            meanings: fields(line, separator).map(meaning).collect(),
+            meanings: splitter.fields(line, separator).map(meaning).collect(),
         };
-        let mut splits = SEPARATORS.into_iter().map(split);
+        let mut splits = (0..SEPARATORS.len()).map(split);
         let columns = splits.find(|it| it.meanings.iter().flatten().count() > NAMES.len() / 2)?;
         for (index, name) in NAMES.iter().enumerate() {
             let count = columns.meanings.iter().filter(|&&it| it == Some(index));
@@ -69,13 +55,19 @@ impl Columns {
     }
 
     /// Whether `line` is this header again, as it is where two files were joined.
-    pub fn is_repeated_by(&self, line: &str) -> bool {
-        matches!(Self::of(line), Some(Ok(other)) if other.meanings == self.meanings)
+    pub fn is_repeated_by(&self, splitter: &mut Splitter, line: &str) -> bool {
+        matches!(Self::of(splitter, line), Some(Ok(other)) if other.meanings == self.meanings)
     }
 
-    pub fn parse(&self, line: &str, hosts: usize, cores: usize) -> Result<Access, String> {
+    pub fn parse(
+        &self,
+        splitter: &mut Splitter,
+        line: &str,
+        hosts: usize,
+        cores: usize,
+    ) -> Result<Access, String> {
         let mut values = [""; NAMES.len()];
-        for (column, field) in fields(line, self.separator).enumerate() {
+        for (column, field) in splitter.fields(line, self.separator).enumerate() {
             match self.meanings.get(column) {
                 Some(&Some(index)) => values[index] = field,
                 None if !field.is_empty() => {
@@ -109,10 +101,12 @@ fn number(name: &str, text: &str) -> Result<u64, String> {
     let parsed = match text.split_at_checked(2) {
         Some(("0x" | "0X", digits)) => u64::from_str_radix(digits, 16),
         // Three zeros could be a thousand.
-        _ => match text.split_once(['.', ',']) {
-            Some((whole, "0" | "00")) => whole.parse(),
-            _ => text.parse(),
-        },
+        _ => text
+            .parse()
+            .or_else(|error| match text.split_once(['.', ',']) {
+                Some((whole, "0" | "00")) => whole.parse(),
+                _ => Err(error),
+            }),
     };
     parsed.map_err(|_| {
         let fix = if text.to_ascii_uppercase().contains("E+") {

@@ -2,12 +2,14 @@
 
 mod columns;
 pub(crate) mod decode;
+mod fields;
 
 use std::io::Read;
 
 use crate::{Access, Config, Error, Result};
 use columns::{Columns, NAMES, is_blank};
 use decode::Stream;
+use fields::Splitter;
 
 const MAX_LINE_BYTES: usize = 1 << 16;
 /// The header is among this many lines.
@@ -18,6 +20,7 @@ const MAX_PREAMBLE: u64 = 100;
 /// The file may be compressed with gzip or zstd, and may be as a spreadsheet saves it.
 pub struct Trace<'a> {
     lines: Lines<'a>,
+    splitter: Splitter,
     columns: Columns,
     hosts: usize,
     cores: usize,
@@ -35,9 +38,11 @@ impl<'a> Trace<'a> {
             number: 0,
             follows_cr: false,
         };
+        let mut splitter = Splitter::new();
         Ok(Self {
-            columns: lines.header()?,
+            columns: lines.header(&mut splitter)?,
             lines,
+            splitter,
             hosts: config.hosts,
             cores: config.cores,
             is_empty: true,
@@ -47,14 +52,14 @@ impl<'a> Trace<'a> {
 
     fn read(&mut self) -> Result<Option<Access>> {
         while self.lines.advance()? {
-            let line = self.lines.text();
-            match self.columns.parse(&line, self.hosts, self.cores) {
+            let (line, splitter) = (self.lines.text(), &mut self.splitter);
+            match self.columns.parse(splitter, &line, self.hosts, self.cores) {
                 _ if is_blank(&line) => {}
                 Ok(access) => {
                     self.is_empty = false;
                     return Ok(Some(access));
                 }
-                Err(_) if self.columns.is_repeated_by(&line) => {}
+                Err(_) if self.columns.is_repeated_by(splitter, &line) => {}
                 Err(cause) => return Err(self.lines.error(cause)),
             }
         }
@@ -102,7 +107,7 @@ impl Lines<'_> {
                 self.source.consume(1);
                 continue;
             }
-            let end = bytes.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let end = memchr::memchr2(b'\n', b'\r', bytes);
             let length = end.unwrap_or(bytes.len());
             self.line.extend_from_slice(&bytes[..length]);
             self.follows_cr = bytes.get(length) == Some(&b'\r');
@@ -126,11 +131,11 @@ impl Lines<'_> {
         Error::Line { number, cause }
     }
 
-    fn header(&mut self) -> Result<Columns> {
+    fn header(&mut self, splitter: &mut Splitter) -> Result<Columns> {
         let (mut first_text, mut near_miss) = (None, None);
         while self.number < MAX_PREAMBLE && self.advance()? {
             let line = self.text();
-            match Columns::of(&line) {
+            match Columns::of(splitter, &line) {
                 Some(Ok(columns)) => return Ok(columns),
                 Some(Err(cause)) => near_miss = Some(self.error(cause)),
                 None if is_blank(&line) => {}

@@ -60,6 +60,7 @@ fn every_form_gives_the_same_accesses() {
             CLEAN.replace(',', ";")
         ),
         "note,gap,address,op,core,host\n\"a, b\",12,65344,read,1,0\n,0,4096,Write,2,3".to_owned(),
+        "host,core,note,op,address,gap,more\n0,1, \"a, b\",R,65344,12,5\" disk\n3,2,=\"c,\",W,4096,0".to_owned(),
     ];
     for text in texts
         .into_iter()
