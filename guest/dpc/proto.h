@@ -1,41 +1,304 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The wire format between a node and the directory.
+ * The wire format between a node and the server. Generated from fabric/wire,
+ * whose lib.rs says how: do not edit.
  *
  * A request and its reply have FUSE's headers, and names and attributes use
  * FUSE's own opcodes. Those below add pages, sizes and locks. The header's
- * nodeid is the file.
+ * nodeid is the file. Its argument follows, and then its batch.
  *
  * A frame is a 32-bit number for a page of some node's RAM: the node times
- * frames_per_node, plus the page's offset in that RAM. A batch is an array of
- * frames that ends a message.
+ * frames_per_node, plus the page's offset in that RAM.
+ *
+ * READ, CLAIM, WRITE, LOCK_SIZE, TRUNCATE, ALLOCATE and SYNC may wait for other
+ * nodes. They may wait for the store too, as may ATTACH, WRITE_BACK, MERGE, LEASE,
+ * CHECK_SPACE, USED and FUSE's requests. All others are answered at once.
+ *
+ * READ, CLAIM, WRITE and MERGE fail with EAGAIN during a truncation or a reload,
+ * whose handler needs a lock that their sender holds. READ and CLAIM also do after
+ * a wait of a second or two, so that their program can be killed.
  */
 #ifndef DPC_PROTO_H
 #define DPC_PROTO_H
 
 #include <linux/types.h>
 
-#define DPC_VIRTIO_ID		63
-#define DPC_VERSION		1
-#define DPC_MAX_NODES		32
-#define DPC_MAX_BATCH		1024
-#define DPC_NOTICE_BATCH	1000
-#define DPC_MAX_PATCHES		256
-#define DPC_MAX_SAMPLES		1024
-
-/* In a batch that gives frames up: the sender has stored to this one. */
-#define DPC_FRAME_DIRTY		0x80000000U
-
+/* The virtio device ID. */
+#define DPC_VIRTIO_ID 63
+/* The module refuses a device with another. */
+#define DPC_VERSION 2
+/* The most nodes in a pod. */
+#define DPC_MAX_NODES 32
+/* The most CPUs in a node. */
+#define DPC_MAX_CPUS 64
 /* Writes that miss stay in the node until it sends them in a MERGE. */
-#define DPC_POLICY_RELAXED	1
+#define DPC_POLICY_RELAXED 1
 /* A node stores only to pages that it has claimed, or made by WRITE or MERGE. */
-#define DPC_POLICY_DIRTY_LOCAL	2
+#define DPC_POLICY_DIRTY_LOCAL 2
 /* A node may spin for its replies, since the host has a core for each vCPU. */
-#define DPC_POLICY_POLL		4
+#define DPC_POLICY_POLL 4
 /* A node tracks sequential streams, and takes leases for them. */
-#define DPC_POLICY_STREAMS	8
+#define DPC_POLICY_STREAMS 8
 /* A node reports the pages that it uses. */
-#define DPC_POLICY_SAMPLE	16
+#define DPC_POLICY_SAMPLE 16
+/* With its header, the change clock fills 128 KiB. */
+#define DPC_CLOCK_SLOTS 16381
+/* FNV-1a's offset basis. */
+#define DPC_HASH_BASIS 0xcbf29ce484222325ULL
+/* FNV-1a's prime. */
+#define DPC_HASH_PRIME 0x100000001b3ULL
+/*
+ * In a lease's word: the node may write on. The server may clear it at any
+ * time, which ends the lease and frees the frames that were not written.
+ */
+#define DPC_LEASE_OPEN 0x8000000000000000ULL
+/*
+ * In a lease's word: a write is under way, and the node keeps its own size. If
+ * the lease ends meanwhile, the node has the size locked.
+ */
+#define DPC_LEASE_BUSY 0x4000000000000000ULL
+
+/* The most frames or pages in a request. */
+#define DPC_MAX_BATCH 1024
+/* The most patches in a MERGE. */
+#define DPC_MAX_PATCHES 256
+/* The most samples in a USED. */
+#define DPC_MAX_SAMPLES 1024
+/* In a batch that gives frames up: the sender has stored to this one. */
+#define DPC_FRAME_DIRTY 0x80000000U
+/* The store has the data, but need not keep it. */
+#define DPC_SYNC_VISIBLE 0
+/* As fdatasync(). */
+#define DPC_SYNC_DATA 1
+/* As fsync(). */
+#define DPC_SYNC_ALL 2
+/* An open file owns the lock, through flock(). */
+#define DPC_LOCK_FLOCK 1
+/* An open file owns the lock, through fcntl(). With neither flag, a process does. */
+#define DPC_LOCK_OFD 2
+/* After EAGAIN the sender will wait. A process gets EDEADLK if that is futile. */
+#define DPC_LOCK_WAIT 4
+/* The sender no longer waits for this very lock. Nothing is set. */
+#define DPC_LOCK_CANCEL 8
+
+/* The most frames or pages in a notice, whose buffer then fits in a page. */
+#define DPC_NOTICE_BATCH 1000
+
+enum dpc_opcode {
+	/*
+	 * Argument: struct dpc_mount_in.
+	 * Names the node's change clock and its counters.
+	 */
+	DPC_OP_MOUNT = 8192,
+	/*
+	 * Argument: struct dpc_attach_in.
+	 * Comes before any other request for a file, and again to become its writer.
+	 */
+	DPC_OP_ATTACH = 8193,
+	/* The server no longer touches the file's size and cells in the node. */
+	DPC_OP_DETACH = 8194,
+	/*
+	 * Argument: struct dpc_run.
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * The batch offers free frames of the sender's. The reply has a frame for each
+	 * page of the run. Pages that nobody had are read into the offered frames, in
+	 * order, and the run ends when those are used up.
+	 */
+	DPC_OP_READ = 8195,
+	/*
+	 * Argument: struct dpc_write_in.
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * The frames have new data, padded with zeros. The reply is a __u32: how many
+	 * became the file's pages. The file grows over them. The run ends at a page
+	 * that is cached anywhere, or of which the file has more than was sent.
+	 */
+	DPC_OP_WRITE = 8196,
+	/* Makes the sender the only node that may change the size. */
+	DPC_OP_LOCK_SIZE = 8197,
+	/*
+	 * Argument: struct dpc_extend_in.
+	 * Grows the file. The sender has locked the size.
+	 */
+	DPC_OP_EXTEND = 8198,
+	/*
+	 * Argument: __u64.
+	 * Sets the size. Answered once all nodes have dropped the rest.
+	 */
+	DPC_OP_TRUNCATE = 8199,
+	/*
+	 * Argument: struct dpc_allocate_in.
+	 * As fallocate().
+	 */
+	DPC_OP_ALLOCATE = 8200,
+	/*
+	 * Argument: __u32.
+	 * The argument is one of the SYNC levels. First all other writers write back.
+	 */
+	DPC_OP_SYNC = 8201,
+	/*
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * Dirty frames, whoever owns them. Answered once the store has them.
+	 */
+	DPC_OP_WRITE_BACK = 8202,
+	/*
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * Frames that the sender owns and wants back. Each gets FREED or KEPT.
+	 */
+	DPC_OP_EVICT = 8203,
+	/*
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * Peers' frames of which the sender has no mapping and uses no grant.
+	 */
+	DPC_OP_RELEASE = 8204,
+	/*
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * Frames that the sender cannot release, or was to evict and cannot, for now.
+	 */
+	DPC_OP_BUSY = 8205,
+	/*
+	 * Argument: struct dpc_ack_in.
+	 * The sender has done its part in a round.
+	 */
+	DPC_OP_ACK = 8206,
+	/*
+	 * Argument: struct dpc_lock.
+	 * After EAGAIN, an UNLOCKED notice will come.
+	 */
+	DPC_OP_SET_LOCK = 8207,
+	/*
+	 * Argument: struct dpc_lock.
+	 * The reply is a lock that is in the way of this one, or F_UNLCK.
+	 */
+	DPC_OP_TEST_LOCK = 8208,
+	/*
+	 * Argument: struct dpc_run.
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * As READ, for a run of pages in the sender's frames that no peer maps.
+	 */
+	DPC_OP_CLAIM = 8209,
+	/*
+	 * Batch: up to DPC_MAX_PATCHES of struct dpc_patch.
+	 * The patches are applied in order, perhaps not all. The reply has a __u32 for
+	 * each that was dealt with: 1 if its frame has become the page, which is then
+	 * dirty, 0 if its bytes were copied, or a negated errno if they are lost.
+	 */
+	DPC_OP_MERGE = 8210,
+	/*
+	 * Argument: struct dpc_lease_in.
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * The batch offers free frames for the pages from the index on. The reply is a
+	 * __u32: how many are reserved. Unless that is none, a lease has begun, BUSY,
+	 * and it takes the place of the sender's size lock.
+	 */
+	DPC_OP_LEASE = 8211,
+	/* Ends the file's lease. */
+	DPC_OP_END_LEASE = 8212,
+	/*
+	 * Argument: struct dpc_run.
+	 * The run's dirty pages are written soon, and errors come later.
+	 */
+	DPC_OP_WRITE_BEHIND = 8213,
+	/*
+	 * Argument: struct dpc_run.
+	 * The reply has a bit for each page of the run: whether a peer maps it.
+	 */
+	DPC_OP_SHARED = 8214,
+	/*
+	 * Batch: up to DPC_MAX_SAMPLES of struct dpc_sample.
+	 * The pages that the node has used since its last report, sorted.
+	 */
+	DPC_OP_USED = 8215,
+	/*
+	 * Batch: up to DPC_MAX_BATCH of __u32.
+	 * The pages of a MOVE notice. Those that the sender has not read stay with their owner.
+	 */
+	DPC_OP_DECLINE = 8216,
+	/* Fails if more dirty pages of the file could not be written to the store. */
+	DPC_OP_CHECK_SPACE = 8217,
+};
+
+#define DPC_OP_NAME(number) __print_symbolic(number, \
+	{ 8192, "MOUNT" }, \
+	{ 8193, "ATTACH" }, \
+	{ 8194, "DETACH" }, \
+	{ 8195, "READ" }, \
+	{ 8196, "WRITE" }, \
+	{ 8197, "LOCK_SIZE" }, \
+	{ 8198, "EXTEND" }, \
+	{ 8199, "TRUNCATE" }, \
+	{ 8200, "ALLOCATE" }, \
+	{ 8201, "SYNC" }, \
+	{ 8202, "WRITE_BACK" }, \
+	{ 8203, "EVICT" }, \
+	{ 8204, "RELEASE" }, \
+	{ 8205, "BUSY" }, \
+	{ 8206, "ACK" }, \
+	{ 8207, "SET_LOCK" }, \
+	{ 8208, "TEST_LOCK" }, \
+	{ 8209, "CLAIM" }, \
+	{ 8210, "MERGE" }, \
+	{ 8211, "LEASE" }, \
+	{ 8212, "END_LEASE" }, \
+	{ 8213, "WRITE_BEHIND" }, \
+	{ 8214, "SHARED" }, \
+	{ 8215, "USED" }, \
+	{ 8216, "DECLINE" }, \
+	{ 8217, "CHECK_SPACE" })
+
+enum dpc_notice_kind {
+	/*
+	 * Batch: up to DPC_NOTICE_BATCH of __u32.
+	 * Peers' frames: answer RELEASE or BUSY for each.
+	 */
+	DPC_NOTICE_REVOKE = 1,
+	/*
+	 * Batch: up to DPC_NOTICE_BATCH of __u32.
+	 * Evicted frames that are their owner's again.
+	 */
+	DPC_NOTICE_FREED = 2,
+	/*
+	 * Batch: up to DPC_NOTICE_BATCH of __u32.
+	 * Evicted frames that still hold their pages.
+	 */
+	DPC_NOTICE_KEPT = 3,
+	/* Drop the file's pages that lie wholly past the size, and ACK. */
+	DPC_NOTICE_TRUNCATE = 4,
+	/* Write back the file's dirty pages, and ACK. */
+	DPC_NOTICE_SYNC = 5,
+	/* The file has lost its last name. */
+	DPC_NOTICE_DELETED = 6,
+	/* A lock that was refused may be free now. */
+	DPC_NOTICE_UNLOCKED = 7,
+	/*
+	 * The host has changed the file. Give up all its pages, and then ACK, as
+	 * failed if any was dirty. The new size comes after the last ACK.
+	 */
+	DPC_NOTICE_RELOAD = 8,
+	/*
+	 * Batch: up to DPC_NOTICE_BATCH of __u32.
+	 * Frames of the node's own that a peer wants: answer EVICT or BUSY for each.
+	 */
+	DPC_NOTICE_RECALL = 9,
+	/*
+	 * Batch: up to DPC_NOTICE_BATCH of __u32.
+	 * Pages of the file, in order, that move to this node as soon as it offers
+	 * frames for them in a READ. Do that, and then send DECLINE, before which no
+	 * other MOVE comes.
+	 */
+	DPC_NOTICE_MOVE = 10,
+};
+
+#define DPC_NOTICE_NAME(number) __print_symbolic(number, \
+	{ 1, "REVOKE" }, \
+	{ 2, "FREED" }, \
+	{ 3, "KEPT" }, \
+	{ 4, "TRUNCATE" }, \
+	{ 5, "SYNC" }, \
+	{ 6, "DELETED" }, \
+	{ 7, "UNLOCKED" }, \
+	{ 8, "RELOAD" }, \
+	{ 9, "RECALL" }, \
+	{ 10, "MOVE" })
 
 /* The device's configuration. */
 struct dpc_config {
@@ -51,29 +314,26 @@ struct dpc_config {
 	__u64 windows[DPC_MAX_NODES];
 };
 
+/* The start of the change clock. */
+struct dpc_clock_header {
+	__u64 now;
+	__u64 floor;
+	/* Moves in each second in which the store has finished something. */
+	__u64 heartbeat;
+};
+
 /*
  * The change clock, in the node's RAM. Only the server writes it. A name or an
  * inode that was learnt at some value of "now" is still true while neither its
  * slot nor the floor is later. The slot is the FNV-1a hash of the nodeid, taken
  * as one word, and the name's bytes, modulo the number of slots.
  */
-#define DPC_CLOCK_SLOTS		16382
-#define DPC_HASH_BASIS		0xcbf29ce484222325ULL
-#define DPC_HASH_PRIME		0x100000001b3ULL
-
-struct dpc_clock_header {
-	__u64 now;
-	__u64 floor;
-};
-
 struct dpc_clock {
 	struct dpc_clock_header header;
 	__u64 slots[DPC_CLOCK_SLOTS];
 };
 
 /* What one CPU of a node has done. The server adds those of all CPUs. */
-#define DPC_MAX_CPUS		64
-
 struct dpc_counters {
 	/* Pages that reads found in the node's cache. */
 	__u64 hits;
@@ -83,116 +343,33 @@ struct dpc_counters {
 	__u64 written_pages;
 	__u64 evicted_runs;
 	__u64 evicted_pages;
-	/* Frames for streams that came from a pool, and those that did not. */
-	__u64 pool_hits;
-	__u64 pool_misses;
+	/* Frames for streams that came from a free list, and those that did not. */
+	__u64 free_list_hits;
+	__u64 free_list_misses;
 };
-
-/*
- * A lease lets the only user of a file write on from a position with no request.
- * The node puts the bytes in frames that the directory has reserved, and moves
- * the position in the lease's word. All below it is part of the file, and dirty.
- *
- * The server may clear OPEN at any time, which ends the lease and frees the
- * frames that it has not reached. The node sets BUSY for each write, and keeps
- * its own size meanwhile. If the lease ends then, the node has locked the size.
- */
-#define DPC_LEASE_OPEN		0x8000000000000000ULL
-#define DPC_LEASE_BUSY		0x4000000000000000ULL
 
 /* What the server can see of a file in a node. */
 struct dpc_cells {
 	/* How often it is open. Whoever raises this then checks the change clock. */
 	__u64 users;
+	/*
+	 * The lease's word: a position in the file, and the two flags. A lease
+	 * lets a file's only user write on with no request. The node puts the
+	 * bytes in frames that the directory has reserved, and moves the
+	 * position. All below it is part of the file, and dirty.
+	 */
 	__u64 lease;
 };
 
-/*
- * The server may hold back READ, CLAIM, WRITE, LOCK_SIZE, TRUNCATE, ALLOCATE and
- * SYNC until other nodes have acted. The first three fail with EAGAIN instead
- * during a truncation or a reload, whose handler needs a lock that their sender
- * holds, and when a page stays out of reach.
- */
-enum dpc_opcode {
-	/* struct dpc_mount_in. */
-	DPC_OP_MOUNT = 8192,
-	/* struct dpc_attach_in. Comes before any other request for a file. */
-	DPC_OP_ATTACH,
-	DPC_OP_DETACH,
-	/*
-	 * struct dpc_run, and free frames of the sender's. The reply has a
-	 * frame for each page of a run. Pages that nobody had are read into the
-	 * offered frames, in order, and the run ends when those are used up.
-	 */
-	DPC_OP_READ,
-	/*
-	 * struct dpc_write_in, and frames with new data, padded with zeros. The
-	 * reply is a __u32: how many became the file's pages. The file grows
-	 * over them. The run ends at a page that is cached anywhere, or of
-	 * which the file has more than was sent.
-	 */
-	DPC_OP_WRITE,
-	/* Makes the sender the only node that may change the size. */
-	DPC_OP_LOCK_SIZE,
-	/* struct dpc_extend_in, from the node that has locked the size. */
-	DPC_OP_EXTEND,
-	/* __u64: the new size. Answered once all nodes have dropped the rest. */
-	DPC_OP_TRUNCATE,
-	/* struct fuse_fallocate_in. */
-	DPC_OP_ALLOCATE,
-	/* __u32: enum dpc_sync. First all other writers write back. */
-	DPC_OP_SYNC,
-	/* Dirty frames, whoever owns them. Answered once the store has them. */
-	DPC_OP_WRITE_BACK,
-	/* Frames that the sender owns and wants back. Each gets FREED or KEPT. */
-	DPC_OP_EVICT,
-	/* Peers' frames of which the sender has no mapping and uses no grant. */
-	DPC_OP_RELEASE,
-	/* Frames that the sender cannot release, or was to evict and cannot, for now. */
-	DPC_OP_BUSY,
-	/* struct dpc_ack_in. */
-	DPC_OP_ACK,
-	/* struct dpc_lock. After EAGAIN, an UNLOCKED notice will come. */
-	DPC_OP_SET_LOCK,
-	/* struct dpc_lock. The reply is one that is in its way, or F_UNLCK. */
-	DPC_OP_TEST_LOCK,
-	/* As READ, for a run of pages in the sender's frames that no peer maps. */
-	DPC_OP_CLAIM,
-	/*
-	 * Up to DPC_MAX_PATCHES of struct dpc_patch, which are applied in order
-	 * up to one that would have to wait. The reply has a __u32 for each of
-	 * those: whether its frame has become the page. The directory has it as dirty.
-	 */
-	DPC_OP_MERGE,
-	/*
-	 * struct dpc_lease_in, and free frames for the pages from there on. The
-	 * reply is a __u32: how many are reserved. Unless that is none, a lease
-	 * has begun, BUSY, and it takes the place of the sender's size lock.
-	 */
-	DPC_OP_LEASE,
-	DPC_OP_END_LEASE,
-	/* struct dpc_run. Its dirty pages are written soon, and errors come later. */
-	DPC_OP_WRITE_BEHIND,
-	/* struct dpc_run. The reply has a bit for each page: whether a peer maps it. */
-	DPC_OP_SHARED,
-	/* Up to DPC_MAX_SAMPLES of struct dpc_sample, sorted: pages used since the last report. */
-	DPC_OP_USED,
-	/* Pages of an INHERIT notice. Those that the sender has not read stay with their owner. */
-	DPC_OP_DECLINE,
-};
-
-enum dpc_sync {
-	DPC_SYNC_VISIBLE,	/* The store has the data, but need not keep it. */
-	DPC_SYNC_DATA,
-	DPC_SYNC_ALL,
-};
-
-/* Physical addresses: of a struct dpc_clock, and of DPC_MAX_CPUS of struct dpc_counters. */
+/* Physical addresses. */
 struct dpc_mount_in {
+	/* Of a struct dpc_clock. */
 	__u64 clock;
+	/* Of DPC_MAX_CPUS of struct dpc_counters. */
 	__u64 counters;
 };
 
+/* Where in its RAM a node keeps what the server knows of a file. */
 struct dpc_attach_in {
 	/* Until DETACH, the server keeps the file's size in this __u64. */
 	__u64 size_address;
@@ -202,31 +379,51 @@ struct dpc_attach_in {
 	__u64 cells_address;
 };
 
+/* Adjacent pages of a file. */
 struct dpc_run {
 	__u32 index;
 	__u32 count;
 };
 
-struct dpc_lease_in {
-	/* The first page, which does not begin past the end of the file. */
-	__u32 index;
-	/* As for WRITE_BEHIND. */
-	__u32 behind_index;
-	__u32 behind_count;
-};
-
-struct dpc_sample {
-	__u64 file;
-	__u32 index;
-	__u16 count;
-	__u16 written;
-};
-
+/* Where new data goes. */
 struct dpc_write_in {
 	__u32 index;
+	/* In bytes. */
 	__u32 len;
 	/* Unlock the size, if all frames are taken. */
 	__u32 unlock;
+};
+
+/* The least size that the file has now, and whether to unlock it. */
+struct dpc_extend_in {
+	__u64 size;
+	__u64 unlock;
+};
+
+/* The arguments of fallocate(). */
+struct dpc_allocate_in {
+	__u64 offset;
+	__u64 len;
+	__u64 mode;
+};
+
+/* The round that a notice named, and how the node fared in it. */
+struct dpc_ack_in {
+	__u32 round;
+	__u32 failed;
+};
+
+/* A lock on a range of bytes. */
+struct dpc_lock {
+	__u64 owner;
+	__u64 first;
+	__u64 last;
+	/* F_RDLCK, F_WRLCK or F_UNLCK. */
+	__u32 kind;
+	__u32 flags;
+	/* Only in a reply. */
+	__u32 node;
+	__u32 pid;
 };
 
 /* New bytes for a page, at their own offsets in a free frame of the sender's. */
@@ -237,65 +434,23 @@ struct dpc_patch {
 	__u16 end;
 };
 
-struct dpc_extend_in {
-	__u64 size;
-	__u64 unlock;
+/* Where a lease begins, and what the last one has left dirty. */
+struct dpc_lease_in {
+	/* The first page, which does not begin past the end of the file. */
+	__u32 index;
+	/* As for WRITE_BEHIND. */
+	struct dpc_run behind;
 };
 
-struct dpc_ack_in {
-	__u32 round;
-	__u32 failed;
+/* A run of pages that a node has used. */
+struct dpc_sample {
+	__u64 file;
+	__u32 index;
+	__u16 count;
+	__u16 written;
 };
 
-/* Who owns a lock: an open file, through flock() or fcntl(), or else a process. */
-#define DPC_LOCK_FLOCK		1
-#define DPC_LOCK_OFD		2
-/* After EAGAIN the sender will wait. A process gets EDEADLK if that is futile. */
-#define DPC_LOCK_WAIT		4
-/* The sender no longer waits for this very lock. Nothing is set. */
-#define DPC_LOCK_CANCEL		8
-
-struct dpc_lock {
-	__u64 owner;
-	__u64 first;
-	__u64 last;
-	__u32 kind;	/* F_RDLCK, F_WRLCK or F_UNLCK */
-	__u32 flags;
-	__u32 node;	/* Only in a reply. */
-	__u32 pid;
-};
-
-enum dpc_notice_kind {
-	/* Peers' frames: answer RELEASE or BUSY for each. */
-	DPC_NOTICE_REVOKE = 1,
-	/* Evicted frames that are their owner's again. */
-	DPC_NOTICE_FREED,
-	/* Evicted frames that still hold their pages. */
-	DPC_NOTICE_KEPT,
-	/* Drop the file's pages that lie wholly past the size, and ACK. */
-	DPC_NOTICE_TRUNCATE,
-	/* Write back the file's dirty pages, and ACK. */
-	DPC_NOTICE_SYNC,
-	/* The file has lost its last name. */
-	DPC_NOTICE_DELETED,
-	/* A lock that was refused may be free now. */
-	DPC_NOTICE_UNLOCKED,
-	/*
-	 * The host has changed the file. Give up all its pages, and then ACK, as
-	 * failed if any was dirty. The new size comes after the last ACK.
-	 */
-	DPC_NOTICE_RELOAD,
-	/* Frames of the node's own that a peer wants: answer EVICT or BUSY for each. */
-	DPC_NOTICE_RECALL,
-	/*
-	 * The batch has pages of the file, in order, that move to this node as soon
-	 * as it offers frames for them in a READ. Do that, and then send DECLINE,
-	 * before which no other of these comes.
-	 */
-	DPC_NOTICE_INHERIT,
-};
-
-/* A batch follows in the kinds that are about frames. */
+/* The start of every notice. Its batch follows, if its kind has one. */
 struct dpc_notice {
 	__u32 kind;
 	__u32 round;

@@ -1,0 +1,5 @@
+//! Prints `guest/dpc/proto.h`.
+
+fn main() {
+    print!("{}", cxlpod_wire::header());
+}
