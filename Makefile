@@ -52,7 +52,7 @@ soak: all
 	@scripts/install-tools soak
 	$(TEST) --test e2e -- --ignored --skip users_machine:: --test-threads 1
 	$(TEST) --test soak -- --test-threads 1 --nocapture
-	$(TEST) --lib -- --ignored
+	$(TEST) --lib --test model -- --ignored
 
 lint: all
 	@scripts/install-tools lint

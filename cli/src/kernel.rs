@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use cxlpod_images::{Cache, Guest, Recipe};
-use cxlpod_vmm::stdio::{Patient, say};
+use cxlpod_vmm::stdio::{Blocking, say};
 
 /// What to do with the guest kernel.
 #[derive(clap::Subcommand)]
@@ -64,12 +64,12 @@ pub fn run(command: Command) -> anyhow::Result<()> {
                 Part::Initramfs => guest.initramfs,
                 Part::ModuleTree => guest.module_tree,
             };
-            writeln!(Patient::stdout(), "{}", path.display())?;
+            writeln!(Blocking::stdout(), "{}", path.display())?;
         }
         Command::Key => {
             let cache = Cache::locate()?;
             let key = Guest::key(&cache, &Recipe::current(&cache)?)?;
-            writeln!(Patient::stdout(), "{key}")?;
+            writeln!(Blocking::stdout(), "{key}")?;
         }
     }
     Ok(())

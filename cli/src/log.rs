@@ -3,7 +3,7 @@
 use std::env;
 
 use cxlpod_vmm::Error;
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 use tracing_subscriber::EnvFilter;
 
 const VARIABLE: &str = "CXLPOD_LOG";
@@ -23,6 +23,6 @@ pub fn start() -> Result<(), Error> {
         .with_ansi(false)
         .with_thread_names(true)
         .log_internal_errors(false);
-    log.with_writer(Patient::stderr).init();
+    log.with_writer(Blocking::stderr).init();
     Ok(())
 }

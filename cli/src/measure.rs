@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use clap::Arg;
 use cxlpod_bench::demo::Demo;
 use cxlpod_bench::{Bench, ObjectCacheBench, Options, Results, Suite, System};
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 use cxlpod_vmm::{Cache, Error, PodConfig, Stop};
 
 use crate::options::{AccelOption, HardwareOptions};
@@ -17,7 +17,7 @@ use crate::options::{AccelOption, HardwareOptions};
 #[derive(clap::Args)]
 #[command(mut_args(only_with_a_command))]
 pub struct BenchArguments {
-    /// micro, apps, boot, memory, directory, stream, migration, cxl or object-cache [default: the first five]
+    /// micro, apps, boot, memory, directory, stream, migration, cxl, contention or object-cache [default: the first five]
     #[arg(value_parser = |name: &str| named(name, &[&Suite::BUILT_IN[..], &Suite::NAMED].concat()), conflicts_with = "command")]
     suite: Option<Suite>,
     /// Smaller files, fewer systems and one repeat
@@ -155,7 +155,7 @@ fn report(
     if results.is_empty() {
         return Ok(ran.map(|()| 0)?);
     }
-    let printed = write!(Patient::stdout(), "{results}");
+    let printed = write!(Blocking::stdout(), "{results}");
     if let Some(folder) = out {
         results.save(folder).with_context(|| cannot_write(folder))?;
     }
@@ -166,7 +166,7 @@ fn report(
 pub fn demo(accel: AccelOption) -> Result<u8> {
     let demo = Demo::prepare()?;
     accel.with_kvm(&demo.needs(), |stop| {
-        write!(Patient::stdout(), "{}", demo.run(stop)?)?;
+        write!(Blocking::stdout(), "{}", demo.run(stop)?)?;
         Ok(0)
     })
 }

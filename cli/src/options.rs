@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 use cxlpod_vmm::{Accel, Cache, Job, Migrate, Needs, PodConfig, Stop, ensure_kvm};
 
 use crate::config_file::Config;
@@ -29,7 +29,7 @@ impl JobOptions {
     pub fn job(self) -> Job {
         let mut job = Job::new(self.command);
         (job.on, job.timeout) = (self.on, self.timeout);
-        job.stdin = Some(Box::new(Patient::stdin()));
+        job.stdin = Some(Box::new(Blocking::stdin()));
         job
     }
 }

@@ -8,7 +8,7 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 
 use crate::Command;
 
@@ -20,7 +20,7 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 ];
 
 pub fn print_completions(shell: Shell) -> Result<()> {
-    Ok(Patient::stdout().write_all(&completions(shell))?)
+    Ok(Blocking::stdout().write_all(&completions(shell))?)
 }
 
 /// Installs everything under `prefix`, and prints where the kernel's source is.
@@ -32,7 +32,7 @@ pub fn fill(prefix: &Path) -> Result<()> {
         document(prefix)
     };
     own().with_context(|| format!("cannot write to {}", prefix.display()))?;
-    Ok(writeln!(Patient::stdout(), "{}", source.display())?)
+    Ok(writeln!(Blocking::stdout(), "{}", source.display())?)
 }
 
 fn document(prefix: &Path) -> io::Result<()> {

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 use comfy_table::CellAlignment::{Left, Right};
 use cxlpod_vmm::control::{self, Client, NodeAction};
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 use cxlpod_vmm::{Job, Stats, Stop};
 
 use crate::options::{JobOptions, PodOptions};
@@ -77,7 +77,7 @@ pub fn shell(name: &Name, node: usize) -> Result<u8> {
     // Only the node knows what its image has.
     let best = "[ -x /bin/bash ] && exec /bin/bash; exec /bin/sh";
     let mut job = Job::new(["/bin/sh", "-c", best]);
-    (job.on, job.stdin) = (Some(vec![node]), Some(Box::new(Patient::stdin()) as _));
+    (job.on, job.stdin) = (Some(vec![node]), Some(Box::new(Blocking::stdin()) as _));
     let raw_mode = RawMode::enter()?;
     job.terminal = raw_mode.as_ref().map(RawMode::terminal).transpose()?;
     Ok(run(client, job)?.exit_code())
@@ -94,7 +94,7 @@ pub fn status(name: &Name, json: bool) -> Result<u8> {
         true => serde_json::to_string_pretty(&stats)?,
         false => table(&name.name, &stats),
     };
-    writeln!(Patient::stdout(), "{text}")?;
+    writeln!(Blocking::stdout(), "{text}")?;
     Ok(0)
 }
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use cxlpod_bench::sim::Study;
 use cxlpod_sim::{Config, Scheme, Threshold, Trace, Workload};
 use cxlpod_vmm::Error::{self, BadOption};
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 
 use crate::measure::{cannot_write, named, prepare_out};
 use crate::units;
@@ -157,9 +157,9 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         }
     }
     let printed = if arguments.json {
-        writeln!(Patient::stdout(), "{}", study.json()?)
+        writeln!(Blocking::stdout(), "{}", study.json()?)
     } else {
-        write!(Patient::stdout(), "{study}")
+        write!(Blocking::stdout(), "{study}")
     };
     if let Some(folder) = &arguments.out {
         study.save(folder).with_context(|| cannot_write(folder))?;
@@ -170,7 +170,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
 fn add_trace(study: &mut Study, path: &Path, config: &Config) -> Result<(), Error> {
     let bad = |cause: &dyn Display| BadOption(format!("--trace {}: {cause}", path.display()));
     let source: Box<dyn Read> = if path == Path::new("-") {
-        Box::new(Patient::stdin())
+        Box::new(Blocking::stdin())
     } else {
         Box::new(File::open(path).map_err(|cause| bad(&cause))?)
     };

@@ -11,7 +11,7 @@ use crossterm::terminal::{
     Clear, ClearType, DisableLineWrap, EnableLineWrap, EnterAlternateScreen, LeaveAlternateScreen,
 };
 use crossterm::{cursor, queue};
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 use cxlpod_vmm::{Stats, Stop};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
@@ -74,7 +74,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     for index in 0..arguments.count.map_or(1, NonZeroU64::get) {
         std::thread::sleep(arguments.interval);
         let gap = if index == 0 { "" } else { "\n" };
-        match writeln!(Patient::stdout(), "{gap}{}", watch.report()?.join("\n")) {
+        match writeln!(Blocking::stdout(), "{gap}{}", watch.report()?.join("\n")) {
             // The reader has all it wants, as `head` does.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
             written => written?,
@@ -248,7 +248,7 @@ impl Screen {
 
     /// Sends all that `compose` writes at once, so that the terminal does not flicker.
     fn send(compose: impl FnOnce(&mut Vec<u8>) -> io::Result<()>) -> io::Result<()> {
-        let (mut bytes, mut terminal) = (Vec::new(), Patient::stdout());
+        let (mut bytes, mut terminal) = (Vec::new(), Blocking::stdout());
         compose(&mut bytes)?;
         terminal.write_all(&bytes)?;
         terminal.flush()

@@ -7,7 +7,7 @@ mod trial;
 use std::io::Write;
 
 use anyhow::Result;
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 
 use crate::options::AccelOption;
 
@@ -49,7 +49,7 @@ impl Report {
         };
         let text = text.trim_end().replace('\n', &format!("\n{:21}", ""));
         // A reader that has left, as `head` does, changes no verdict.
-        let _ = writeln!(Patient::stdout(), "{mark:<5} {subject:<14} {text}");
+        let _ = writeln!(Blocking::stdout(), "{mark:<5} {subject:<14} {text}");
     }
 }
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use cxlpod_vmm::control::Client;
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 use cxlpod_vmm::{DeviceView, Error, Topology};
 
 use crate::options::PodOptions;
@@ -62,7 +62,7 @@ pub fn draw(arguments: &Arguments, has_options: bool) -> Result<u8> {
             Error::BadOption(format!("cannot write --svg {}: {cause}", path.display()))
         })?;
     }
-    match write!(Patient::stdout(), "{drawing}") {
+    match write!(Blocking::stdout(), "{drawing}") {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(0),
     }

@@ -26,6 +26,11 @@ pub trait VirtioDevice: Send {
         None
     }
 
+    /// The same device, for a second thread that takes the driver's kicks while the first is busy.
+    fn standby(&self) -> Option<Box<dyn VirtioDevice>> {
+        None
+    }
+
     /// Does all that can be done now. It is called after the driver kicks any queue.
     fn serve(&mut self, queues: &[Arc<Virtqueue>]);
 }

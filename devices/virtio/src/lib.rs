@@ -18,6 +18,6 @@ pub use console::Console;
 pub use device::VirtioDevice;
 pub use net::{NetworkCard, Switch};
 pub use pci::PciTransport;
-pub use queue::Virtqueue;
+pub use queue::{Interrupt, Virtqueue};
 pub use vhost_user::VhostUser;
 pub use worker::{Port, Worker};

@@ -14,6 +14,9 @@ use crate::Chain;
 pub(crate) const FEATURES: u64 =
     1 << VIRTIO_F_VERSION_1 | 1 << VIRTIO_RING_F_EVENT_IDX | 1 << VIRTIO_RING_F_INDIRECT_DESC;
 
+/// Interrupts the driver.
+pub type Interrupt = Arc<dyn Fn() + Send + Sync>;
+
 /// Where and how the driver has set up a queue.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Layout {
@@ -40,7 +43,7 @@ struct State {
 struct Ring {
     queue: Queue,
     memory: Arc<GuestMemoryMmap>,
-    interrupt: Arc<dyn Fn() + Send + Sync>,
+    interrupt: Interrupt,
     /// Chains that the device holds. A driver could offer one descriptor again and again.
     taken: u16,
 }
@@ -147,37 +150,40 @@ impl Virtqueue {
         state.ring.is_some() && state.generation == chain.generation
     }
 
+    /// Whether the driver has set the queue up, and it has not been stopped since.
+    pub fn is_running(&self) -> bool {
+        self.state().ring.is_some()
+    }
+
+    /// Spares the driver its kicks, until [`pop`](Self::pop) next finds no request.
+    pub fn suppress_kicks(&self) {
+        if let Some(Ring { queue, memory, .. }) = &mut self.state().ring {
+            // The driver kicks as it passes the index that it was given, so name one it has passed.
+            let next = queue.next_avail();
+            queue.set_next_avail(next.wrapping_sub(1));
+            let _ = queue.enable_notification(&**memory);
+            queue.set_next_avail(next);
+        }
+    }
+
     /// Gives a request back, with `written` bytes of reply.
     pub fn complete(&self, chain: Chain, written: u32) {
-        let mut state = self.state();
-        let current = state.generation == chain.generation;
-        let Some(ring) = state.ring.as_mut().filter(|_| current) else {
-            return;
-        };
-        ring.taken -= 1;
-        let memory = &*ring.memory;
-        let used = ring.queue.add_used(memory, chain.head, written);
-        if let Ok(true) = used.and_then(|()| ring.queue.needs_notification(memory)) {
-            let interrupt = ring.interrupt.clone();
-            drop(state);
+        if let Some(interrupt) = self.complete_quietly(chain, written) {
             interrupt();
         }
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_queue_can_be_counted_and_stopped_after_a_panic_under_its_lock() {
-        let queue = Virtqueue::new(8);
-        let fault = || {
-            let _held = queue.state.lock();
-            panic!("a fault");
-        };
-        std::panic::catch_unwind(fault).unwrap_err();
-        queue.stop();
-        assert_eq!(queue.requests(), 0);
+    /// As [`complete`](Self::complete), for a caller that holds a lock. It raises the interrupt, if
+    /// one is due, once it has dropped that.
+    #[must_use]
+    pub fn complete_quietly(&self, chain: Chain, written: u32) -> Option<Interrupt> {
+        let mut state = self.state();
+        let current = state.generation == chain.generation;
+        let ring = state.ring.as_mut().filter(|_| current)?;
+        ring.taken -= 1;
+        let memory = &*ring.memory;
+        ring.queue.add_used(memory, chain.head, written).ok()?;
+        let is_due = ring.queue.needs_notification(memory).ok()?;
+        is_due.then(|| ring.interrupt.clone())
     }
 }

@@ -49,10 +49,19 @@ impl Driver {
 
     /// A running queue in memory of its own.
     pub fn new() -> Self {
+        Self::on(Arc::new(Virtqueue::new(Self::SIZE)))
+    }
+
+    /// A driver for each queue behind `port`.
+    pub fn of(port: &Port) -> Vec<Self> {
+        port.queues.iter().cloned().map(Self::on).collect()
+    }
+
+    fn on(queue: Arc<Virtqueue>) -> Self {
         let memory = GuestMemoryMmap::from_ranges(&[(GuestAddress(0), FOOTPRINT as usize)]);
         let mut driver = Self {
             memory: Arc::new(memory.unwrap()),
-            queue: Arc::new(Virtqueue::new(Self::SIZE)),
+            queue,
             sent: 0,
             received: 0,
             in_flight: BTreeMap::new(),
@@ -127,13 +136,15 @@ impl Driver {
         self.memory.write_obj(head, GuestAddress(slot)).unwrap();
         self.sent = self.sent.wrapping_add(1);
         let index = GuestAddress(Self::AVAILABLE + 2);
-        self.memory.write_obj(self.sent, index).unwrap();
+        self.memory
+            .store(self.sent, index, Ordering::SeqCst)
+            .unwrap();
     }
 
     /// Takes the reply to the next request that the device has completed.
     pub fn receive(&mut self) -> Option<Vec<u8>> {
         let index = GuestAddress(Self::USED + 2);
-        if self.memory.read_obj::<u16>(index).unwrap() == self.received {
+        if self.memory.load::<u16>(index, Ordering::SeqCst).unwrap() == self.received {
             return None;
         }
         let slot = Self::USED + 4 + u64::from(self.received % Self::SIZE) * 8;

@@ -101,6 +101,7 @@ impl VhostUser {
             port,
             events,
             device,
+            ..
         } = &mut self.worker;
         let mut kicks = Vec::new();
         while !port.is_closed() {

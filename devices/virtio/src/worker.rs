@@ -58,6 +58,7 @@ pub struct Worker {
     pub(crate) port: Arc<Port>,
     pub(crate) events: EventManager<Box<dyn MutEventSubscriber + Send>>,
     pub(crate) device: event_manager::SubscriberId,
+    standby: Option<Box<Worker>>,
 }
 
 struct Subscriber {
@@ -85,6 +86,14 @@ impl Worker {
             doorbell: EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?,
             closed: AtomicBool::new(false),
         });
+        let standby = device.standby();
+        let mut worker = Self::on(port.clone(), device)?;
+        let standby = standby.map(|device| Self::on(port, device));
+        worker.standby = standby.transpose()?.map(Box::new);
+        Ok(worker)
+    }
+
+    fn on(port: Arc<Port>, device: Box<dyn VirtioDevice>) -> io::Result<Self> {
         let own = device.wakes_on().map(|fd| fd.as_raw_fd());
         let mut events =
             EventManager::<Box<dyn MutEventSubscriber + Send>>::new().map_err(io::Error::other)?;
@@ -93,7 +102,8 @@ impl Worker {
             port: port.clone(),
         }));
         let mut watched = events.event_ops(device).map_err(io::Error::other)?;
-        let doorbell = Events::new(&port.doorbell, ON_EDGE);
+        // A kick wakes one thread: the first to have been added here, of those that are asleep.
+        let doorbell = Events::new(&port.doorbell, ON_EDGE | EventSet::EXCLUSIVE);
         let own = own.map(|fd| Events::new_raw(fd, ON_EDGE | EventSet::OUT));
         for source in [doorbell].into_iter().chain(own) {
             watched.add(source).map_err(io::Error::other)?;
@@ -102,7 +112,13 @@ impl Worker {
             port,
             events,
             device,
+            standby: None,
         })
+    }
+
+    /// The event loop of the device's [standby](VirtioDevice::standby), which needs its own thread.
+    pub fn take_standby(&mut self) -> Option<Self> {
+        self.standby.take().map(|worker| *worker)
     }
 
     /// The handle for a transport.
@@ -115,6 +131,8 @@ impl Worker {
         while !self.port.is_closed() {
             self.events.run().map_err(io::Error::other)?;
         }
+        // For the device's other thread.
+        self.port.kick();
         Ok(())
     }
 }

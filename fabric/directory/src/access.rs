@@ -6,8 +6,8 @@
 use crate::file::{attached, check_size};
 use crate::frames::Phase;
 use crate::ids::{FileId, Frame, NodeId, PAGE_SIZE};
-use crate::moves::Heir;
-use crate::{Directory, Order, Refusal};
+use crate::moves::Target;
+use crate::{Directory, Refusal, RoundKind};
 
 pub(crate) const BAD_FRAME: Refusal =
     Refusal::Invalid("the frame is not a free frame of this node");
@@ -63,7 +63,7 @@ impl Directory {
         let cut = file.cut();
         let mut unused = offered.iter().copied();
         let mut grants = Vec::new();
-        let heir = Heir { node, is_due: true };
+        let target = Target { node, is_due: true };
         for index in first..first.saturating_add(count) {
             let grant = match file.pages.get(index) {
                 _ if cut.is_some_and(|cut| u64::from(index) >= cut) => Err(Refusal::Retry),
@@ -73,7 +73,9 @@ impl Directory {
                     }
                     Ok(Grant::Map(frame))
                 }
-                Some(frame) if self.heirs.get(&frame) != Some(&heir) => Err(file.put_off()),
+                Some(frame) if self.targets.get(&frame) != Some(&target) => Err(file.put_off()),
+                // A move cannot be undone, so it never follows a fill, which can fail.
+                Some(_) if grants.iter().any(|it| matches!(it, Grant::Fill(_))) => break,
                 from => {
                     let Some(to) = unused.next() else { break };
                     let (phase, grant) = match from {
@@ -123,7 +125,7 @@ impl Directory {
         if self.frames.get(frame).phase == Phase::Filling {
             self.frames
                 .update(frame, |entry| entry.phase = Phase::Cached);
-            self.progress += 1;
+            self.progress = true;
         }
     }
 
@@ -152,7 +154,8 @@ impl Directory {
         if u64::from(len).div_ceil(PAGE_SIZE) != frames.len() as u64 {
             return Err(Refusal::Invalid("the frames do not match the length"));
         }
-        if file.order() == Some(Order::Reload) || end > file.size && !file.may_resize(node) {
+        if file.round_kind() == Some(RoundKind::Reload) || end > file.size && !file.may_resize(node)
+        {
             return Err(file.put_off());
         }
         let mut taken = 0;

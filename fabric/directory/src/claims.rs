@@ -3,7 +3,7 @@
 //! A claimed page is never shared, and a shared page is never claimed. To get from one to the other
 //! the owner is asked to evict it, and whoever comes next reads it from the store.
 
-use crate::frames::Phase;
+use crate::frames::{Entry, Phase};
 use crate::ids::{FileId, Frame, NodeId};
 use crate::{Directory, Grant, Refusal};
 
@@ -29,6 +29,11 @@ impl Directory {
         }
     }
 
+    /// Whether the policy lets any node store to a frame.
+    pub(crate) fn is_writable(&self, entry: Entry) -> bool {
+        entry.claimed || !self.dirty_local
+    }
+
     /// Asks for the eviction of the pages in a run that `node` cannot have as they are.
     pub(crate) fn recall(
         &mut self,
@@ -52,10 +57,13 @@ impl Directory {
         }
     }
 
+    /// Has a cached frame evicted: by its owner, or at once if that has failed.
     pub(crate) fn recall_frame(&mut self, frame: Frame) {
-        if !self.recalled.contains(frame) {
+        let owner = self.frames.owner(frame);
+        if self.failed.contains(owner) {
+            self.begin_eviction(frame, false);
+        } else if !self.recalled.contains(frame) {
             self.recalled.insert(frame);
-            let owner = self.frames.owner(frame);
             self.outboxes[owner.index()].recall.insert(frame);
         }
     }
@@ -66,7 +74,7 @@ impl Directory {
             self.outboxes[self.frames.owner(frame).index()]
                 .recall
                 .remove(frame);
-            self.progress += 1;
+            self.progress = true;
         }
     }
 }

@@ -4,28 +4,42 @@ use std::collections::BTreeSet;
 
 use crate::Directory;
 use crate::frames::Phase;
-use crate::ids::{FileId, NodeId, NodeSet};
+use crate::ids::{FileId, Frame, NodeId, NodeSet};
 use crate::outbox::Outbox;
+
+/// Something that a node has yet to do, and that others may be waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Debt {
+    /// To answer the revocation or the recall of a frame.
+    Frame(Frame),
+    /// To read or decline the pages of a file that move to it.
+    Move(FileId),
+    /// To acknowledge a file's round.
+    Round(FileId),
+    /// To unlock a file's size.
+    Size(FileId),
+}
 
 impl Directory {
     /// Does for a stopped node what it would have done to leave: releases what it maps and evicts
-    /// what it owns. Every such page of a file that it could write counts as dirty.
+    /// what it owns. Every such page that it could write to counts as dirty.
     ///
-    /// Returns the files that it has attached, to be written back and then detached.
+    /// Returns the files that it has attached, to be detached and written back.
     pub fn fail(&mut self, node: NodeId) -> Vec<FileId> {
+        self.failed.insert(node);
         for frame in self.frames.enrolled().collect::<Vec<_>>() {
             let entry = self.frames.get(frame);
             let file = self.files.get(&entry.file);
-            let dirty = file.is_some_and(|file| file.writers.contains(node));
+            let dirty = self.is_writable(entry) && file.is_some_and(|it| it.writers.contains(node));
             match entry.phase {
                 _ if self.frames.owner(frame) != node => self.release(node, frame, dirty),
                 Phase::Filling => self.abort(frame),
                 Phase::Cached => {
-                    self.drop_heir(frame);
+                    self.cancel_move(frame);
                     self.begin_eviction(frame, dirty);
                 }
                 Phase::Evicting | Phase::Free => {
-                    self.drop_heir(frame);
+                    self.cancel_move(frame);
                     self.advance_eviction(frame);
                 }
             }
@@ -33,6 +47,18 @@ impl Directory {
         let files = self.files.iter();
         let attached = files.filter(|(_, file)| file.attached.contains(node));
         attached.map(|(&id, _)| id).collect()
+    }
+
+    /// Evicts once more the frames of failed nodes that had to be kept, as a live owner would.
+    pub fn evict_abandoned(&mut self) {
+        for node in self.failed.iter() {
+            let kept = std::mem::take(&mut self.outboxes[node.index()].kept);
+            for frame in kept.iter() {
+                if self.frames.get(frame).phase == Phase::Cached {
+                    self.begin_eviction(frame, false);
+                }
+            }
+        }
     }
 
     /// Comes before [`fail`](Self::fail) if the node's memory has gone with it: nothing that it
@@ -43,11 +69,13 @@ impl Directory {
         let owned: Vec<_> = frames.filter(|&f| self.frames.owner(f) == node).collect();
         for frame in owned {
             self.frames.update(frame, |entry| entry.lost = true);
-            self.drop_heir(frame);
+            self.cancel_move(frame);
             let entry = self.frames.get(frame);
-            let is_writable = entry.claimed || !self.dirty_local;
+            let is_writable = self.is_writable(entry);
             if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan)
-                && (file.dirty.remove(entry.index) || is_writable && !file.writers.is_empty())
+                && (file.dirty.remove(entry.index)
+                    || entry.writing
+                    || is_writable && !file.writers.is_empty())
             {
                 damaged.insert(entry.file);
             }
@@ -67,38 +95,44 @@ impl Directory {
         let is_clear = self.usage(node).owned == 0;
         if is_clear {
             self.outboxes[node.index()] = Outbox::default();
+            self.failed.remove(node);
         }
         is_clear
     }
 
-    /// The nodes that an eviction, a move, a truncation or a reload waits for and, if
-    /// `requests_wait`, those that a sync waits for or that have a size locked. It goes through all
-    /// files.
-    pub fn awaited(&self, requests_wait: bool) -> impl Iterator<Item = NodeId> + use<> {
-        let sharers = self
-            .revoking
-            .iter()
-            .flat_map(|f| self.frames.get(f).sharers.iter());
-        let files = self
-            .files
-            .values()
-            .filter(|file| requests_wait || file.outdated || file.cut().is_some());
-        let holders = files.flat_map(|file| {
-            let silent = file.round.iter().flat_map(|round| round.waiting.iter());
-            silent.chain(file.size_holder)
+    /// The nodes that have failed, and have not rejoined.
+    pub fn failed(&self) -> NodeSet {
+        self.failed
+    }
+
+    /// What the nodes owe. `is_wanted` says whether a request waits for a file: some debts matter
+    /// only then. It goes through all files.
+    pub fn debts(
+        &self,
+        is_wanted: impl Fn(FileId) -> bool + Copy,
+    ) -> impl Iterator<Item = (NodeId, Debt)> {
+        let revoked = self.revoking.iter().flat_map(|frame| {
+            let sharers = self.frames.get(frame).sharers.iter();
+            sharers.map(move |node| (node, Debt::Frame(frame)))
         });
-        // Until its owner answers, a page that is to move stays in everybody's reach.
-        let may_be_needed = self.dirty_local && requests_wait;
-        let recalled = self.recalled.iter();
-        let needed = recalled.filter(|frame| may_be_needed || !self.heirs.contains_key(frame));
-        let owners = needed.map(|frame| self.frames.owner(frame));
-        let heirs = self.heirs.values().filter(|heir| heir.is_due);
-        let mut awaited = NodeSet::EMPTY;
-        sharers
-            .chain(owners)
-            .chain(heirs.map(|heir| heir.node))
-            .chain(holders)
-            .for_each(|node| _ = awaited.insert(node));
-        awaited.iter()
+        // Until its owner answers, a page that is to move can still be used by all.
+        let recalled = self.recalled.iter().filter(move |&frame| {
+            !self.targets.contains_key(&frame)
+                || self.dirty_local && is_wanted(self.frames.get(frame).file)
+        });
+        let recalled = recalled.map(|frame| (self.frames.owner(frame), Debt::Frame(frame)));
+        let moves = self.targets.iter().filter(|(_, target)| target.is_due);
+        let moves = moves.map(|(&frame, it)| (it.node, Debt::Move(self.frames.get(frame).file)));
+        let files = self.files.iter();
+        let files = files
+            .filter(move |(id, file)| file.outdated || file.cut().is_some() || is_wanted(**id));
+        let about_files = files.flat_map(|(&id, file)| {
+            let silent = file.round.iter().flat_map(|round| round.waiting.iter());
+            let holder = file.size_holder.map(|node| (node, Debt::Size(id)));
+            silent
+                .map(move |node| (node, Debt::Round(id)))
+                .chain(holder)
+        });
+        about_files.chain(moves).chain(recalled).chain(revoked)
     }
 }

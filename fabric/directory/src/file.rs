@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::frames::Phase;
 use crate::ids::{FileId, Frame, MAX_FILE_SIZE, NodeId, NodeSet, PAGE_SIZE};
-use crate::outbox::Order;
+use crate::outbox::RoundKind;
 use crate::page_map::PageMap;
 use crate::page_set::PageSet;
 use crate::rounds::Round;
@@ -29,16 +29,16 @@ pub(crate) struct File {
 }
 
 impl File {
-    pub fn order(&self) -> Option<Order> {
-        Some(self.round.as_ref()?.order)
+    pub fn round_kind(&self) -> Option<RoundKind> {
+        Some(self.round.as_ref()?.kind)
     }
 
     /// The first page that the round under way is removing.
     pub fn cut(&self) -> Option<u64> {
-        match self.order()? {
-            Order::Truncate(size) => Some(size.div_ceil(PAGE_SIZE)),
-            Order::Reload => Some(0),
-            Order::Sync => None,
+        match self.round_kind()? {
+            RoundKind::Truncate(size) => Some(size.div_ceil(PAGE_SIZE)),
+            RoundKind::Reload => Some(0),
+            RoundKind::Sync => None,
         }
     }
 
@@ -79,7 +79,7 @@ pub(crate) fn check_size(size: u64) -> Result<(), Refusal> {
 }
 
 impl Directory {
-    /// Lets `node` cache pages of a file. `stored_size` counts only if no node has it attached.
+    /// Lets `node` cache pages of a file. `stored_size` counts only if the file is not open yet.
     pub fn attach(&mut self, node: NodeId, id: FileId, stored_size: u64) -> Result<(), Refusal> {
         check_size(stored_size)?;
         let file = self.files.entry(id).or_insert_with(|| File {
@@ -96,27 +96,33 @@ impl Directory {
         Ok(())
     }
 
-    /// Ends `node`'s use of a file. With its last user the directory forgets the file, and
-    /// returns how many dirty pages were lost because nobody had written them back.
-    pub fn detach(&mut self, node: NodeId, id: FileId) -> Result<Option<usize>, Refusal> {
+    /// Ends `node`'s use of a file. The file stays, with its pages, until it is [closed](Self::close).
+    pub fn detach(&mut self, node: NodeId, id: FileId) -> Result<(), Refusal> {
         let file = attached(&mut self.files, node, id)?;
         file.attached.remove(node);
         file.writers.remove(node);
         file.unlock_size(node);
-        let lost = file.attached.is_empty().then_some(file.dirty.len());
-        self.progress += 1;
+        self.progress = true;
         self.leave_round(node, id);
-        self.disinherit(node, id);
-        if lost.is_some() {
-            self.orphan_from(id, 0);
-            self.files.remove(&id);
-            self.tasks.remove(&Task::EndRound(id));
-        }
+        self.cancel_moves_to(node, id);
         self.begin_due_reload(id);
-        Ok(lost)
+        Ok(())
     }
 
-    /// The size of a file that some node has attached. The store's may lag behind it.
+    /// Forgets a file that no node has attached. Pages that are still dirty are lost.
+    pub fn close(&mut self, id: FileId) {
+        self.orphan_from(id, 0);
+        self.files.remove(&id);
+        self.tasks.remove(&Task::EndRound(id));
+    }
+
+    /// Whether `node` has the file attached.
+    pub fn is_attached(&self, node: NodeId, id: FileId) -> bool {
+        let file = self.files.get(&id);
+        file.is_some_and(|file| file.attached.contains(node))
+    }
+
+    /// The size of an open file. The store's may lag behind it.
     pub fn size(&self, id: FileId) -> Option<u64> {
         Some(self.files.get(&id)?.size)
     }
@@ -163,7 +169,7 @@ impl Directory {
     pub fn unlock_size(&mut self, node: NodeId, id: FileId) {
         if let Some(file) = self.files.get_mut(&id) {
             file.unlock_size(node);
-            self.progress += 1;
+            self.progress = true;
             self.begin_due_reload(id);
         }
     }
@@ -186,7 +192,7 @@ impl Directory {
             self.frames.update(frame, |entry| entry.orphan = true);
         }
         for (_, frame) in pages {
-            self.drop_heir(frame);
+            self.cancel_move(frame);
             self.advance_eviction(frame);
         }
     }

@@ -31,23 +31,40 @@ impl NodeId {
 }
 
 /// A page of some node's RAM, numbered across the pod.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    zerocopy::FromBytes,
+    zerocopy::Immutable,
+    zerocopy::IntoBytes,
+)]
+#[repr(transparent)]
 pub struct Frame(pub u32);
 
 /// A file's identity, which outlives its names and is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileId(pub u64);
 
+/// Some of the pod's nodes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct NodeSet(u32);
+pub struct NodeSet(u32);
 
 impl NodeSet {
+    /// No node.
     pub const EMPTY: Self = Self(0);
 
+    /// Whether it has no node.
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
 
+    /// Whether it has `node`.
     pub fn contains(self, node: NodeId) -> bool {
         self.0 & (1 << node.0) != 0
     }
@@ -66,11 +83,18 @@ impl NodeSet {
         present
     }
 
+    /// Its nodes, in order.
     pub fn iter(mut self) -> impl Iterator<Item = NodeId> {
         std::iter::from_fn(move || {
             let node = (!self.is_empty()).then(|| NodeId(self.0.trailing_zeros() as u8))?;
             self.remove(node);
             Some(node)
         })
+    }
+}
+
+impl FromIterator<NodeId> for NodeSet {
+    fn from_iter<I: IntoIterator<Item = NodeId>>(nodes: I) -> Self {
+        Self(nodes.into_iter().fold(0, |bits, node| bits | 1 << node.0))
     }
 }

@@ -42,17 +42,20 @@ mod rounds;
 mod write_back;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{Hash, Hasher};
 
 pub use access::Grant;
-pub use ids::{FileId, Frame, MAX_FILE_SIZE, MAX_NODES, NodeId, PAGE_SIZE};
+pub use failure::Debt;
+pub use ids::{FileId, Frame, MAX_FILE_SIZE, MAX_NODES, NodeId, NodeSet, PAGE_SIZE};
 pub use locks::{Lock, LockKind, LockOwner, LockRefusal, LockTable};
 pub use moves::Migration;
-pub use outbox::{Notice, Order};
+pub use outbox::{Notice, RoundKind};
+pub use patches::Place;
 pub use write_back::DirtyPage;
 
 use file::File;
 use frames::{FrameTable, Phase};
-use moves::{Heir, Votes};
+use moves::{Target, Votes};
 use outbox::Outbox;
 use page_set::FrameSet;
 
@@ -60,7 +63,7 @@ use page_set::FrameSet;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     /// Something that is under way must end first, and will without the sender's help. The
-    /// request may be held, and repeated when [`Directory::progress`] has moved.
+    /// request may be held, and repeated after [progress](Directory::take_progress).
     #[error("the page or file is in transition")]
     Wait,
     /// As `Wait`, but the sender must first drop its locks, so the request must not be held.
@@ -76,8 +79,10 @@ pub enum Refusal {
 pub enum Task {
     /// The file has dirty pages that no node will ask to have written: see [`Directory::begin_write_back`].
     WriteBack(FileId),
-    /// Every node has carried out the file's order: see [`Directory::end_round`].
+    /// Every node has answered the file's round: see [`Directory::end_round`].
     EndRound(FileId),
+    /// A node has written to a page of the file whose memory has lost its power.
+    ReportLoss(FileId),
 }
 
 /// One node's relation to one page, in the paper's terms.
@@ -104,6 +109,17 @@ pub struct Usage {
     pub remote: u64,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Totals {
+    invalidations: u64,
+    migrations: u64,
+}
+
+/// No decision depends on them, so states that differ only here are the same to a model checker.
+impl Hash for Totals {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
 /// The directory of one pod.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Directory {
@@ -117,13 +133,14 @@ pub struct Directory {
     migration: Migration,
     votes: Votes,
     /// The frames whose pages are on the move.
-    heirs: BTreeMap<Frame, Heir>,
+    targets: BTreeMap<Frame, Target>,
     outboxes: Vec<Outbox>,
     tasks: BTreeSet<Task>,
     rounds_begun: u32,
-    progress: u64,
-    invalidations: u64,
-    migrations: u64,
+    /// The nodes that have stopped, and have not rejoined.
+    failed: NodeSet,
+    progress: bool,
+    totals: Totals,
 }
 
 impl Directory {
@@ -142,14 +159,19 @@ impl Directory {
             dirty_local: false,
             migration: Migration::Off,
             votes: Votes::default(),
-            heirs: BTreeMap::new(),
+            targets: BTreeMap::new(),
             outboxes: vec![Outbox::default(); nodes],
             tasks: BTreeSet::new(),
             rounds_begun: 0,
-            progress: 0,
-            invalidations: 0,
-            migrations: 0,
+            failed: NodeSet::EMPTY,
+            progress: false,
+            totals: Totals::default(),
         }
+    }
+
+    /// All nodes of the pod.
+    pub fn nodes(&self) -> NodeSet {
+        (0..self.outboxes.len()).map(NodeId::new).collect()
     }
 
     /// Whether [`next_notice`](Self::next_notice) has something for `node`.
@@ -167,14 +189,15 @@ impl Directory {
         self.tasks.pop_first()
     }
 
-    /// Moves whenever a request that was told to [wait](Refusal::Wait) might fare differently.
-    pub fn progress(&self) -> u64 {
-        self.progress
+    /// Whether a request that was told to [wait](Refusal::Wait) might fare differently than it
+    /// would have at the last call.
+    pub fn take_progress(&mut self) -> bool {
+        std::mem::take(&mut self.progress)
     }
 
     /// How many times a sharer was told to give up a page.
     pub fn invalidations(&self) -> u64 {
-        self.invalidations
+        self.totals.invalidations
     }
 
     /// How many pages `node` holds.

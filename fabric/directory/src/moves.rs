@@ -1,9 +1,9 @@
 //! Moving a page to the node that uses it most.
 //!
-//! A move is an eviction with an *heir*. The owner is asked to evict the page, and the sharers give
-//! it up as ever. But where the frame would be freed, the heir is told, and its next
+//! A move is an eviction with a *target*. The owner is asked to evict the page, and the sharers give
+//! it up as ever. But where the frame would be freed, the target is told, and its next
 //! [`read`](Directory::read) copies the page out of it. Whatever calls the eviction off, or takes the
-//! heir away, leaves the page with its old owner.
+//! target away, leaves the page with its old owner.
 
 use std::collections::BTreeMap;
 
@@ -32,7 +32,7 @@ pub enum Migration {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Heir {
+pub(crate) struct Target {
     pub node: NodeId,
     /// Nobody maps the old frame any more, and the store has what was written to it.
     pub is_due: bool,
@@ -64,7 +64,7 @@ impl Directory {
 
     /// How many pages have moved.
     pub fn migrations(&self) -> u64 {
-        self.migrations
+        self.totals.migrations
     }
 
     /// `node` has used a run of pages, which is one vote on each. `seen` gets those that it still
@@ -100,72 +100,75 @@ impl Directory {
             won.extend((wins && !is_local).then_some(frame));
         }
         for frame in won {
-            if self.frames.get(frame).phase == Phase::Cached && self.heirs.len() < MAX_MOVES {
+            if self.frames.get(frame).phase == Phase::Cached && self.targets.len() < MAX_MOVES {
                 let is_due = false;
-                self.heirs.entry(frame).or_insert(Heir { node, is_due });
+                self.targets.entry(frame).or_insert(Target { node, is_due });
                 self.recall_frame(frame);
             }
         }
     }
 
-    /// `node` has dealt with its [`Inherit`](crate::Notice::Inherit), and wants no more of `pages`.
+    /// `node` has dealt with its [`Move`](crate::Notice::Move), and wants no more of `pages`.
     pub fn decline(&mut self, node: NodeId, id: FileId, pages: &[u32]) {
-        self.outboxes[node.index()].is_inheriting = false;
+        self.outboxes[node.index()].is_moving = false;
         let is_due = true;
         for &index in pages {
             if let Some(frame) = self.files.get(&id).and_then(|file| file.pages.get(index))
-                && self.heirs.get(&frame) == Some(&Heir { node, is_due })
+                && self.targets.get(&frame) == Some(&Target { node, is_due })
             {
                 self.keep(frame);
             }
         }
     }
 
-    /// Tells the heir of an evicted frame to come for it. Returns whether there is one.
-    pub(crate) fn summon_heir(&mut self, frame: Frame) -> bool {
-        let Some(heir) = self.heirs.get_mut(&frame) else {
+    /// Tells the target of an evicted frame to come for it. Returns whether there is one.
+    pub(crate) fn offer_move(&mut self, frame: Frame) -> bool {
+        let Some(target) = self.targets.get_mut(&frame) else {
             return false;
         };
-        if !std::mem::replace(&mut heir.is_due, true) {
+        if !std::mem::replace(&mut target.is_due, true) {
             let entry = self.frames.get(frame);
-            let outbox = &mut self.outboxes[heir.node.index()];
-            outbox.inherit.insert((entry.file, entry.index));
-            self.progress += 1;
+            let outbox = &mut self.outboxes[target.node.index()];
+            outbox.moves.insert((entry.file, entry.index));
+            self.progress = true;
         }
         true
     }
 
-    /// The heir has the page in `to`. It keeps its lead, which holds the page there for a while.
+    /// The target has the page in `to`. It keeps its lead, which holds the page there for a while.
     pub(crate) fn end_move(&mut self, from: Frame, to: Frame) {
         if let Some(vote) = self.votes.take(from) {
             *self.votes.on(to) = vote;
         }
-        self.drop_heir(from);
+        self.cancel_move(from);
         self.frames.update(from, |entry| entry.orphan = true);
         self.advance_eviction(from);
-        self.migrations += 1;
+        self.totals.migrations += 1;
     }
 
     /// The page in `frame` is not on the move, and whoever wants it must win it anew.
-    pub(crate) fn drop_heir(&mut self, frame: Frame) {
+    pub(crate) fn cancel_move(&mut self, frame: Frame) {
         if self.migration == Migration::Off {
             return;
         }
         self.votes.take(frame);
-        if let Some(heir) = self.heirs.remove(&frame) {
+        if let Some(target) = self.targets.remove(&frame) {
             let entry = self.frames.get(frame);
-            let outbox = &mut self.outboxes[heir.node.index()];
-            outbox.inherit.remove(&(entry.file, entry.index));
+            let outbox = &mut self.outboxes[target.node.index()];
+            outbox.moves.remove(&(entry.file, entry.index));
         }
     }
 
     /// Calls off the moves of a file's pages to `node`.
-    pub(crate) fn disinherit(&mut self, node: NodeId, id: FileId) {
-        let heirs = self.heirs.iter().filter(|(_, heir)| heir.node == node);
-        let frames = heirs.map(|(&frame, _)| frame);
+    pub(crate) fn cancel_moves_to(&mut self, node: NodeId, id: FileId) {
+        let targets = self
+            .targets
+            .iter()
+            .filter(|(_, target)| target.node == node);
+        let frames = targets.map(|(&frame, _)| frame);
         let frames = frames.filter(|&frame| self.frames.get(frame).file == id);
         for frame in frames.collect::<Vec<_>>() {
-            self.drop_heir(frame);
+            self.cancel_move(frame);
             self.end_recall(frame);
             self.keep(frame);
         }

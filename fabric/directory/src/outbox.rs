@@ -7,7 +7,7 @@ use crate::page_set::FrameSet;
 
 /// Something that every node with the file attached must do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Order {
+pub enum RoundKind {
     /// Drop every page that lies wholly past this size.
     Truncate(u64),
     /// Write back every dirty page.
@@ -27,16 +27,16 @@ pub enum Notice {
     Kept(Vec<Frame>),
     /// To an owner: a peer waits for these pages. Answer `evict` or `busy`.
     Recall(Vec<Frame>),
-    /// To an heir: `read` these pages of a file with frames on offer, and then `decline` them all.
-    Inherit(FileId, Vec<u32>),
-    /// Carry out `order`, and answer `acknowledge`.
+    /// To a target: `read` these pages of a file with frames on offer, and then `decline` them all.
+    Move(FileId, Vec<u32>),
+    /// Do what the `kind` of round asks, and answer `acknowledge`.
     Round {
         /// The file in question.
         file: FileId,
         /// What the answer must quote.
         round: u32,
         /// What to do.
-        order: Order,
+        kind: RoundKind,
     },
 }
 
@@ -47,10 +47,10 @@ pub(crate) struct Outbox {
     pub freed: FrameSet,
     pub kept: FrameSet,
     pub recall: FrameSet,
-    pub inherit: BTreeSet<(FileId, u32)>,
+    pub moves: BTreeSet<(FileId, u32)>,
     /// The next such notice waits for the answer to the last.
-    pub is_inheriting: bool,
-    pub rounds: BTreeMap<FileId, (u32, Order)>,
+    pub is_moving: bool,
+    pub rounds: BTreeMap<FileId, (u32, RoundKind)>,
 }
 
 impl Outbox {
@@ -60,7 +60,7 @@ impl Outbox {
             && self.kept.is_empty()
             && self.recall.is_empty()
             && self.rounds.is_empty()
-            && (self.inherit.is_empty() || self.is_inheriting)
+            && (self.moves.is_empty() || self.is_moving)
     }
 
     pub fn pop(&mut self, max_frames: usize) -> Option<Notice> {
@@ -69,17 +69,17 @@ impl Outbox {
             .or_else(|| self.revoke.take(max_frames).map(Notice::Revoke))
             .or_else(|| self.recall.take(max_frames).map(Notice::Recall))
             .or_else(|| {
-                let (file, (round, order)) = self.rounds.pop_first()?;
-                Some(Notice::Round { file, round, order })
+                let (file, (round, kind)) = self.rounds.pop_first()?;
+                Some(Notice::Round { file, round, kind })
             })
-            .or_else(|| self.pop_inheritance(max_frames))
+            .or_else(|| self.pop_move(max_frames))
     }
 
-    fn pop_inheritance(&mut self, max_pages: usize) -> Option<Notice> {
-        let &(file, _) = self.inherit.first().filter(|_| !self.is_inheriting)?;
-        self.is_inheriting = true;
-        let pages = self.inherit.extract_if(..=(file, u32::MAX), |_| true);
+    fn pop_move(&mut self, max_pages: usize) -> Option<Notice> {
+        let &(file, _) = self.moves.first().filter(|_| !self.is_moving)?;
+        self.is_moving = true;
+        let pages = self.moves.extract_if(..=(file, u32::MAX), |_| true);
         let pages = pages.take(max_pages).map(|(_, index)| index);
-        Some(Notice::Inherit(file, pages.collect()))
+        Some(Notice::Move(file, pages.collect()))
     }
 }

@@ -15,10 +15,6 @@ impl PageSet {
         self.0.is_empty()
     }
 
-    pub fn len(&self) -> usize {
-        self.0.values().map(|word| word.count_ones() as usize).sum()
-    }
-
     pub fn contains(&self, index: u32) -> bool {
         self.0
             .get(&(index / 64))
@@ -121,7 +117,7 @@ mod tests {
         [1, 62, 63, 64, 200, u32::MAX - 1]
             .into_iter()
             .for_each(|index| set.insert(index));
-        assert_eq!((set.len(), set.last()), (6, Some(u32::MAX - 1)));
+        assert_eq!(set.last(), Some(u32::MAX - 1));
         assert_eq!(set.take(2..200, 9), [62, 63, 64]);
         assert_eq!(set.take(0..u32::MAX, 1), [1]);
         assert_eq!(

@@ -30,7 +30,7 @@ impl Directory {
         }
         for sharer in sharers.iter() {
             self.outboxes[sharer.index()].revoke.insert(frame);
-            self.invalidations += 1;
+            self.totals.invalidations += 1;
         }
         if dirty {
             self.mark_dirty(frame);
@@ -55,7 +55,7 @@ impl Directory {
     /// the page is out of everybody's reach while that lasts.
     pub fn busy(&mut self, node: NodeId, frame: Frame, dirty: bool) {
         if self.frames.home(frame) == Some(node) && self.recalled.contains(frame) {
-            self.drop_heir(frame);
+            self.cancel_move(frame);
             self.end_recall(frame);
         }
         if !self.frames.get(frame).sharers.contains(node) {
@@ -73,7 +73,7 @@ impl Directory {
 
     /// A sharer has stopped tracking a dirty page. If that stays cached, no node will write it back.
     fn take_over_dirty(&mut self, frame: Frame) {
-        self.mark_dirty(frame);
+        self.note_store(frame);
         let entry = self.frames.get(frame);
         if entry.phase == Phase::Cached && !entry.orphan {
             self.tasks.insert(Task::WriteBack(entry.file));
@@ -83,14 +83,14 @@ impl Directory {
     /// Calls off the eviction of `frame`, if there is one.
     pub(crate) fn keep(&mut self, frame: Frame) {
         if self.frames.get(frame).phase == Phase::Evicting {
-            self.drop_heir(frame);
+            self.cancel_move(frame);
             self.frames
                 .update(frame, |entry| entry.phase = Phase::Cached);
             self.outboxes[self.frames.owner(frame).index()]
                 .kept
                 .insert(frame);
             self.revoking.remove(frame);
-            self.progress += 1;
+            self.progress = true;
         }
     }
 
@@ -105,7 +105,7 @@ impl Directory {
             self.tasks.insert(Task::WriteBack(entry.file));
             return;
         }
-        if self.summon_heir(frame) {
+        if self.offer_move(frame) {
             return;
         }
         self.forget(frame);
@@ -120,9 +120,9 @@ impl Directory {
         if let Some(file) = self.files.get_mut(&entry.file).filter(|_| !entry.orphan) {
             file.pages.remove(entry.index);
         }
-        self.drop_heir(frame);
+        self.cancel_move(frame);
         self.frames.free(frame);
         self.revoking.remove(frame);
-        self.progress += 1;
+        self.progress = true;
     }
 }

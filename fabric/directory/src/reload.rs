@@ -5,7 +5,7 @@
 
 use crate::Directory;
 use crate::ids::{FileId, MAX_FILE_SIZE, PAGE_SIZE};
-use crate::outbox::Order;
+use crate::outbox::RoundKind;
 
 impl Directory {
     /// Begins a round in which the nodes drop all pages of the file, as soon as no other round is
@@ -20,12 +20,12 @@ impl Directory {
     /// Whether a reload is under way, or waits to begin.
     pub fn is_reloading(&self, id: FileId) -> bool {
         let file = self.files.get(&id);
-        file.is_some_and(|file| file.outdated || file.order() == Some(Order::Reload))
+        file.is_some_and(|file| file.outdated || file.round_kind() == Some(RoundKind::Reload))
     }
 
-    /// The order of the file's round, if it has one.
-    pub fn order(&self, id: FileId) -> Option<Order> {
-        self.files.get(&id)?.order()
+    /// The kind of the file's round, if it has one.
+    pub fn round_kind(&self, id: FileId) -> Option<RoundKind> {
+        self.files.get(&id)?.round_kind()
     }
 
     /// The caller is about to look at the store for [`end_reload`](Self::end_reload), which
@@ -59,7 +59,7 @@ impl Directory {
             && std::mem::take(&mut file.outdated)
         {
             let nodes = file.attached;
-            self.begin_round(id, Order::Reload, nodes);
+            self.begin_round(id, RoundKind::Reload, nodes);
         }
     }
 }

@@ -1,18 +1,18 @@
-//! Rounds: an order to all nodes that have a file attached, and the wait for their answers.
+//! Rounds: a notice to all nodes that have a file attached, and the wait for their answers.
 //!
 //! A file has one round at a time. It lasts until [`Directory::end_round`], which is due when
 //! [`Task::EndRound`] comes up.
 
 use crate::file::{attached, check_size};
 use crate::ids::{FileId, NodeId, NodeSet, PAGE_SIZE};
-use crate::outbox::Order;
+use crate::outbox::RoundKind;
 use crate::{Directory, Refusal, Task};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Round {
     /// Tells this round's answers from those to an earlier one.
     number: u32,
-    pub order: Order,
+    pub kind: RoundKind,
     pub waiting: NodeSet,
     failed: bool,
 }
@@ -44,7 +44,7 @@ impl Directory {
         } else {
             NodeSet::EMPTY
         };
-        self.begin_round(id, Order::Truncate(size), nodes);
+        self.begin_round(id, RoundKind::Truncate(size), nodes);
         Ok(())
     }
 
@@ -56,33 +56,36 @@ impl Directory {
         }
         let mut others = file.writers;
         others.remove(node);
-        self.begin_round(id, Order::Sync, others);
+        self.begin_round(id, RoundKind::Sync, others);
         Ok(())
     }
 
-    /// `node` has carried out the order of round `number`, with success or without.
-    pub fn acknowledge(&mut self, node: NodeId, id: FileId, number: u32, failed: bool) {
+    /// `node` has done its part in round `number`, with success or without. Returns whether that
+    /// was awaited.
+    pub fn acknowledge(&mut self, node: NodeId, id: FileId, number: u32, failed: bool) -> bool {
         let round = self.files.get_mut(&id).and_then(|file| file.round.as_mut());
-        if let Some(round) = round.filter(|r| r.number == number && r.waiting.contains(node)) {
-            round.failed |= failed;
-            self.leave_round(node, id);
-        }
+        let Some(round) = round.filter(|r| r.number == number && r.waiting.contains(node)) else {
+            return false;
+        };
+        round.failed |= failed;
+        self.leave_round(node, id);
+        true
     }
 
     /// Ends the file's round, and returns whether every node succeeded.
     pub fn end_round(&mut self, id: FileId) -> bool {
-        self.progress += 1;
+        self.progress = true;
         let round = self.files.get_mut(&id).and_then(|file| file.round.take());
         self.begin_due_reload(id);
         round.is_some_and(|round| !round.failed)
     }
 
-    pub(crate) fn begin_round(&mut self, id: FileId, order: Order, waiting: NodeSet) {
+    pub(crate) fn begin_round(&mut self, id: FileId, kind: RoundKind, waiting: NodeSet) {
         self.rounds_begun = self.rounds_begun.wrapping_add(1);
         let number = self.rounds_begun;
         for node in waiting.iter() {
             let rounds = &mut self.outboxes[node.index()].rounds;
-            rounds.insert(id, (number, order));
+            rounds.insert(id, (number, kind));
         }
         if waiting.is_empty() {
             self.tasks.insert(Task::EndRound(id));
@@ -90,13 +93,13 @@ impl Directory {
         if let Some(file) = self.files.get_mut(&id) {
             file.round = Some(Round {
                 number,
-                order,
+                kind,
                 waiting,
                 failed: false,
             });
         }
         // Requests that wait must now be sent back instead.
-        self.progress += 1;
+        self.progress = true;
     }
 
     /// Stops waiting for `node`.

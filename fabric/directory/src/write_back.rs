@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::frames::Phase;
 use crate::ids::{FileId, Frame, NodeId, PAGE_SIZE};
-use crate::{Directory, Refusal};
+use crate::{Directory, Refusal, Task};
 
 /// A page on its way to the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -17,6 +17,14 @@ pub struct DirtyPage {
     pub len: usize,
 }
 
+impl DirtyPage {
+    fn new(index: u32, frame: Frame, file_size: u64) -> Self {
+        let rest = file_size.saturating_sub(u64::from(index) * PAGE_SIZE);
+        let len = rest.min(PAGE_SIZE) as usize;
+        Self { index, frame, len }
+    }
+}
+
 impl Directory {
     /// `node`, the owner or a sharer, has stored to `frame`.
     pub fn dirty(&mut self, node: NodeId, frame: Frame) -> Result<(), Refusal> {
@@ -25,8 +33,17 @@ impl Directory {
         if !owns && !entry.sharers.contains(node) {
             return Err(Refusal::Invalid("the node does not hold the frame"));
         }
-        self.mark_dirty(frame);
+        self.note_store(frame);
         Ok(())
+    }
+
+    /// A sharer can go on writing to a frame after its power cut, until it hears of that.
+    pub(crate) fn note_store(&mut self, frame: Frame) {
+        let entry = self.frames.get(frame);
+        if entry.lost && !entry.orphan {
+            self.tasks.insert(Task::ReportLoss(entry.file));
+        }
+        self.mark_dirty(frame);
     }
 
     pub(crate) fn mark_dirty(&mut self, frame: Frame) {
@@ -43,14 +60,26 @@ impl Directory {
         dirty.map(|(&id, _)| id)
     }
 
-    /// Hands out the file's dirty pages, in order. The caller runs one write-back of a file at a
-    /// time, and no truncation beside it.
-    pub fn begin_write_back(&mut self, id: FileId) -> Vec<DirtyPage> {
-        self.begin_partial_write_back(id, 0..u32::MAX, usize::MAX)
+    /// The last of the file's pages to write, if it has any.
+    pub fn last_dirty(&self, id: FileId) -> Option<u32> {
+        self.files.get(&id)?.dirty.last()
     }
 
-    /// As [`begin_write_back`](Self::begin_write_back), for the first `most` that are in `range`.
-    pub fn begin_partial_write_back(
+    /// The pages that the store may lack, whether or not a node has said so.
+    pub fn possibly_dirty(&self, id: FileId) -> impl Iterator<Item = DirtyPage> {
+        self.files.get(&id).into_iter().flat_map(move |file| {
+            let pages = self.pages(id, 0).filter(|&(index, frame)| {
+                let entry = self.frames.get(frame);
+                let is_unreported = !file.writers.is_empty() || entry.writing;
+                !entry.lost && (is_unreported || file.dirty.contains(index))
+            });
+            pages.map(|(index, frame)| DirtyPage::new(index, frame, file.size))
+        })
+    }
+
+    /// Hands out the first `most` of the file's dirty pages that are in `range`, in order. The
+    /// caller runs one write-back of a file at a time, and no truncation beside it.
+    pub fn begin_write_back(
         &mut self,
         id: FileId,
         range: Range<u32>,
@@ -63,19 +92,17 @@ impl Directory {
         let pages = dirty.filter_map(|index| {
             let frame = file.pages.get(index)?;
             self.frames.update(frame, |entry| entry.writing = true);
-            let rest = file.size.saturating_sub(u64::from(index) * PAGE_SIZE);
-            let len = rest.min(PAGE_SIZE) as usize;
-            Some(DirtyPage { index, frame, len })
+            Some(DirtyPage::new(index, frame, file.size))
         });
         pages.collect()
     }
 
     /// Takes back what [`begin_write_back`](Self::begin_write_back) handed out. Pages that were
-    /// not `written` stay dirty and cached.
+    /// not `written` stay dirty and cached, unless their memory has lost its power.
     pub fn end_write_back(&mut self, pages: &[DirtyPage], written: bool) {
         for &DirtyPage { frame, .. } in pages {
             self.frames.update(frame, |entry| entry.writing = false);
-            if written {
+            if written || self.frames.get(frame).lost {
                 self.advance_eviction(frame);
             } else {
                 self.mark_dirty(frame);

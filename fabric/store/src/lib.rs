@@ -49,7 +49,7 @@ pub use attr::{Attr, Entry, Owner, SetAttr, SetTime};
 pub use data::{Counters, Region};
 pub use list::DirEntry;
 pub use lookup::Hold;
-pub use open::{Claim, OpenError};
+pub use open::{FolderLock, OpenError};
 pub use syscalls::SYSCALLS;
 pub use tracking::{HostChange, Tracker};
 pub use transfer::Route;

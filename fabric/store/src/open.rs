@@ -28,7 +28,7 @@ pub enum OpenError {
          another"
     )]
     Unreadable(PathBuf),
-    /// Another process has a [`Claim`] on the folder.
+    /// Another process has a [`FolderLock`] on the folder.
     #[error("the store {0} is in use by another pod; stop that pod, or name another folder")]
     InUse(PathBuf),
     /// The folder is part of `/proc`, `/sys` or the like.
@@ -58,13 +58,13 @@ impl OpenError {
 
 /// The sole right to run a pod on a folder. It ends when dropped, or with the process.
 #[derive(Debug)]
-#[must_use = "the claim ends when it is dropped"]
-pub struct Claim {
+#[must_use = "the lock ends when it is dropped"]
+pub struct FolderLock {
     _locked: OwnedFd,
 }
 
 impl Store {
-    /// Opens `dir` for guests to read and write. It takes no [claim](Self::claim).
+    /// Opens `dir` for guests to read and write. It takes no [lock](Self::lock).
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, OpenError> {
         Self::new(dir.as_ref(), Policy::Guarded, None)
     }
@@ -84,11 +84,11 @@ impl Store {
     }
 
     /// Locks `dir` against other pods. The lock is on the folder itself, so it leaves no file.
-    pub fn claim(dir: impl AsRef<Path>) -> Result<Claim, OpenError> {
+    pub fn lock(dir: impl AsRef<Path>) -> Result<FolderLock, OpenError> {
         let dir = dir.as_ref();
         let folder = open_folder(dir)?;
         match fs::flock(&folder, FlockOperation::NonBlockingLockExclusive) {
-            Ok(()) => Ok(Claim { _locked: folder }),
+            Ok(()) => Ok(FolderLock { _locked: folder }),
             Err(Errno::WOULDBLOCK) => Err(OpenError::InUse(dir.to_owned())),
             Err(errno) => Err(OpenError::new(dir, errno)),
         }

@@ -9,9 +9,9 @@ use rustix::io::Errno;
 
 /// A descriptor that waits until it is ready, whatever its flags. It takes no lock and has no
 /// buffer, so a reader that stalls cannot keep the process from exiting.
-pub struct Patient<T>(pub(crate) T);
+pub struct Blocking<T>(pub(crate) T);
 
-impl Patient<BorrowedFd<'static>> {
+impl Blocking<BorrowedFd<'static>> {
     /// Standard input.
     pub fn stdin() -> Self {
         Self(rustix::stdio::stdin())
@@ -28,7 +28,7 @@ impl Patient<BorrowedFd<'static>> {
     }
 }
 
-impl<T: AsFd> Patient<T> {
+impl<T: AsFd> Blocking<T> {
     fn when_ready(
         &self,
         event: PollFlags,
@@ -43,13 +43,13 @@ impl<T: AsFd> Patient<T> {
     }
 }
 
-impl<T: AsFd> Read for Patient<T> {
+impl<T: AsFd> Read for Blocking<T> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.when_ready(PollFlags::IN, || rustix::io::read(&self.0, &mut *buffer))
     }
 }
 
-impl<T: AsFd> Write for Patient<T> {
+impl<T: AsFd> Write for Blocking<T> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         self.when_ready(PollFlags::OUT, || rustix::io::write(&self.0, data))
     }
@@ -67,5 +67,5 @@ impl<T: AsFd> Write for Patient<T> {
 /// Prints a line of cxlpod's own. `eprintln!` would panic on a pipe that is full or has no reader.
 pub fn say(message: impl Display) {
     // There is nowhere else to say it.
-    let _ = writeln!(Patient::stderr(), "cxlpod: {message}");
+    let _ = writeln!(Blocking::stderr(), "cxlpod: {message}");
 }

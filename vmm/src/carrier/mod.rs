@@ -24,7 +24,7 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::event::SLOW_TICK;
 use crate::base::scratch::Scratch;
 use crate::base::size::MIB;
-use crate::base::stdio::{Patient, say};
+use crate::base::stdio::{Blocking, say};
 use crate::base::stop::Stop;
 use crate::config::{PodConfig, pool_file};
 use crate::host::in_carrier::{BOOT_VARIABLE, MACHINE_VARIABLE};
@@ -80,7 +80,7 @@ fn run(needs: &Needs, reason: &str) -> Result<u8> {
 /// Boots a carrier, runs `job` in it with this process's environment, and returns its exit code.
 fn run_job(mut job: Job, needs: &Needs, reason: &str, stop: &Stop) -> Result<u8> {
     needs.pod.check()?;
-    let _store_lock = needs.pod.store.as_ref().map(Store::claim).transpose()?;
+    let _store_lock = needs.pod.store.as_ref().map(Store::lock).transpose()?;
     let _files = pool_file::lock_all(&needs.pod)?;
     let images = cxlpod_images::Guest::prepare()?;
     let emulator = cxlpod_images::Qemu::prepare()?;
@@ -116,7 +116,7 @@ fn run_job(mut job: Job, needs: &Needs, reason: &str, stop: &Stop) -> Result<u8>
     link.limit_silence(Some(TIMEOUT));
     tracing::debug!(took = ?started.elapsed(), "the carrier is up");
 
-    job.stdin = needs.stdin.then(|| Box::new(Patient::stdin()) as _);
+    job.stdin = needs.stdin.then(|| Box::new(Blocking::stdin()) as _);
     let guest = Guest {
         node: 0,
         link: link.clone(),

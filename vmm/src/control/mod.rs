@@ -20,7 +20,7 @@ pub use crate::pod::{DeviceAction, NodeAction};
 
 use crate::base::error::{Context, Error, Result};
 use crate::base::event::{self, Event, SLOW_TICK};
-use crate::base::stdio::Patient;
+use crate::base::stdio::Blocking;
 use crate::base::stop::Stop;
 use crate::carrier::{self, Accel, Needs};
 use crate::config::PodConfig;
@@ -59,7 +59,7 @@ pub fn up(name: &str, config: &PodConfig, accel: Accel, mut process: Command) ->
         signalled.or(status.code()).unwrap_or(125) as u8
     };
     // A caller that reads nothing still gets the exit code.
-    let _ = write!(Patient::stderr(), "{}", home.take_log());
+    let _ = write!(Blocking::stderr(), "{}", home.take_log());
     if !ready {
         home.remove();
     }

@@ -16,7 +16,7 @@ pub(crate) use running::{Guest, OnFailure, Running, read_chunk};
 pub use terminal::Terminal;
 
 use crate::base::error::{Error, Result};
-use crate::base::stdio::Patient;
+use crate::base::stdio::Blocking;
 use crate::config::{PodConfig, View};
 
 /// A command, where it runs, and where its input and output are.
@@ -53,8 +53,8 @@ impl Job {
             folder: None,
             terminal: None,
             stdin: None,
-            stdout: Box::new(Patient::stdout()),
-            stderr: Box::new(Patient::stderr()),
+            stdout: Box::new(Blocking::stdout()),
+            stderr: Box::new(Blocking::stderr()),
         }
     }
 

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 
 use crate::base::error::{Context, Result};
-use crate::base::stdio::Patient;
+use crate::base::stdio::Blocking;
 use crate::config::Software;
 
 /// What a watched kernel is told: to print all but debugging, each line after its level.
@@ -72,7 +72,7 @@ impl Console {
             _ => line,
         };
         if let Some(prefix) = &self.prefix {
-            let _ = write!(Patient::stderr(), "{prefix}{line}");
+            let _ = write!(Blocking::stderr(), "{prefix}{line}");
         }
         if let Some(log) = &mut self.log {
             let _ = log.write_all(line.as_bytes());

@@ -55,8 +55,8 @@ impl Pod {
                 written_pages: reported.written_pages,
                 evicted_runs: reported.evicted_runs,
                 evicted_pages: reported.evicted_pages,
-                pool_hits: reported.pool_hits,
-                pool_misses: reported.pool_misses,
+                pool_hits: reported.free_list_hits,
+                pool_misses: reported.free_list_misses,
             },
         }
     }

@@ -19,7 +19,7 @@ const PAUSE: Duration = Duration::from_millis(20);
 pub(super) fn watch(dpc: &Arc<Dpc>) -> Option<Background> {
     let unwatched = |cause: &_| tracing::warn!(%cause, "the store cannot be watched");
     let thread = Background::on_event(
-        Kind::Watcher,
+        Kind::FileServer,
         "store watcher".into(),
         dpc.watcher().inspect_err(unwatched).ok()?,
         |watcher| {
@@ -77,7 +77,7 @@ mod tests {
         let store = Arc::new(Store::open(folder.path()).unwrap());
         let (names, heard) = mpsc::channel();
         let thread = Background::on_event(
-            Kind::Watcher,
+            Kind::FileServer,
             "test".into(),
             store.watch().unwrap(),
             move |watch| {
@@ -95,6 +95,6 @@ mod tests {
         drop(thread.unwrap());
 
         let memory = Arc::new(PodMemory::new(1, 1 << 20).unwrap());
-        assert!(watch(&Dpc::new(store, memory, Default::default()).unwrap()).is_some());
+        assert!(watch(&Dpc::new(store, memory, Default::default())).is_some());
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cxlpod_protocol::{Request, Role};
+use cxlpod_virtio_fs_dpc::dpc::Dpc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::NodeState;
@@ -13,8 +14,8 @@ use crate::base::stop::Stop;
 use crate::link::Link;
 use crate::vm::{Fabric, Node};
 
-/// Finding out whom the directory waits for can mean going through all its files.
-const DEBT_CHECK: Duration = Duration::from_secs(1);
+/// The server looks at the nodes' debts once a second, so it fences one up to this much too late.
+const FENCING_DELAY: Duration = Duration::from_secs(3);
 
 pub(super) struct Members {
     slots: Vec<Mutex<Slot>>,
@@ -22,7 +23,7 @@ pub(super) struct Members {
     /// What each node is told when it boots, but for its number and its devices.
     role: cxlpod_protocol::Node,
     /// Held while a node is stopped, cleared up after or started.
-    watch: Mutex<Watch>,
+    turn: Mutex<()>,
 }
 
 struct Slot {
@@ -34,12 +35,6 @@ struct Slot {
     device_exits: u64,
     /// What its kernel had warned of, the first time that it was killed after a warning.
     warned: Option<String>,
-}
-
-struct Watch {
-    checked: Instant,
-    /// For each node that others wait for: its count of answers, and for how long that has stood.
-    debts: Vec<Option<(u64, Duration)>>,
 }
 
 impl Members {
@@ -61,10 +56,7 @@ impl Members {
             slots: slots.map(Mutex::new).collect(),
             fabric,
             role,
-            watch: Mutex::new(Watch {
-                checked: Instant::now(),
-                debts: vec![None; count],
-            }),
+            turn: Mutex::new(()),
         };
         (0..count).for_each(|index| members.set_up(index));
         (0..count).try_for_each(|index| members.await_ready(index, stop))?;
@@ -124,37 +116,33 @@ impl Members {
     /// Fences the nodes that keep others waiting, and clears up after those that have ended. Whoever
     /// waits for a node calls this now and then.
     pub fn supervise(&self) {
-        if let Some(mut watch) = self.watch.try_lock() {
-            self.supervise_with(&mut watch);
+        if let Some(turn) = self.turn.try_lock() {
+            self.supervise_in(&turn);
         }
     }
 
     /// As [`supervise`](Self::supervise), but it waits its turn.
-    pub fn salvage(&self) {
-        self.supervise_with(&mut self.watch.lock());
+    pub fn supervise_now(&self) {
+        self.supervise_in(&self.turn.lock());
     }
 
-    fn supervise_with(&self, watch: &mut Watch) {
-        if let Some(dpc) = &self.fabric.dpc
-            && watch.checked.elapsed() >= DEBT_CHECK
-        {
-            watch.checked = Instant::now();
-            let limit = self.fabric.fence_timeout();
-            for (index, (debt, answers)) in watch.debts.iter_mut().zip(dpc.awaited()).enumerate() {
-                *debt = answers.map(|answers| match *debt {
-                    Some((before, age)) if before == answers => (answers, age + DEBT_CHECK),
-                    _ => (answers, Duration::ZERO),
-                });
-                if debt.is_some_and(|(_, age)| age >= limit) {
-                    let how = format!("was fenced: it kept its peers waiting for {limit:?}");
-                    self.link(index).end(how);
-                }
+    fn supervise_in(&self, _turn: &MutexGuard<'_, ()>) {
+        let (dpc, limit) = (self.fabric.dpc.as_deref(), self.fabric.fence_timeout());
+        let fault = dpc.and_then(fault_of);
+        for index in 0..self.count() {
+            if let Some(fault) = &fault {
+                self.link(index).end(format!("was stopped: {fault}"));
+            } else if dpc.and_then(|dpc| dpc.overdue(index)) >= Some(limit) {
+                let how = format!("was fenced: it kept its peers waiting for {limit:?}");
+                self.link(index).end(how);
+            }
+            if self.link(index).has_ended() && self.stop_node(index, NodeState::Failed) {
+                dpc.iter().for_each(|dpc| _ = dpc.fail(index));
             }
         }
-        for index in (0..self.count()).filter(|&index| self.link(index).has_ended()) {
-            if self.stop_node(index, NodeState::Failed) {
-                self.fabric.dpc.iter().for_each(|dpc| dpc.fail(index));
-            }
+        if fault.is_some() {
+            // A pod that stays up saves its data now. The shutdown reports how that has gone.
+            dpc.iter().for_each(|dpc| _ = dpc.flush());
         }
     }
 
@@ -173,13 +161,13 @@ impl Members {
 
     /// Ends every node's threads, with no clearing up.
     pub fn stop_all(&self) {
-        let _watch = self.watch.lock();
+        let _turn = self.turn.lock();
         (0..self.count()).for_each(|index| _ = self.stop_node(index, NodeState::Killed));
     }
 
     /// Stops a node at once. Its dirty pages are written from its RAM, unless that loses its power.
     pub fn kill(&self, index: usize, power_cut: bool) -> Result<()> {
-        let mut watch = self.watch.lock();
+        let turn = self.turn.lock();
         if self.slot(index).node.is_none() {
             return Err(self.refusal(index));
         }
@@ -188,31 +176,35 @@ impl Members {
         let mut slot = self.slot(index);
         slot.warned = slot.warned.take().or_else(|| slot.link.warnings());
         drop(slot);
-        match &self.fabric.dpc {
-            Some(dpc) if power_cut => dpc.cut_power(index),
-            Some(dpc) => dpc.fail(index),
-            None => {}
-        }
+        let attached = self.fabric.dpc.as_ref().map(|dpc| match power_cut {
+            true => (dpc, dpc.cut_power(index)),
+            false => (dpc, dpc.fail(index)),
+        });
         // A peer that pins a page keeps it, and the rest of the RAM, for as long as it likes.
-        match power_cut {
-            true => self.free_ram(index, &mut watch),
-            false => Ok(()),
+        let freed = power_cut.then(|| self.free_ram(index, &turn));
+        // The store may be slow, and other nodes may have to be fenced meanwhile.
+        drop(turn);
+        if let Some((dpc, files)) = attached {
+            dpc.write_back(files);
         }
+        freed.unwrap_or(Ok(()))
     }
 
     /// Waits until no peer maps a stopped node's RAM, and gives that back to the host.
-    fn free_ram(&self, index: usize, watch: &mut Watch) -> Result<()> {
+    fn free_ram(&self, index: usize, turn: &MutexGuard<'_, ()>) -> Result<()> {
         // Longer than it takes to fence a peer that does not answer.
-        let deadline = Instant::now() + self.fabric.fence_timeout() + 3 * DEBT_CHECK;
+        let deadline = Instant::now() + self.fabric.fence_timeout() + FENCING_DELAY;
         while let Some(dpc) = self.fabric.dpc.as_ref().filter(|dpc| !dpc.rejoin(index)) {
+            if let Some(fault) = fault_of(dpc) {
+                return Err(Error::Host(fault));
+            }
             if Instant::now() > deadline {
                 return Err(Error::Host(format!(
                     "node {index} has stopped, but its RAM is still in use: a program on a peer \
                      pins pages of it, or dirty ones cannot be written to the store"
                 )));
             }
-            dpc.fail(index);
-            self.supervise_with(watch);
+            self.supervise_in(turn);
             std::thread::sleep(TICK / 4);
         }
         let wiped = (self.fabric.memory.wipe(index)).and_then(|()| self.fabric.extras.wipe(index));
@@ -223,16 +215,16 @@ impl Members {
     pub fn restart(&self, index: usize, stop: &Stop) -> Result<()> {
         // It fails only if the node has stopped already.
         let _ = self.kill(index, false);
-        let mut watch = self.watch.lock();
+        let turn = self.turn.lock();
         if self.slot(index).node.is_some() {
             return Err(self.refusal(index));
         }
-        self.free_ram(index, &mut watch)?;
+        self.free_ram(index, &turn)?;
         let node = Node::start_all(&self.fabric, index..index + 1)?.remove(0);
         let mut slot = self.slot(index);
         (slot.link, slot.state) = (node.link.clone(), NodeState::Booting);
         slot.node = Some(node);
-        drop((slot, watch));
+        drop((slot, turn));
         self.set_up(index);
         self.await_ready(index, stop)
             .map_err(|failure| failure.error)
@@ -279,4 +271,10 @@ impl Members {
             (None, state) => format!("node {index} is {state}"),
         })
     }
+}
+
+/// What to tell the user if the server has panicked.
+pub(super) fn fault_of(dpc: &Dpc) -> Option<String> {
+    let panic = dpc.fault()?;
+    Some(format!("the DPC server has met a fault in cxlpod: {panic}"))
 }

@@ -11,7 +11,7 @@ mod shutdown;
 mod stats;
 mod topology;
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -20,9 +20,9 @@ use std::time::{Duration, Instant};
 
 use cxlpod_memory::{HugePages, PodMemory, Windows};
 use cxlpod_protocol::Request;
-use cxlpod_store::{Claim, Route, Store};
+use cxlpod_store::{FolderLock, Route, Store};
 use cxlpod_virtio::Switch;
-use cxlpod_virtio_fs_dpc::dpc::{Dpc, Flusher};
+use cxlpod_virtio_fs_dpc::dpc::{Dpc, Workers};
 
 use crate::base::background::Background;
 use crate::base::error::{BootError, Context, Error, Result};
@@ -55,8 +55,8 @@ pub struct Pod {
     boot_time: Duration,
     _collapser: Option<Background>,
     _watcher: Option<Background>,
-    _flusher: Option<Background>,
-    _store_lock: Claim,
+    _workers: Option<Workers>,
+    _store_lock: FolderLock,
     _scratch: Option<Scratch>,
 }
 
@@ -91,7 +91,7 @@ impl Pod {
         host::raise_descriptor_limit();
 
         let (folder, scratch) = store_folder(config)?;
-        let store_lock = Store::claim(&folder)?;
+        let store_lock = Store::lock(&folder)?;
         let store = Store::open(&folder)?.zeroing_buffers(in_carrier::fills_unseen(&folder));
         let store = store.modelled(config.store_latency, config.store_bandwidth);
         let store = Arc::new(store.routed(if config.store_direct {
@@ -110,13 +110,12 @@ impl Pod {
         let dpc = config
             .policy()
             .map(|policy| Dpc::new(store.clone(), memory.clone(), policy));
-        let dpc = dpc.transpose().during("start the directory")?;
         let watched = dpc
             .as_ref()
             .filter(|_| !in_carrier::changes_unheard(&folder));
         let watcher = watched.and_then(host_changes::watch);
-        let flusher = dpc.as_ref().map(|dpc| start_directory(dpc, config));
-        let flusher = flusher.transpose()?;
+        let workers = dpc.as_ref().map(|dpc| start_server(dpc, config));
+        let workers = workers.transpose()?;
         let fabric = Fabric {
             config: config.clone(),
             extras: Extras::new(config, huge_pages)?,
@@ -148,7 +147,7 @@ impl Pod {
             stop: stop.clone(),
             boot_time: started.elapsed() + in_carrier::take_boot_time(),
             _watcher: watcher,
-            _flusher: flusher,
+            _workers: workers,
             _store_lock: store_lock,
             _scratch: scratch,
         })
@@ -247,18 +246,14 @@ fn huge_pages(config: &PodConfig) -> HugePages {
     }
 }
 
-/// Opens the trace, and starts the thread that writes back behind the nodes' streams.
-fn start_directory(dpc: &Arc<Dpc>, config: &PodConfig) -> Result<Background> {
+/// Opens the trace, and starts the server's threads.
+fn start_server(dpc: &Arc<Dpc>, config: &PodConfig) -> Result<Workers> {
     if let Some(path) = &config.record_trace {
         let action = format_args!("write --record-trace {}", path.display());
         dpc.record(Box::new(std::fs::File::create(path).during(action)?));
     }
-    Background::on_event(
-        Kind::Watcher,
-        "flusher".into(),
-        dpc.flusher(),
-        Flusher::catch_up,
-    )
+    let spawn = |name, body| Kind::FileServer.spawn(name, body).map_err(io::Error::other);
+    dpc.start(spawn).during("start the DPC server")
 }
 
 fn store_folder(config: &PodConfig) -> Result<(PathBuf, Option<Scratch>)> {

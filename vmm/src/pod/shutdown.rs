@@ -3,6 +3,7 @@
 use cxlpod_protocol::Request;
 use cxlpod_virtio_fs_dpc::dpc::{Dpc, Unwritten};
 
+use super::members::fault_of;
 use super::{GRACE, Pod};
 use crate::base::error::{Context, Error, Result};
 use crate::base::stop::Stop;
@@ -37,7 +38,7 @@ impl Pod {
             .iter()
             .map(|link| link.answer(&Stop::default(), progress));
         let answered = answers.fold(Ok(()), Result::and);
-        members.salvage();
+        members.supervise_now();
         links.retain(|link| !link.has_ended());
         let mut warnings: Vec<_> = members.past_warnings().collect();
         warnings.extend(links.iter().filter_map(|link| link.warnings()));
@@ -51,6 +52,8 @@ impl Pod {
         let written = check_written(&unwritten).and(fabric.extras.sync());
         let recorded = fabric.dpc.as_deref().map_or(Ok(()), Dpc::end_recording);
         let written = written.and(recorded.during("write all of --record-trace"));
+        let fault = fabric.dpc.as_deref().and_then(fault_of);
+        let written = written.and(fault.map_or(Ok(()), |fault| Err(Error::Host(fault))));
         written.and(answered).map(|()| warnings)
     }
 }

@@ -104,7 +104,8 @@ pub(crate) struct Node {
     pub link: Arc<Link>,
     board: Option<Arc<Board>>,
     vcpus: Vec<Vcpu>,
-    devices: Vec<(Arc<Port>, JoinHandle<()>)>,
+    ports: Vec<Arc<Port>>,
+    device_threads: Vec<JoinHandle<()>>,
     pub cxl: Cxl,
     machine: Arc<Machine>,
     /// It outlasts the VM, whose end waits for the faults that KVM has begun.
@@ -150,7 +151,8 @@ impl Node {
             link,
             board: None,
             vcpus: Vec::new(),
-            devices: Vec::new(),
+            ports: Vec::new(),
+            device_threads: Vec::new(),
             cxl: Cxl::default(),
             machine,
         };
@@ -196,13 +198,13 @@ impl Node {
         Ok(node)
     }
 
-    /// Puts a virtio device in the next slot of the root bus, and starts its thread.
+    /// Puts a virtio device in the next slot of the root bus, and starts its threads.
     fn attach(&mut self, device: NamedDevice, layout: &Layout, bus: &mut Bus) -> Result<()> {
         let (name, kind, device) = device;
         let action = format!("attach the {name} device");
-        let slot = self.devices.len() as u8;
+        let slot = self.ports.len() as u8;
         let bar = VIRTIO_BARS.start + u32::from(slot) * PciTransport::BAR_LEN;
-        let worker = Worker::new(device).during(&action)?;
+        let mut worker = Worker::new(device).during(&action)?;
         let port = worker.port().clone();
         let function = Arc::new(PciTransport::new(
             port.clone(),
@@ -226,13 +228,17 @@ impl Node {
         vm.register_ioevent(port.doorbell(), &doorbell, NoDatamatch)
             .during(&action)?;
 
-        let link = self.link.clone();
-        let thread = kind.spawn(format!("n{} {name}", self.index), move || {
-            if let Some(Err(cause)) = link.end_on_panic(|| worker.run()) {
-                link.end(format!("lost its {name} device: {cause}"));
-            }
-        })?;
-        self.devices.push((port, thread));
+        self.ports.push(port);
+        let standby = worker.take_standby();
+        for worker in [worker].into_iter().chain(standby) {
+            let link = self.link.clone();
+            let thread = kind.spawn(format!("n{} {name}", self.index), move || {
+                if let Some(Err(cause)) = link.end_on_panic(|| worker.run()) {
+                    link.end(format!("lost its {name} device: {cause}"));
+                }
+            })?;
+            self.device_threads.push(thread);
+        }
         Ok(())
     }
 
@@ -268,7 +274,7 @@ impl Node {
             .board
             .iter()
             .map(|board| board.exits.load(Ordering::Relaxed));
-        let requests = self.devices.iter().map(|(port, _)| port.requests());
+        let requests = self.ports.iter().map(|port| port.requests());
         registers.chain(requests).sum()
     }
 }
@@ -279,8 +285,8 @@ impl Drop for Node {
         self.resume();
         self.vcpus.iter().for_each(Vcpu::kick);
         self.vcpus.drain(..).for_each(Vcpu::join);
-        for (port, thread) in self.devices.drain(..) {
-            port.close();
+        self.ports.iter().for_each(|port| port.close());
+        for thread in self.device_threads.drain(..) {
             // Its panics are caught.
             let _ = thread.join();
         }

@@ -1,13 +1,12 @@
 //! What the directory and the nodes have done.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use cxlpod_directory::{NodeId, Usage};
+use cxlpod_server::Activity;
+use cxlpod_wire as wire;
 use vm_memory::{Bytes, GuestAddress};
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::state::State;
-use super::{Dpc, wire};
+use super::{Dpc, Server, lock};
 
 /// What the directory has done, and what it knows.
 #[derive(Clone, Debug, Default)]
@@ -26,43 +25,27 @@ pub struct Counters {
     pub reported: Vec<wire::Counters>,
 }
 
-/// Pages, for one node.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Activity {
-    /// Found in a peer's RAM by a miss.
-    pub peer_hits: u64,
-    /// Read from the store.
-    pub misses: u64,
-    /// Reported as used.
-    pub sampled: u64,
-    /// Reported as used, and in its own RAM.
-    pub sampled_local: u64,
-}
-
 impl Dpc {
     /// The counters as they are now.
     pub fn counters(&self) -> Counters {
-        self.with(|state| Counters {
-            requests: self.requests.load(Relaxed),
-            invalidations: state.directory.invalidations(),
-            migrations: state.directory.migrations(),
-            usage: self
-                .nodes()
-                .map(|node| state.directory.usage(node))
-                .collect(),
-            activity: state.activity.clone(),
-            reported: self
-                .nodes()
-                .map(|node| self.reported(state, node))
-                .collect(),
-        })
+        let server = lock(&self.server);
+        let directory = server.directory();
+        let nodes = || directory.nodes().iter();
+        Counters {
+            requests: server.nodes.answered,
+            invalidations: directory.invalidations(),
+            migrations: directory.migrations(),
+            usage: nodes().map(|node| directory.usage(node)).collect(),
+            activity: server.activity().to_vec(),
+            reported: nodes().map(|node| self.reported(&server, node)).collect(),
+        }
     }
 
     /// The sum over a node's CPUs. A counter that goes down wraps.
-    fn reported(&self, state: &State, node: NodeId) -> wire::Counters {
+    fn reported(&self, server: &Server, node: NodeId) -> wire::Counters {
         const WORDS: usize = size_of::<wire::Counters>() / 8;
         let mut cpus = <[[u64; WORDS]; wire::MAX_CPUS]>::new_zeroed();
-        if let Some(address) = state.nodes[node.index()].counters {
+        if let Some(address) = server.nodes.each[node.index()].counters {
             // A node that has named no RAM has done nothing.
             let ram = self.memory.node(node.index());
             let _ = ram.read_slice(cpus.as_mut_bytes(), GuestAddress(address));

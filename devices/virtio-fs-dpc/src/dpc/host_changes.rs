@@ -1,14 +1,15 @@
-//! Files that the host changes while nodes have them cached.
+//! Finding what the host has done to the store, and telling the server.
 
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cxlpod_directory::FileId;
-use cxlpod_store::HostChange;
+use cxlpod_store::{Change, Overflow, Watch};
 
-use super::state::{FileIo, State};
-use super::{Dpc, inode};
+use super::{Dpc, Server, inode, lock};
 
 /// The most clashes that wait to be taken.
 const MAX_CLASHES: usize = 100;
@@ -16,109 +17,85 @@ const MAX_CLASHES: usize = 100;
 /// The files that a [`Dpc::refresh`] has found changed.
 pub struct Reloads(Vec<FileId>);
 
+/// Does for each change by the host what [`Dpc::refresh`] does for all. Its descriptor is readable
+/// while there may be some.
+pub struct Watcher {
+    dpc: Arc<Dpc>,
+    watch: Watch,
+}
+
 impl Dpc {
     /// Has the nodes see all that the host has done to the store so far. The edited files cannot be
     /// read or written until the nodes have dropped their old pages.
     pub fn refresh(&self) -> Reloads {
         self.clock.raise_floor();
-        let mut files: Vec<_> = self.with(|state| state.files.keys().copied().collect());
+        let mut files = self.with(|server| server.open_files());
         files.retain(|&id| {
-            !self.check_host(id) || self.with(|state| state.directory.is_reloading(id))
+            !self.is_unchanged(id) || self.with(|server| server.directory().is_reloading(id))
         });
         Reloads(files)
     }
 
     /// Returns whether the reloads have ended within `timeout`.
     pub fn await_reloads(&self, Reloads(files): &mut Reloads, timeout: Duration) -> bool {
-        let state = self.state.lock().unwrap();
-        let waited = self.reloaded.wait_timeout_while(state, timeout, |state| {
-            files.retain(|&id| state.directory.is_reloading(id));
-            !files.is_empty()
-        });
-        !waited.unwrap().1.timed_out()
+        self.wait_until(timeout, |server| {
+            let has_ended = |id: &mut FileId| !server.directory().is_reloading(*id);
+            while files.pop_if(has_ended).is_some() {}
+            files.is_empty()
+        })
     }
 
     /// The files that the host has changed, replaced or deleted under dirty pages since the last
     /// call. The pages were written all the same, to the file that the nodes had.
     pub fn take_clashes(&self) -> Vec<PathBuf> {
-        let clashes = self.with(|state| std::mem::take(&mut state.clashes));
+        let clashes = std::mem::take(&mut lock(&self.server).nodes.clashes);
         clashes.into_iter().collect()
     }
 
-    /// Deals with what the host has done to a file. Returns whether the file is attached, and the
+    /// Starts watching the folders that nodes know. There is one watcher at a time.
+    pub fn watcher(self: &Arc<Self>) -> io::Result<Watcher> {
+        Ok(Watcher {
+            dpc: self.clone(),
+            watch: self.store.watch()?,
+        })
+    }
+
+    /// Tells the server what the host has done to a file. Returns whether the file is open, and the
     /// same as ever.
-    pub(super) fn check_host(&self, id: FileId) -> bool {
-        let io = self.with(|state| state.files.get(&id).map(|file| file.io.clone()));
-        io.is_some_and(|io| self.heed_host(id, &io).is_none())
-    }
-
-    /// Begins a reload if the host has edited the file, and tells the nodes if it has gone.
-    pub(super) fn heed_host(&self, id: FileId, io: &FileIo) -> Option<HostChange> {
-        let change = io.tracker.host_change();
-        self.with(|state| {
-            let Ok(file) = state.file(id) else { return };
-            let was_gone = std::mem::replace(&mut file.gone, change == Some(HostChange::Gone));
-            match change {
-                Some(HostChange::Edited) => {
-                    self.end_lease(state, id);
-                    state.directory.reload(id);
-                }
-                Some(HostChange::Gone) if !was_gone => state.announce_deleted(inode(id)),
-                _ => {}
-            }
-        });
-        change
-    }
-
-    /// Reports a file once for each change by the host.
-    pub(super) fn note_clash(&self, id: FileId) {
-        let path = self.store.path(inode(id));
-        self.with(|state| {
-            if let Ok(file) = state.file(id)
-                && !std::mem::replace(&mut file.clashed, true)
-            {
-                state.add_clash(path);
-            }
-        });
-    }
-
-    /// Ends a reload that every node has answered.
-    pub(super) fn end_reload(&self, id: FileId, io: &Arc<FileIo>) {
-        // After a failure the pages stay cached, and the next `fsync` or `close` says so.
-        let _ = self.write_back(id);
-        let _shape = io.shape.write().unwrap();
-        // Meanwhile the file may have left the cache, and even have come back.
-        let is_current =
-            |state: &State| (state.files.get(&id)).is_some_and(|file| Arc::ptr_eq(&file.io, io));
-        if self
-            .with(|state| is_current(state).then(|| state.directory.merge_reloads(id)))
-            .is_none()
-        {
-            return;
+    fn is_unchanged(&self, id: FileId) -> bool {
+        self.open_files.get(id).is_ok() && {
+            let change = self.host_change(id);
+            self.with(|server| server.host_changed(id, change));
+            change.is_none()
         }
-        let (stored, path) = (io.tracker.accept(), self.store.path(inode(id)));
-        self.with(|state| {
-            let Some(old_size) = state.directory.size(id).filter(|_| is_current(state)) else {
-                return;
-            };
-            let size = stored.map_or(old_size, |attr| attr.size);
-            let ended = self.resizing(state, id, true, |it| Ok(it.end_reload(id, size)));
-            if let Ok(file) = state.file(id)
-                && !std::mem::take(&mut file.clashed)
-                && ended.is_ok_and(|all_clean| !all_clean)
-            {
-                state.add_clash(path);
+    }
+
+    /// A file has a path only while it is open, so this is part of the step that finds the clash.
+    pub(super) fn name_clashes(&self, server: &mut Server) {
+        while let Some(id) = server.next_clash() {
+            if server.nodes.clashes.len() < MAX_CLASHES {
+                server.nodes.clashes.insert(self.store.path(inode(id)));
             }
-            self.clock.tick(inode(id), b"");
-        });
-        self.reloaded.notify_all();
+        }
     }
 }
 
-impl State {
-    fn add_clash(&mut self, path: PathBuf) {
-        if self.clashes.len() < MAX_CLASHES {
-            self.clashes.insert(path);
+impl Watcher {
+    /// Passes on the changes so far, and waits for nothing.
+    pub fn catch_up(&self) {
+        let dpc = &self.dpc;
+        let taken = self.watch.take(|change| match change {
+            Change::Inode(inode) if dpc.is_unchanged(FileId(inode.0)) => {}
+            change => dpc.observe(change),
+        });
+        if let Err(Overflow) = taken {
+            dpc.refresh();
         }
+    }
+}
+
+impl AsFd for Watcher {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.watch.as_fd()
     }
 }

@@ -1,113 +1,86 @@
-//! The DPC server: it drives the [directory](cxlpod_directory) with the nodes' requests, and moves
-//! data between the store and their frames.
+//! DPC's devices and I/O workers, around the [server](cxlpod_server) that makes every decision.
 //!
-//! Each node's [`Device`] runs on its own thread, and no thread ever blocks on a guest. A request
-//! that cannot be served yet is parked, and its thread is woken when that may have changed.
+//! Any thread may give the server an input. It holds the server's lock for that one step, and puts
+//! the replies and notices that come of it in the nodes' queues. The orders it carries out
+//! afterwards with no lock held, or leaves to the [`Workers`].
 //!
 //! # Lock order
 //!
-//! The trace, a file's `writing`, its `shape`, the [`State`], the [`Clock`]. The store is never called with
-//! the state locked.
+//! The server, then any one of: a virtqueue, the [`Clock`], a node's lookups, the store's table.
 
 mod clock;
 mod counters;
 mod device;
 mod failure;
-mod files;
-mod flusher;
+mod guests;
 mod host_changes;
-mod isolation;
-mod leases;
-mod linger;
-mod locks;
-mod notices;
-mod pages;
-mod patches;
-mod resize;
-mod samples;
-mod state;
-mod watcher;
-mod wire;
-mod write_back;
+mod io;
+mod poll;
+mod trace;
+mod workers;
 
-use std::io;
-use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Condvar, Mutex, Weak};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::time::Duration;
 
-use cxlpod_directory::{FileId, NodeId};
+use cxlpod_directory::FileId;
 use cxlpod_memory::PodMemory;
-use cxlpod_store::{Change, Errno, InodeId, Store};
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use cxlpod_store::{Change, InodeId, Store};
 
-pub use counters::{Activity, Counters};
+pub use counters::Counters;
 pub use cxlpod_directory::{Migration, Usage};
+pub use cxlpod_server::{Activity, Policy};
 pub use device::Device;
-pub use flusher::Flusher;
-pub use host_changes::Reloads;
-pub use watcher::Watcher;
+pub use failure::{Attached, Unwritten};
+pub use host_changes::{Reloads, Watcher};
+pub use workers::{Body, Workers};
 
 use clock::Clock;
-use state::State;
+use guests::{Guests, Ticket};
+
+type Server = cxlpod_server::Server<Guests>;
+type Order = cxlpod_server::Order<Ticket>;
 
 /// The distributed page cache of one pod.
 pub struct Dpc {
     store: Arc<Store>,
     memory: Arc<PodMemory>,
     policy: Policy,
-    state: Mutex<State>,
-    /// A reload has ended, or its file has left the cache.
-    reloaded: Condvar,
-    clock: Clock,
-    /// Wakes each node's thread.
-    bells: Vec<EventFd>,
-    flusher_bell: EventFd,
-    requests: AtomicU64,
-    trace: Mutex<Option<samples::Trace>>,
-}
-
-/// How the nodes behave. The default is strong mode.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Policy {
-    /// A write that misses stays in its node until that merges it.
-    pub relaxed: bool,
-    /// A node stores only to its own frames, and only while no peer maps them.
-    pub dirty_local: bool,
-    /// A node spins for a reply before it sleeps, and its device for the next request. That pays
-    /// only if no other vCPU needs the core.
-    pub poll: bool,
-    /// A node tracks sequential streams.
-    pub streams: bool,
-    /// A node reports the pages that it uses.
-    pub samples: bool,
-    /// What the directory does about those.
-    pub migration: Migration,
-}
-
-/// Dirty data that did not reach the store.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Unwritten {
-    /// The file on the host.
-    pub path: PathBuf,
-    /// Why the last attempt failed.
-    pub cause: Errno,
+    server: Mutex<Server>,
+    /// The server has taken a step. It is signalled only if some thread waits for that.
+    stepped: Condvar,
+    waiters: AtomicUsize,
+    /// What the server has panicked with. It takes no step after that.
+    fault: OnceLock<String>,
+    /// What could not be saved then.
+    unsalvaged: OnceLock<Vec<Unwritten>>,
+    clock: Arc<Clock>,
+    open_files: io::OpenFiles,
+    backlog: workers::Backlog,
+    trace: Mutex<Option<trace::Trace>>,
 }
 
 impl Dpc {
     /// An empty cache of `store` in `memory`. It becomes the store's observer.
-    pub fn new(store: Arc<Store>, memory: Arc<PodMemory>, policy: Policy) -> io::Result<Arc<Self>> {
-        let bells = (0..memory.nodes()).map(|_| EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC));
+    pub fn new(store: Arc<Store>, memory: Arc<PodMemory>, policy: Policy) -> Arc<Self> {
+        let clock = Arc::new(Clock::new(memory.clone()));
+        let guests = Guests::new(memory.clone(), clock.clone());
+        let server = Server::new(guests, memory.nodes(), memory.frames_per_node(), policy);
         let dpc = Arc::new(Self {
-            bells: bells.collect::<io::Result<_>>()?,
-            state: Mutex::new(State::new(&memory, policy)),
-            policy,
-            reloaded: Condvar::new(),
-            clock: Clock::new(memory.clone()),
-            flusher_bell: EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?,
-            requests: AtomicU64::new(0),
-            trace: Mutex::default(),
             store,
             memory,
+            policy,
+            server: Mutex::new(server),
+            stepped: Condvar::new(),
+            waiters: AtomicUsize::new(0),
+            fault: OnceLock::new(),
+            unsalvaged: OnceLock::new(),
+            clock,
+            open_files: Default::default(),
+            backlog: Default::default(),
+            trace: Mutex::default(),
         });
         let observer = Arc::downgrade(&dpc);
         dpc.store.observe(Box::new(move |change| {
@@ -115,33 +88,61 @@ impl Dpc {
                 dpc.observe(change);
             }
         }));
-        Ok(dpc)
+        dpc
     }
 
     fn observe(&self, change: Change<'_>) {
         match change {
-            Change::Name { parent, name } => self.clock.tick(parent, name),
-            Change::Inode(inode) => self.clock.tick(inode, b""),
-            Change::Deleted(inode) => self.with(|state| state.announce_deleted(inode)),
+            Change::Name { parent, name } => self.clock.note_change(parent, name),
+            Change::Inode(inode) => self.clock.note_change(inode, b""),
+            Change::Deleted(inode) => self.with(|server| server.deleted(FileId(inode.0))),
         }
     }
 
-    fn nodes(&self) -> impl Iterator<Item = NodeId> + use<> {
-        (0..self.memory.nodes()).map(NodeId::new)
-    }
-
-    /// Runs `action` on the state, then wakes the threads that it has given something to do.
-    fn with<T>(&self, action: impl FnOnce(&mut State) -> T) -> T {
-        let mut state = self.state.lock().unwrap();
-        let result = action(&mut state);
-        let due = state.take_due();
-        drop(state);
-        for node in due {
-            // This fails only when the counter is full, after centuries.
-            let _ = self.bells[node.index()].write(1);
-        }
+    /// Gives the server an input, and leaves its orders to the workers.
+    fn with<T: Default>(&self, input: impl FnOnce(&mut Server) -> T) -> T {
+        let (result, orders) = self.step(input);
+        self.backlog.add(orders);
         result
     }
+
+    /// Gives the server an input, passes on what it has for the nodes, and returns its orders.
+    fn step<T: Default>(&self, input: impl FnOnce(&mut Server) -> T) -> (T, Vec<Order>) {
+        let mut server = lock(&self.server);
+        if self.fault.get().is_some() {
+            return Default::default();
+        }
+        let mut interrupts = Vec::new();
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            let result = input(&mut server);
+            guests::deliver(&mut server, &mut interrupts);
+            self.name_clashes(&mut server);
+            (result, std::iter::from_fn(|| server.next_order()).collect())
+        }));
+        let outcome = outcome.map_err(|panic| self.fault.set(failure::describe(&*panic)));
+        let has_waiters = self.waiters.load(Relaxed) > 0;
+        drop(server);
+        interrupts.into_iter().for_each(|interrupt| interrupt());
+        if has_waiters {
+            self.stepped.notify_all();
+        }
+        outcome.unwrap_or_default()
+    }
+
+    /// Returns whether `is_done` has come true within `timeout`. After a fault nothing is awaited.
+    fn wait_until(&self, timeout: Duration, mut is_done: impl FnMut(&Server) -> bool) -> bool {
+        let server = lock(&self.server);
+        self.waiters.fetch_add(1, Relaxed);
+        let must_wait = |server: &mut Server| self.fault.get().is_none() && !is_done(server);
+        let waited = self.stepped.wait_timeout_while(server, timeout, must_wait);
+        self.waiters.fetch_sub(1, Relaxed);
+        !waited.unwrap_or_else(PoisonError::into_inner).1.timed_out()
+    }
+}
+
+/// Dirty pages must reach the store even after a panic, so no lock here is ever poisoned.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn inode(file: FileId) -> InodeId {

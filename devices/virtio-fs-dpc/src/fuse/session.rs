@@ -62,11 +62,9 @@ impl Session {
 
     /// Serves one request, and returns the length of the reply.
     pub fn handle(&self, chain: &Chain) -> u32 {
-        Request::parse(chain).map_or(0, |request| self.serve(request))
-    }
-
-    /// Like [`Self::handle`], for a caller that has looked at the header.
-    pub(crate) fn serve(&self, mut request: Request<'_>) -> u32 {
+        let Some(mut request) = Request::parse(chain) else {
+            return 0;
+        };
         let outcome = self.dispatch(&mut request);
         // A boot alone has thousands.
         tracing::trace!(

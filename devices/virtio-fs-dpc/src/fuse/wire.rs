@@ -94,6 +94,11 @@ impl<'a> Request<'a> {
         Ok(values)
     }
 
+    /// The remaining arguments, or `E2BIG` if those are over `limit` bytes.
+    pub fn rest(&mut self, limit: usize) -> Result<Vec<u8>> {
+        self.args(self.remaining(), limit)
+    }
+
     /// The next argument, the name of a file or an extended attribute.
     pub fn name(&mut self) -> Result<Vec<u8>> {
         self.string(NAME_MAX)

@@ -9,7 +9,7 @@ use crate::pod::*;
 use crate::proto::{Notice::*, *};
 
 #[test]
-fn an_edited_file_is_out_of_reach_until_all_have_dropped_it() {
+fn an_edited_file_cannot_be_read_until_all_have_dropped_it() {
     let (mut pod, file) = Pod::sharing(b"old");
     let page = pod.cache(file, 0, A, &[]);
     fs::write(pod.path("file"), "longer").unwrap();
@@ -19,7 +19,7 @@ fn an_edited_file_is_out_of_reach_until_all_have_dropped_it() {
     pod.tell(A, EVICT, 0, &[page]);
     for node in [A, B, C] {
         assert!(!pod.dpc.await_reloads(&mut reloads, Duration::ZERO));
-        assert!(pod.dpc.awaited()[node].is_some());
+        assert!(pod.debtors()[node]);
         pod.obey(node);
     }
     assert!(pod.dpc.await_reloads(&mut reloads, Duration::ZERO));

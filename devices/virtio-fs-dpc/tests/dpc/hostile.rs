@@ -66,6 +66,9 @@ impl Attacker<'_> {
             pod.obey(node);
         }
         if self.rarely()? {
+            pod.dpc.tick();
+        }
+        if self.rarely()? {
             let word = self.size()? | u64::from(self.number(3)?) << 62;
             pod.set_word(node, cells(self.files[0]) + 8, word);
         }
@@ -88,8 +91,8 @@ impl Attacker<'_> {
     }
 
     fn request(&mut self, node: usize) -> Result<Vec<u8>> {
-        let opcode = match self.input.int_in_range(MOUNT..=DECLINE + 14)? {
-            opcode if opcode <= DECLINE + 1 => opcode,
+        let opcode = match self.input.int_in_range(MOUNT..=CHECK_SPACE + 14)? {
+            opcode if opcode <= CHECK_SPACE + 1 => opcode,
             _ if self.rarely()? => FUSE_FORGET as u32,
             _ => *self.input.choose(&[ATTACH, READ, READ, EVICT])?,
         };
@@ -135,7 +138,7 @@ impl Attacker<'_> {
             ALLOCATE => {
                 let (offset, len) = (self.size()?, self.input.arbitrary::<u16>()?);
                 let mode = *self.input.choose(&[0, 1, 3, 8, 16, 17])?;
-                words.extend([[0; 2], wide(offset), wide(len.into()), [mode, 0]].concat());
+                words.extend([wide(offset), wide(len.into()), [mode, 0]].concat());
             }
             // The levels in between only wait for the disk.
             SYNC => words.push(*self.input.choose(&[0, 3])?),

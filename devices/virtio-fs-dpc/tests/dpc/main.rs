@@ -8,8 +8,10 @@ mod pages;
 mod pod;
 mod policies;
 mod proto;
+mod recovery;
 mod sizes;
 mod streams;
+mod threads;
 mod trouble;
 
 use proptest::collection::vec;

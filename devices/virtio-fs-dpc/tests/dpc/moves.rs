@@ -37,7 +37,7 @@ fn due() -> (Pod, u64, u32) {
         assert_eq!(pod.notices(node), [Revoke(vec![page])]);
         pod.tell(node, RELEASE, 0, &[page]);
     }
-    assert_eq!(pod.notices(B), [Inherit(file, vec![0])]);
+    assert_eq!(pod.notices(B), [Move(file, vec![0])]);
     (pod, file, page)
 }
 
@@ -77,7 +77,7 @@ fn a_winner_that_has_no_frame_or_dies_leaves_the_page_with_its_owner() {
     ];
     for mishap in mishaps {
         let (mut pod, file, page) = due();
-        assert_eq!(pod.dpc.awaited().iter().position(Option::is_some), Some(B));
+        assert_eq!(pod.debtors(), [false, true, false]);
         mishap(&mut pod, file);
         assert_eq!(pod.notices(A), [Kept(vec![page])]);
         assert_eq!(pod.call(C, READ, file, &[0, 1]), Ok(vec![page]));
@@ -118,5 +118,5 @@ fn nobody_waits_for_an_owner_that_has_yet_to_give_a_page_up() {
     let (mut pod, file, page) = pod();
     report(&mut pod, file, &[B; 8]);
     assert_eq!(pod.notices(A), [Recall(vec![page])]);
-    assert_eq!(pod.dpc.awaited(), [None; 3]);
+    assert_eq!(pod.debtors(), [false; 3]);
 }

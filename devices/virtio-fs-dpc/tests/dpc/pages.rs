@@ -69,10 +69,7 @@ fn a_busy_sharer_gives_the_page_back_to_those_who_wait() {
     pod.tell(B, BUSY, 0, &[page | DIRTY]);
     assert_eq!(pod.notices(A), [Kept(vec![page])]);
     assert_eq!(pod.reply(read), Some(Ok(vec![page])));
-    assert_eq!(
-        (pod.dpc.flush(), pod.stored("file")),
-        (vec![], b"new".into())
-    );
+    assert_eq!((pod.flush(), pod.stored("file")), (vec![], b"new".into()));
 }
 
 #[test]

@@ -1,19 +1,19 @@
 //! Three nodes without guests or threads.
 //!
-//! A device is served only when its worker would be: after a kick, or when its bell has rung. So a
-//! wake-up that the server forgets shows as a missing reply.
+//! A device is served only after a kick, and the workers' orders are carried out after that. So a
+//! reply that the server forgets shows as a missing one.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::io::Read;
+use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::thread;
 
 use cxlpod_memory::PodMemory;
 use cxlpod_store::{Result, Store};
 use cxlpod_virtio::VirtioDevice;
 use cxlpod_virtio::testing::Driver;
-use cxlpod_virtio_fs_dpc::dpc::{Device, Dpc, Policy};
+use cxlpod_virtio_fs_dpc::dpc::{Device, Dpc, Policy, Unwritten};
 use fuse_abi::os::{FUSE_ROOT_ID, fuse_opcode::FUSE_LOOKUP};
 use tempfile::TempDir;
 use vm_memory::{Bytes, GuestAddress};
@@ -48,7 +48,6 @@ pub fn cells(file: u64) -> u64 {
 
 pub struct Node {
     device: Device,
-    bell: File,
     pub drivers: [Driver; 3],
 }
 
@@ -56,14 +55,6 @@ impl Node {
     fn serve(&mut self) {
         let queues = self.drivers.each_ref().map(|driver| driver.queue().clone());
         self.device.serve(&queues);
-    }
-
-    fn serve_if_woken(&mut self) -> bool {
-        let woken = self.bell.read(&mut [0; 8]).is_ok();
-        if woken {
-            self.serve();
-        }
-        woken
     }
 }
 
@@ -86,11 +77,10 @@ impl Pod {
         let dir = TempDir::new().unwrap();
         let store = Arc::new(Store::open(dir.path()).unwrap());
         let memory = Arc::new(PodMemory::new(3, RAM).unwrap());
-        let dpc = Dpc::new(store.clone(), memory.clone(), policy).unwrap();
+        let dpc = Dpc::new(store.clone(), memory.clone(), policy);
         let nodes = [A, B, C].map(|node| {
             let device = dpc.device(node, &[]);
             let mut node = Node {
-                bell: device.wakes_on()?.try_clone_to_owned().unwrap().into(),
                 device,
                 drivers: Default::default(),
             };
@@ -134,18 +124,28 @@ impl Pod {
         self.nodes[node].as_mut().expect("a running node")
     }
 
-    /// Serves `node`, and then whoever is woken.
     pub fn kick(&mut self, node: usize) {
         self.node(node).serve();
         self.settle();
     }
 
+    /// Does what the workers would.
     pub fn settle(&mut self) {
-        let mut turn = || self.nodes.iter_mut().flatten().any(Node::serve_if_woken);
-        assert!(
-            (0..1000).any(|_| !turn()),
-            "the nodes wake each other for ever"
-        );
+        let is_idle = (0..1000).any(|_| !self.dpc.work_once());
+        assert!(is_idle, "the server gives orders for ever");
+    }
+
+    /// What a shutdown does, with real workers.
+    pub fn flush(&self) -> Vec<Unwritten> {
+        let _workers = self.dpc.start(|_, body| Ok(thread::spawn(body))).unwrap();
+        self.dpc.flush()
+    }
+
+    /// Lets a second pass, and says which nodes keep the others waiting.
+    pub fn debtors(&mut self) -> [bool; 3] {
+        self.dpc.tick();
+        self.settle();
+        [A, B, C].map(|node| self.dpc.overdue(node).is_some())
     }
 
     pub fn crash(&mut self, node: usize) {
@@ -208,9 +208,13 @@ impl Pod {
     /// Looks a file up, and attaches it for writing.
     pub fn open(&mut self, node: usize, name: &str) -> u64 {
         let file = self.lookup(node, name);
-        let args = [wide(SIZE_CELLS + 8 * file), wide(1), wide(cells(file))];
-        self.tell(node, ATTACH, file, args.as_flattened());
+        self.attach(node, file, true);
         file
+    }
+
+    pub fn attach(&mut self, node: usize, file: u64, writer: bool) {
+        let args = [SIZE_CELLS + 8 * file, writer.into(), cells(file)].map(wide);
+        self.tell(node, ATTACH, file, args.as_flattened());
     }
 
     /// Has `owner` read a page from the store, and then `sharers` map it. Returns its frame.

@@ -13,7 +13,7 @@ fn relaxed() -> Policy {
     }
 }
 
-fn dirty_local() -> Policy {
+pub fn dirty_local() -> Policy {
     Policy {
         dirty_local: true,
         ..Policy::default()
@@ -21,7 +21,7 @@ fn dirty_local() -> Policy {
 }
 
 /// Puts `bytes` in a frame of junk, and describes that as a patch.
-fn patch(pod: &Pod, node: usize, index: u32, start: usize, bytes: &[u8]) -> [u32; 3] {
+pub fn patch(pod: &Pod, node: usize, index: u32, start: usize, bytes: &[u8]) -> [u32; 3] {
     let own = frame(node, 100 + index);
     pod.store(own, 0, &[0xee; PAGE]);
     pod.store(own, start, bytes);
@@ -74,16 +74,19 @@ fn a_patch_clears_the_old_tail_unless_a_peer_is_appending_there() {
 }
 
 #[test]
-fn a_merge_never_waits() {
+fn a_merge_waits_for_no_node() {
     let (mut pod, file) = Pod::sharing_under(relaxed(), &[0; 2 * PAGE]);
     let evicted = pod.cache(file, 1, B, &[C]);
     pod.tell(B, EVICT, 0, &[evicted]);
     let patches = [0, 1].map(|index| patch(&pod, A, index, 0, b"x"));
     assert_eq!(
         pod.call(A, MERGE, file, patches.as_flattened()),
-        Ok(vec![0])
+        Ok(vec![0, 0])
     );
-    assert_eq!(pod.call(A, MERGE, file, &patches[1]), Err(Errno::AGAIN));
+    assert_eq!(
+        (pod.load(evicted)[0], pod.stored("file")[PAGE]),
+        (b'x', b'x')
+    );
     for bad in [
         [0, frame(B, 0), 1 << 16],
         [0, frame(A, 0), 0],
@@ -91,6 +94,8 @@ fn a_merge_never_waits() {
     ] {
         assert_eq!(pod.call(A, MERGE, file, &bad), Err(Errno::INVAL));
     }
+    pod.send(C, TRUNCATE, file, &wide(1));
+    assert_eq!(pod.call(A, MERGE, file, &patches[1]), Err(Errno::AGAIN));
 }
 
 #[test]
@@ -100,7 +105,7 @@ fn a_claim_takes_a_page_from_its_owner_and_a_read_takes_it_back_through_the_stor
     let own = frame(A, 0);
     let claim = pod.send(A, CLAIM, file, &[0, 1, own]);
     assert_eq!(
-        (pod.notices(B), pod.dpc.awaited()[B].is_some()),
+        (pod.notices(B), pod.debtors()[B]),
         (vec![Recall(vec![shared])], true)
     );
     pod.tell(B, BUSY, 0, &[shared]);

@@ -1,36 +1,12 @@
-//! The numbers and the framing of `guest/dpc/proto.h`, apart from the server's own copy.
+//! Requests and notices as bytes.
 
 use cxlpod_store::{Errno, Result};
+use cxlpod_wire::{self as wire, notice};
 use fuse_abi::os::{fuse_in_header, fuse_out_header};
 use zerocopy::{FromBytes, IntoBytes};
 
-pub const MOUNT: u32 = 8192;
-pub const ATTACH: u32 = 8193;
-pub const DETACH: u32 = 8194;
-pub const READ: u32 = 8195;
-pub const WRITE: u32 = 8196;
-pub const LOCK_SIZE: u32 = 8197;
-pub const EXTEND: u32 = 8198;
-pub const TRUNCATE: u32 = 8199;
-pub const ALLOCATE: u32 = 8200;
-pub const SYNC: u32 = 8201;
-pub const WRITE_BACK: u32 = 8202;
-pub const EVICT: u32 = 8203;
-pub const RELEASE: u32 = 8204;
-pub const BUSY: u32 = 8205;
-pub const ACK: u32 = 8206;
-pub const SET_LOCK: u32 = 8207;
-pub const TEST_LOCK: u32 = 8208;
-pub const CLAIM: u32 = 8209;
-pub const MERGE: u32 = 8210;
-pub const LEASE: u32 = 8211;
-pub const END_LEASE: u32 = 8212;
-pub const WRITE_BEHIND: u32 = 8213;
-pub const SHARED: u32 = 8214;
-pub const USED: u32 = 8215;
-pub const DECLINE: u32 = 8216;
-
-pub const DIRTY: u32 = 1 << 31;
+pub use cxlpod_wire::FRAME_DIRTY as DIRTY;
+pub use cxlpod_wire::op::*;
 
 /// Whether the guest module sends a request on the urgent queue.
 pub fn is_urgent(opcode: u32) -> bool {
@@ -82,27 +58,32 @@ pub enum Notice {
     Unlocked,
     Reload { file: u64, round: u32 },
     Recall(Vec<u32>),
-    Inherit(u64, Vec<u32>),
+    Move(u64, Vec<u32>),
 }
 
 impl Notice {
     /// Bytes in the longest.
-    pub const ROOM: usize = 24 + 4 * 1000;
+    pub const ROOM: usize = size_of::<wire::Notice>() + 4 * wire::NOTICE_BATCH;
 
     pub fn parse(bytes: &[u8]) -> Self {
-        let ([kind, round], rest) = <[u32; 2]>::read_from_prefix(bytes).unwrap();
-        let ([file, size], batch) = <[u64; 2]>::read_from_prefix(rest).unwrap();
+        let (header, batch) = wire::Notice::read_from_prefix(bytes).unwrap();
+        let wire::Notice {
+            kind,
+            round,
+            file,
+            size,
+        } = header;
         match kind {
-            1 => Self::Revoke(words(batch)),
-            2 => Self::Freed(words(batch)),
-            3 => Self::Kept(words(batch)),
-            4 => Self::Truncate { file, round, size },
-            5 => Self::Sync { file, round },
-            6 => Self::Deleted(file),
-            7 => Self::Unlocked,
-            8 => Self::Reload { file, round },
-            9 => Self::Recall(words(batch)),
-            10 => Self::Inherit(file, words(batch)),
+            notice::REVOKE => Self::Revoke(words(batch)),
+            notice::FREED => Self::Freed(words(batch)),
+            notice::KEPT => Self::Kept(words(batch)),
+            notice::TRUNCATE => Self::Truncate { file, round, size },
+            notice::SYNC => Self::Sync { file, round },
+            notice::DELETED => Self::Deleted(file),
+            notice::UNLOCKED => Self::Unlocked,
+            notice::RELOAD => Self::Reload { file, round },
+            notice::RECALL => Self::Recall(words(batch)),
+            notice::MOVE => Self::Move(file, words(batch)),
             _ => panic!("a notice of kind {kind}"),
         }
     }

@@ -17,8 +17,8 @@ fn with_a_soiled_tail() -> (Pod, u64, u32) {
     (pod, file, page)
 }
 
-fn fallocate(mode: i32, offset: u32, len: u32) -> [u32; 8] {
-    [0, 0, offset, 0, len, 0, mode as u32, 0]
+fn fallocate(mode: i32, offset: u32, len: u32) -> [u32; 6] {
+    [offset, 0, len, 0, mode as u32, 0]
 }
 
 #[test]

@@ -45,7 +45,7 @@ fn whatever_could_see_a_leases_writes_finds_them() {
         observe(&mut pod, file);
         assert_eq!((word(&pod, file), pod.sizes(file)), (5000, [5000; 3]));
         assert!(pod.dpc.counters().usage[A].owned <= 2);
-        assert_eq!(pod.dpc.flush(), []);
+        assert_eq!(pod.flush(), []);
         assert_eq!(pod.stored("file"), [b'w'; 5000]);
     }
 }
@@ -104,13 +104,11 @@ fn a_word_that_lies_counts_only_within_its_lease() {
 }
 
 #[test]
-fn the_flusher_writes_just_its_run_in_one_go() {
+fn write_behind_writes_just_its_run_in_one_go() {
     let (mut pod, file) = Pod::sharing(b"");
     lease(&mut pod, file, 0);
     write(&pod, file, 0..4, OPEN | 16384);
     pod.tell(A, WRITE_BEHIND, file, &[0, 3]);
-    assert_eq!(pod.stored("file"), b"");
-    pod.dpc.flusher().catch_up();
     assert_eq!(pod.stored("file"), [b'w'; 3 * PAGE]);
     assert_eq!(pod.store.writes(), 1);
 }

@@ -68,13 +68,13 @@ fn a_request_that_was_parked_before_a_reset_is_never_carried_out() {
 }
 
 /// Makes every access to the file fail, by moving it where the store does not look.
-fn hide(pod: &Pod, file: u64) {
+pub fn hide(pod: &Pod, file: u64) {
     fs::rename(pod.path("file"), pod.path("hidden")).unwrap();
     pod.store.close(InodeId(file));
 }
 
 /// Brings the file back as an edited one. A rename alone is that only if the host's clock has ticked.
-fn restore(pod: &Pod) {
+pub fn restore(pod: &Pod) {
     fs::rename(pod.path("hidden"), pod.path("file")).unwrap();
     let file = fs::File::open(pod.path("file")).unwrap();
     file.set_modified(SystemTime::UNIX_EPOCH).unwrap();
@@ -115,10 +115,7 @@ fn a_page_that_cannot_be_written_is_kept_and_its_file_cannot_grow() {
         pod.obey(node);
     }
     assert_eq!(pod.reply(growth), Some(DONE));
-    assert_eq!(
-        (pod.stored("file"), pod.dpc.flush()),
-        (b"new".into(), vec![])
-    );
+    assert_eq!((pod.stored("file"), pod.flush()), (b"new".into(), vec![]));
 }
 
 #[test]
@@ -132,7 +129,7 @@ fn data_that_never_reached_the_store_is_reported_at_the_end() {
             pod.tell(node, DETACH, file, &[]);
         }
         let (path, cause) = (pod.path("file"), Errno::STALE);
-        assert_eq!(pod.dpc.flush(), [Unwritten { path, cause }]);
+        assert_eq!(pod.flush(), [Unwritten { path, cause }]);
     }
 }
 
@@ -143,19 +140,12 @@ fn a_power_cut_writes_nothing_and_the_node_rejoins_once_its_pages_are_released()
     pod.store(page, 0, b"new");
     pod.cut_power(A);
     assert!(!pod.dpc.rejoin(A));
-    assert_eq!(
-        pod.dpc
-            .awaited()
-            .iter()
-            .map(Option::is_some)
-            .collect::<Vec<_>>(),
-        [false, true, false]
-    );
+    assert_eq!(pod.debtors(), [false, true, false]);
     pod.tell(B, RELEASE, 0, &[page | DIRTY]);
     assert!(pod.dpc.rejoin(A));
     assert_eq!(
-        (pod.stored("file"), pod.dpc.awaited()),
-        (b"old".into(), vec![None; 3])
+        (pod.stored("file"), pod.debtors()),
+        (b"old".into(), [false; 3])
     );
 }
 

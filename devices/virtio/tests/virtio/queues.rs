@@ -139,4 +139,11 @@ fn with_event_indices_each_side_is_told_only_what_it_asked_for() {
     assert_eq!(interrupts, [0, 1, 1]);
     assert!(driver.queue().pop().is_none());
     assert_eq!(driver.memory().read_obj::<u16>(kick_after).unwrap(), 3);
+
+    // An index that the driver has passed, and still the next request is found.
+    driver.queue().suppress_kicks();
+    assert_eq!(driver.memory().read_obj::<u16>(kick_after).unwrap(), 2);
+    driver.send(&[], 0);
+    assert!(driver.queue().pop().is_some() && driver.queue().pop().is_none());
+    assert_eq!(driver.memory().read_obj::<u16>(kick_after).unwrap(), 4);
 }

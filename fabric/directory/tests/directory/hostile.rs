@@ -88,7 +88,7 @@ impl Driver {
         match call {
             Call::Attach(size) => directory.attach(node, file, size)?,
             Call::AdmitWriter => directory.admit_writer(node, file)?,
-            Call::Detach => _ = directory.detach(node, file)?,
+            Call::Detach => directory.detach(node, file)?,
             Call::Read(run, frames) => {
                 let grants = directory.read(node, file, run, &frames)?;
                 grants.into_iter().for_each(|grant| self.grant(node, grant));
@@ -110,7 +110,9 @@ impl Driver {
             Call::PrepareTruncate(size) => directory.prepare_truncate(node, file, size)?,
             Call::Truncate(size) => directory.truncate(node, file, size)?,
             Call::Sync => directory.sync(node, file)?,
-            Call::Acknowledge(round, failed) => directory.acknowledge(node, file, round, failed),
+            Call::Acknowledge(round, failed) => {
+                _ = directory.acknowledge(node, file, round, failed)
+            }
             Call::Fail => self.fail(node),
             Call::Listen => _ = directory.next_notice(node, 1),
             Call::Drive(succeeds) => self.drive(succeeds),
@@ -162,8 +164,13 @@ impl Driver {
         self.directory.end_write_back(&written, succeeds);
         for task in self.directory.tasks() {
             match task {
-                Task::WriteBack(file) => self.writing.extend(self.directory.begin_write_back(file)),
+                Task::WriteBack(file) => self.writing.extend(self.directory.begin_write_back(
+                    file,
+                    0..u32::MAX,
+                    usize::MAX,
+                )),
                 Task::EndRound(file) => _ = self.directory.end_round(file),
+                Task::ReportLoss(_) => panic!("a loss with no power cut"),
             }
         }
     }
@@ -223,6 +230,7 @@ proptest! {
         driver.drive(true);
         driver.drive(true);
         NODES.into_iter().for_each(|node| driver.fail(node));
+        driver.drive(true);
         driver.drive(true);
         prop_assert_eq!(NODES.map(|node| driver.directory.usage(node)), [Usage::default(); 3]);
     }

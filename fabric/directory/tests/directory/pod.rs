@@ -85,14 +85,14 @@ impl Steps for Directory {
     }
 
     fn write_back(&mut self, written: bool) -> Vec<u32> {
-        let pages = self.begin_write_back(FILE);
+        let pages = self.begin_write_back(FILE, 0..u32::MAX, usize::MAX);
         self.end_write_back(&pages, written);
         pages.iter().map(|page| page.index).collect()
     }
 
     fn wakes<T>(&mut self, step: impl FnOnce(&mut Self) -> T) -> bool {
-        let before = self.progress();
+        self.take_progress();
         step(self);
-        self.progress() != before
+        self.take_progress()
     }
 }

@@ -5,9 +5,9 @@ use cxlpod_directory::{PageState::*, *};
 use crate::pod::*;
 
 /// Takes the order that `node` has been given, and returns the number of its round.
-fn ordered(pod: &mut Directory, node: NodeId, expected: Order) -> u32 {
+fn ordered(pod: &mut Directory, node: NodeId, expected: RoundKind) -> u32 {
     match pod.notices(node)[..] {
-        [Notice::Round { file, round, order }] if (file, order) == (FILE, expected) => round,
+        [Notice::Round { file, round, kind }] if (file, kind) == (FILE, expected) => round,
         ref notices => panic!("{node:?} was told {notices:?}"),
     }
 }
@@ -19,7 +19,7 @@ fn shrinking_waits_for_every_attached_node() {
     assert_eq!(pod.size(FILE), Some(10));
     for node in NODES {
         assert_eq!(pod.tasks(), []);
-        let round = ordered(&mut pod, node, Order::Truncate(10));
+        let round = ordered(&mut pod, node, RoundKind::Truncate(10));
         pod.acknowledge(node, FILE, round, false);
     }
     assert_eq!(pod.tasks(), [Task::EndRound(FILE)]);
@@ -42,7 +42,7 @@ fn a_page_that_is_cut_off_is_never_written_but_waits_for_its_sharers() {
     pod.dirty(B, cut).unwrap();
     pod.truncate(C, FILE, 10).unwrap();
     assert_eq!(pod.states(1), [Invalid; 3]);
-    ordered(&mut pod, A, Order::Truncate(10));
+    ordered(&mut pod, A, RoundKind::Truncate(10));
 
     pod.evict(A, cut, true).unwrap();
     assert_eq!(pod.notices(A), []);
@@ -99,7 +99,7 @@ fn a_sync_asks_only_the_other_writers_and_passes_on_their_failure() {
     pod.sync(A, FILE).unwrap();
     assert_eq!(NODES.map(|node| pod.has_notice(node)), [false, true, false]);
 
-    let round = ordered(&mut pod, B, Order::Sync);
+    let round = ordered(&mut pod, B, RoundKind::Sync);
     pod.acknowledge(B, FILE, round, true);
     assert_eq!(pod.tasks(), [Task::EndRound(FILE)]);
     assert!(!pod.end_round(FILE));
@@ -110,13 +110,13 @@ fn an_answer_counts_only_in_its_own_round_and_from_a_node_that_was_asked() {
     let mut pod = pod();
     pod.detach(C, FILE).unwrap();
     pod.sync(A, FILE).unwrap();
-    let old = ordered(&mut pod, B, Order::Sync);
+    let old = ordered(&mut pod, B, RoundKind::Sync);
     pod.acknowledge(B, FILE, old, false);
     pod.tasks();
     pod.end_round(FILE);
 
     pod.sync(A, FILE).unwrap();
-    let new = ordered(&mut pod, B, Order::Sync);
+    let new = ordered(&mut pod, B, RoundKind::Sync);
     let before = pod.clone();
     pod.acknowledge(B, FILE, old, true);
     pod.acknowledge(A, FILE, new, true);

@@ -12,6 +12,8 @@ fn the_stores_size_counts_only_for_the_first_to_attach() {
     for node in NODES {
         pod.detach(node, FILE).unwrap();
     }
+    assert_eq!(pod.size(FILE), Some(SIZE));
+    pod.close(FILE);
     assert_eq!(pod.size(FILE), None);
     pod.attach(A, FILE, 1).unwrap();
     assert_eq!(pod.size(FILE), Some(1));

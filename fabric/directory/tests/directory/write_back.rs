@@ -33,7 +33,7 @@ fn pages_are_handed_out_once_in_order_and_cut_to_the_size() {
     }
     assert!(pod.dirty_files().eq([FILE]));
 
-    let pages = pod.begin_write_back(FILE);
+    let pages = pod.begin_write_back(FILE, 0..u32::MAX, usize::MAX);
     let places: Vec<_> = pages.iter().map(|page| (page.index, page.len)).collect();
     assert_eq!(places, [(1, 4096), (4, 100), (5, 0)]);
     pod.end_write_back(&pages, true);
@@ -46,7 +46,7 @@ fn a_frame_is_not_freed_while_it_is_being_written() {
     let mut pod = pod();
     let page = pod.cache(0, A, &[]);
     pod.dirty(A, page).unwrap();
-    let pages = pod.begin_write_back(FILE);
+    let pages = pod.begin_write_back(FILE, 0..u32::MAX, usize::MAX);
     pod.evict(A, page, false).unwrap();
     assert_eq!(pod.notices(A), []);
     pod.end_write_back(&pages, true);
@@ -58,7 +58,7 @@ fn a_store_during_write_back_needs_another() {
     let mut pod = pod();
     let page = pod.cache(0, A, &[]);
     pod.dirty(A, page).unwrap();
-    let pages = pod.begin_write_back(FILE);
+    let pages = pod.begin_write_back(FILE, 0..u32::MAX, usize::MAX);
     pod.evict(A, page, true).unwrap();
     pod.end_write_back(&pages, true);
     assert_eq!(pod.states(0), [ToBeInvalidated, Invalid, Invalid]);
@@ -79,12 +79,13 @@ fn a_page_that_cannot_be_written_stays_cached_and_dirty() {
 }
 
 #[test]
-fn the_last_to_detach_learns_what_was_lost_and_frames_still_come_back() {
+fn dirty_pages_outlast_the_last_user_and_frames_come_back_after_a_close() {
     let mut pod = pod();
     let (evicted, cached) = (pod.cache(0, A, &[]), pod.cache(1, A, &[]));
     pod.evict(A, evicted, true).unwrap();
-    let lost = NODES.map(|node| pod.detach(node, FILE));
-    assert_eq!(lost, [Ok(None), Ok(None), Ok(Some(1))]);
+    assert_eq!(NODES.map(|node| pod.detach(node, FILE)), [Ok(()); 3]);
+    assert_eq!((pod.last_dirty(FILE), pod.notices(A)), (Some(0), vec![]));
+    pod.close(FILE);
     assert_eq!(pod.notices(A), [Freed(vec![evicted])]);
 
     pod.evict(A, cached, true).unwrap();

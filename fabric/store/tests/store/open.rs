@@ -35,12 +35,12 @@ fn a_bad_folder_is_named_with_its_fix() {
 fn a_claim_excludes_others_and_leaves_nothing() {
     let fixture = Fixture::new();
     let dir = fixture.host("");
-    let claim = Store::claim(&dir).unwrap();
-    assert!(matches!(Store::claim(&dir), Err(OpenError::InUse(_))));
+    let lock = Store::lock(&dir).unwrap();
+    assert!(matches!(Store::lock(&dir), Err(OpenError::InUse(_))));
     assert!(Store::open(&dir).is_ok());
     assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
-    drop(claim);
-    assert!(Store::claim(&dir).is_ok());
+    drop(lock);
+    assert!(Store::lock(&dir).is_ok());
 }
 
 #[test]

@@ -98,7 +98,7 @@ const EVERY_THREAD_IF: &[(c_long, u8, c_int, &str)] = &[
 
 const DEVICE: Calls = &[
     (SYS_epoll_wait, "wait for a doorbell"),
-    (SYS_read, "move the agent's input"),
+    (SYS_read, "move the agent's input; take an event"),
 ];
 
 const VHOST_USER: Calls = &[
@@ -125,7 +125,6 @@ pub(super) fn of(kind: Kind) -> Result<BpfProgram, BackendError> {
         Kind::VhostUser => (&[DEVICE, cxlpod_store::SYSCALLS, VHOST_USER], &[]),
         Kind::Stream => (&[STREAM], &[]),
         Kind::Guard => (&[EVENT_READER], Windows::IOCTLS),
-        Kind::Watcher => (&[EVENT_READER, cxlpod_store::SYSCALLS], &[]),
     };
     let mut rules = BTreeMap::new();
     for (call, _) in calls.iter().copied().flatten().chain(EVERY_THREAD) {

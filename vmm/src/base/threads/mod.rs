@@ -17,7 +17,7 @@ pub(crate) enum Kind {
     Vcpu,
     /// Runs a virtio device that has no files.
     Device,
-    /// Serves a store to a node.
+    /// Serves a store to the nodes, or tells them of the host's changes to it.
     FileServer,
     /// Serves a store to the carrier.
     VhostUser,
@@ -25,8 +25,6 @@ pub(crate) enum Kind {
     Stream,
     /// Decides on an isolated node's touches of its peers' RAM.
     Guard,
-    /// Passes on the host's changes to the store, or writes to it behind the nodes.
-    Watcher,
 }
 
 impl Kind {

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use libc::{REG_RAX, REG_RDI, REG_RSI, SIGSYS, siginfo_t, ucontext_t};
 use syscalls::Sysno;
 
-use crate::base::stdio::Patient;
+use crate::base::stdio::Blocking;
 
 /// The first call that came with Linux 5.1. A library that tries such a call falls back on an older
 /// one only after `ENOSYS`.
@@ -91,7 +91,7 @@ fn report(call: c_long, second_argument: i64, thread: &[u8]) {
     }
     let thread = thread.escape_ascii();
     let _ = writeln!(line, " (system call {call}) on the thread \"{thread}\"");
-    let _ = Patient::stderr().write_all(&line.get_ref()[..line.position() as usize]);
+    let _ = Blocking::stderr().write_all(&line.get_ref()[..line.position() as usize]);
 }
 
 /// The signal is not from one of our filters.

@@ -12,10 +12,10 @@ use rustix::net::{AddressFamily, SocketType, socket};
 use super::Kind::*;
 use super::*;
 use crate::base::event;
-use crate::base::stdio::Patient;
+use crate::base::stdio::Blocking;
 use crate::base::stop::Stop;
 
-const KINDS: [Kind; 7] = [Vcpu, Device, FileServer, VhostUser, Stream, Guard, Watcher];
+const KINDS: [Kind; 6] = [Vcpu, Device, FileServer, VhostUser, Stream, Guard];
 
 fn on<T: Send + 'static>(kind: Kind, call: impl FnOnce() -> T + Send + 'static) -> T {
     let (sender, result) = mpsc::channel();
@@ -166,7 +166,7 @@ fn every_kind_waits_for_room_in_a_pipe_that_does_not_block() {
     for kind in KINDS {
         let (mut reader, writer) = std::io::pipe().unwrap();
         rustix::io::ioctl_fionbio(&writer, true).unwrap();
-        let write = move || Patient(writer).write_all(&vec![0; 1_000_000]).unwrap();
+        let write = move || Blocking(writer).write_all(&vec![0; 1_000_000]).unwrap();
         let thread = kind.spawn("test".into(), write).unwrap();
         assert_eq!(reader.read_to_end(&mut Vec::new()).unwrap(), 1_000_000);
         thread.join().unwrap();

@@ -5,36 +5,36 @@
 
 use std::time::{Duration, Instant};
 
-const PATIENCE: Duration = Duration::from_micros(200);
+const MAX_SPIN: Duration = Duration::from_micros(200);
 
-/// The most turns that are sat out after a wait in vain.
-const MAX_RESPITE: u32 = 64;
+/// The most turns that are skipped after a wait in vain.
+const MAX_BACKOFF: u32 = 64;
 
 /// Waits become rare while they fail, for then the node is busy, or needs this very CPU.
-#[derive(Default)]
-pub(super) struct Linger {
-    /// How many turns are still to be sat out, and how many that was at first.
-    abstaining: u32,
-    respite: u32,
+#[derive(Clone, Default)]
+pub(super) struct Poller {
+    /// How many turns are still to be skipped, and how many that was at first.
+    to_skip: u32,
+    backoff: u32,
 }
 
-impl Linger {
+impl Poller {
     /// Spins until a request `has_come`, for a short time at most.
     pub fn wait(&mut self, mut has_come: impl FnMut() -> bool) {
-        if self.abstaining > 0 {
-            self.abstaining -= 1;
+        if self.to_skip > 0 {
+            self.to_skip -= 1;
             return;
         }
         let started = Instant::now();
-        self.respite = loop {
+        self.backoff = loop {
             if has_come() {
                 break 0;
             }
-            if started.elapsed() > PATIENCE {
-                break MAX_RESPITE.min(2 * self.respite + 1);
+            if started.elapsed() > MAX_SPIN {
+                break MAX_BACKOFF.min(2 * self.backoff + 1);
             }
         };
-        self.abstaining = self.respite;
+        self.to_skip = self.backoff;
     }
 }
 
@@ -42,10 +42,10 @@ impl Linger {
 mod tests {
     use super::*;
 
-    fn turns_that_look(linger: &mut Linger, turns: u32, answer: bool) -> Vec<u32> {
+    fn turns_that_look(poller: &mut Poller, turns: u32, answer: bool) -> Vec<u32> {
         let looks = |_: &u32| {
             let mut has_looked = false;
-            linger.wait(|| {
+            poller.wait(|| {
                 has_looked = true;
                 answer
             });
@@ -56,9 +56,9 @@ mod tests {
 
     #[test]
     fn waits_in_vain_grow_rare_and_one_success_ends_that() {
-        let mut linger = Linger::default();
-        let in_vain = turns_that_look(&mut linger, 256, false);
+        let mut poller = Poller::default();
+        let in_vain = turns_that_look(&mut poller, 256, false);
         assert_eq!(in_vain, [0, 2, 6, 14, 30, 62, 126, 191]);
-        assert_eq!(turns_that_look(&mut linger, 3, true), [0, 1, 2]);
+        assert_eq!(turns_that_look(&mut poller, 3, true), [0, 1, 2]);
     }
 }

@@ -1,0 +1,152 @@
+//! No failure of a node, the store or the server itself may cost a write that can still be saved.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use cxlpod_store::Errno;
+use cxlpod_virtio_fs_dpc::dpc::Policy;
+use tracing::span::{Attributes, Id, Record};
+use tracing::{Event, Metadata, Subscriber};
+
+use crate::pod::*;
+use crate::policies::{dirty_local, patch};
+use crate::proto::{Notice::*, *};
+use crate::trouble::{hide, restore};
+
+/// A has claimed the file's one page, and written to it.
+fn claimed() -> (Pod, u64, u32) {
+    let (mut pod, file) = Pod::sharing_under(dirty_local(), b"old");
+    let page = frame(A, 0);
+    assert_eq!(pod.call(A, CLAIM, file, &[0, 1, page]), Ok(vec![page]));
+    pod.store(page, 0, b"new");
+    (pod, file, page)
+}
+
+#[test]
+fn with_dirty_pages_local_a_patch_outlives_the_peer_that_has_its_page() {
+    let policy = Policy {
+        relaxed: true,
+        ..dirty_local()
+    };
+    let (mut pod, file) = Pod::sharing_under(policy, b"old data");
+    pod.tell(B, DETACH, file, &[]);
+    pod.attach(B, file, false);
+    let page = pod.cache(file, 0, B, &[]);
+    let merged = pod.call(A, MERGE, file, &patch(&pod, A, 0, 0, b"new"));
+    assert_eq!((merged, pod.load(page)), (Ok(vec![0]), padded(b"new data")));
+
+    pod.cut_power(B);
+    let sync = pod.send(A, SYNC, file, &[2]);
+    pod.obey(C);
+    assert_eq!(pod.reply(sync), Some(DONE));
+    assert_eq!(pod.stored("file"), b"new data");
+}
+
+#[test]
+fn a_read_of_a_claimed_page_that_cannot_be_written_gets_the_stores_error() {
+    let (mut pod, file, page) = claimed();
+    hide(&pod, file);
+    let read = pod.send(C, READ, file, &[0, 1, frame(C, 0)]);
+    assert_eq!(pod.notices(A), [Recall(vec![page])]);
+    pod.tell(A, EVICT, 0, &[page | DIRTY]);
+    assert_eq!(pod.reply(read), Some(Err(Errno::STALE)));
+}
+
+#[test]
+fn a_page_that_was_pinned_when_its_owner_died_can_be_claimed() {
+    let (mut pod, file) = Pod::sharing_under(dirty_local(), b"old");
+    let page = pod.cache(file, 0, A, &[B]);
+    pod.crash(A);
+    assert_eq!(pod.notices(B), [Revoke(vec![page])]);
+    pod.tell(B, BUSY, 0, &[page]);
+
+    let claim = pod.send(C, CLAIM, file, &[0, 1, frame(C, 0)]);
+    assert_eq!(pod.notices(B), [Revoke(vec![page])]);
+    pod.tell(B, RELEASE, 0, &[page]);
+    assert_eq!(pod.reply(claim), Some(Ok(vec![frame(C, 0)])));
+}
+
+#[test]
+fn a_dead_nodes_page_that_could_not_be_written_comes_free_with_the_store() {
+    let (mut pod, file, _) = claimed();
+    hide(&pod, file);
+    pod.crash(A);
+    restore(&pod);
+    // The read has the page written, which finds that the host has touched the file.
+    let own = frame(C, 0);
+    assert_eq!(pod.call(C, READ, file, &[0, 1, own]), Err(Errno::AGAIN));
+    for node in [B, C] {
+        pod.obey(node);
+    }
+    assert_eq!(pod.call(C, READ, file, &[0, 1, own]), Ok(vec![own]));
+    assert_eq!(pod.load(own), padded(b"new"));
+}
+
+#[test]
+fn pages_that_the_store_has_refused_outlast_their_inodes() {
+    let (mut pod, file) = Pod::sharing(b"old");
+    let page = pod.cache(file, 0, A, &[]);
+    pod.store(page, 0, b"new");
+    hide(&pod, file);
+    pod.tell(A, EVICT, 0, &[page | DIRTY]);
+    for node in [A, B, C] {
+        pod.tell(node, DETACH, file, &[]);
+    }
+    restore(&pod);
+    assert_eq!((pod.flush(), pod.stored("file")), (vec![], b"new".into()));
+}
+
+#[test]
+fn a_write_to_a_page_that_has_just_lost_its_power_fails_the_next_fsync() {
+    let mut pod = Pod::new();
+    std::fs::write(pod.path("file"), "old").unwrap();
+    let [file, _] = [A, B].map(|node| pod.lookup(node, "file"));
+    [A, B]
+        .into_iter()
+        .for_each(|node| pod.attach(node, file, false));
+    let page = pod.cache(file, 0, A, &[B]);
+    pod.cut_power(A);
+    pod.attach(B, file, true);
+    pod.tell(B, RELEASE, 0, &[page | DIRTY]);
+    assert_eq!(pod.call(B, SYNC, file, &[2]), Err(Errno::IO));
+}
+
+/// Makes the server panic as it logs a notice, which it does with its lock held.
+struct Panics;
+
+impl Subscriber for Panics {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.fields().field("notice").is_some()
+    }
+    fn event(&self, _: &Event<'_>) {
+        panic!("planted");
+    }
+    fn new_span(&self, _: &Attributes<'_>) -> Id {
+        Id::from_u64(1)
+    }
+    fn record(&self, _: &Id, _: &Record<'_>) {}
+    fn record_follows_from(&self, _: &Id, _: &Id) {}
+    fn enter(&self, _: &Id) {}
+    fn exit(&self, _: &Id) {}
+}
+
+#[test]
+fn after_a_panic_in_the_server_every_nodes_writes_reach_the_store() {
+    let (mut pod, file) = Pod::sharing(&[0; 3 * PAGE]);
+    let pages = [A, B, C].map(|node| pod.cache(file, node as u32, node, &[]));
+    // This also has `tracing` meet the line before the subscriber comes, whatever other tests do.
+    pod.tell(C, EVICT, 0, &[pages[C]]);
+    assert_eq!(pod.notices(C), [Freed(vec![pages[C]])]);
+    let clean = pod.cache(file, 2, C, &[]);
+    pod.store(pages[A], 0, &[1; PAGE]);
+    pod.store(pages[B], 0, &[2; PAGE]);
+
+    let evict = AssertUnwindSafe(|| pod.send(C, EVICT, 0, &[clean]));
+    let escaped = tracing::subscriber::with_default(Panics, || catch_unwind(evict).is_err());
+    [A, B, C].into_iter().for_each(|node| pod.crash(node));
+    assert_eq!(pod.flush(), []);
+    assert_eq!(
+        pod.stored("file"),
+        [[1; PAGE], [2; PAGE], [0; PAGE]].concat()
+    );
+    assert_eq!((escaped, pod.dpc.fault()), (false, Some("planted")));
+}

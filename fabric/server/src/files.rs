@@ -1,0 +1,127 @@
+//! A file's coming into the cache, and its going.
+//!
+//! A file is *open* from the first `ATTACH` until nothing needs it. That can be long after the last
+//! `DETACH`: pages that the store refuses stay where they are until it takes them.
+
+use std::collections::BTreeSet;
+
+use cxlpod_directory::{FileId, MAX_FILE_SIZE, NodeId};
+use cxlpod_wire::AttachIn;
+
+use crate::calls::{Event, Outcome, Setback};
+use crate::sizes::Cells;
+use crate::{Errno, Io, Nodes, Server};
+
+#[derive(Clone, Default, Hash)]
+pub(crate) struct Files {
+    open: BTreeSet<FileId>,
+    /// Those of them that have no name left.
+    deleted: BTreeSet<FileId>,
+}
+
+impl Files {
+    pub fn is_open(&self, id: FileId) -> bool {
+        self.open.contains(&id)
+    }
+
+    pub fn note_deleted(&mut self, id: FileId) {
+        self.deleted.extend(self.is_open(id).then_some(id));
+    }
+}
+
+impl<N: Nodes> Server<N> {
+    /// The files that are open.
+    pub fn open_files(&self) -> Vec<FileId> {
+        self.files.open.iter().copied().collect()
+    }
+
+    /// A node has removed a file's last name.
+    pub fn deleted(&mut self, id: FileId) {
+        self.files.note_deleted(id);
+        self.announce_deleted(id);
+        self.to_advance.insert(id);
+        self.catch_up();
+    }
+
+    /// The files whose data has not all reached the store, each with the reason. Those that have
+    /// been deleted do not count.
+    pub fn unwritten(&self) -> Vec<(FileId, Errno)> {
+        let named = self.files.open.difference(&self.files.deleted);
+        let cause = |id| self.space.failure(id).or(self.patches.loss(id));
+        named.filter_map(|&id| Some((id, cause(id)?))).collect()
+    }
+
+    pub(crate) fn attach(
+        &mut self,
+        node: NodeId,
+        id: FileId,
+        arg: AttachIn,
+        event: Event,
+    ) -> Outcome<()> {
+        let cells = Cells::check(&self.nodes, node, arg)?;
+        let writer = arg.writer != 0;
+        let Event::Completed(_, report) = event else {
+            if !self.files.is_open(id) && self.orders.exclusive(id).is_some() {
+                // It is being closed.
+                return Err(Setback::Orders);
+            }
+            self.files.open.insert(id);
+            return Err(Setback::Order(Io::Open { writer }));
+        };
+
+        let stored_size = report.result?;
+        if self.directory.failed().contains(node) {
+            return Err(Errno::IO.into());
+        }
+        if stored_size > MAX_FILE_SIZE {
+            return Err(Errno::FBIG.into());
+        }
+        self.end_lease(id);
+        self.directory.attach(node, id, stored_size)?;
+        if writer {
+            self.directory.admit_writer(node, id)?;
+        }
+        self.keep_size_in(cells, id);
+        Ok(())
+    }
+
+    pub(crate) fn detach(&mut self, node: NodeId, id: FileId) -> Outcome<()> {
+        // A node that has failed in the middle of a truncation keeps the size until that is over.
+        if self.orders.exclusive(id) == Some(Some(node)) {
+            return Err(Setback::Orders);
+        }
+        self.directory.detach(node, id)?;
+        self.sizes.forget(node, id);
+        if self.directory.last_dirty(id).is_some() {
+            self.start_write_back(id);
+        }
+        self.to_advance.insert(id);
+        Ok(())
+    }
+
+    pub(crate) fn close_if_unused(&mut self, id: FileId) {
+        let is_in_use = !self.sizes.cells(id).is_empty()
+            || self.orders.has_any(id)
+            || self.calls.has_parked(id)
+            || self.write_backs.has_any(id)
+            || self.directory.round_kind(id).is_some();
+        if is_in_use || !self.files.is_open(id) {
+            return;
+        }
+        let has_failed = self.space.failure(id).is_some();
+        if self.directory.last_dirty(id).is_some() && !has_failed {
+            return self.start_write_back(id);
+        }
+        let has_bad_news = has_failed || self.patches.loss(id).is_some() || self.damage.has(id);
+        if !self.files.deleted.remove(&id) && has_bad_news {
+            return;
+        }
+        self.files.open.remove(&id);
+        self.directory.close(id);
+        self.space.forget(id);
+        self.patches.forget(id);
+        self.damage.forget(id);
+        self.host_changes.forget(id);
+        self.orders.issue(id, Io::Close, None);
+    }
+}

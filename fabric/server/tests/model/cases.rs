@@ -1,0 +1,393 @@
+//! Single cases, for what the models do not judge: time, limits, and who waits for whom.
+
+use std::time::Duration;
+
+use cxlpod_directory::{FileId, Frame, NodeId};
+use cxlpod_server::*;
+use cxlpod_wire::{self as wire, *};
+
+use crate::ram::*;
+
+const A: usize = 0;
+const B: usize = 1;
+const C: usize = 2;
+
+const DONE: Option<Result<Reply, Errno>> = Some(Ok(Reply::Words(Vec::new())));
+
+/// Every node has two files of 4,096 pages open for writing. Orders wait until they are completed.
+struct Pod {
+    server: Server<Ram>,
+    orders: Vec<Order<Ticket>>,
+    replies: Vec<(Ticket, Result<Reply, Errno>)>,
+    sent: usize,
+}
+
+/// Frames beyond the model's RAM do for what touches no data.
+const FRAMES: u32 = 4096;
+
+fn frames(node: usize, numbers: std::ops::Range<u32>) -> Vec<Frame> {
+    numbers.map(|it| Frame(node as u32 * FRAMES + it)).collect()
+}
+
+fn run(index: u32, count: u32) -> Run {
+    Run { index, count }
+}
+
+fn words(words: &[u32]) -> Option<Result<Reply, Errno>> {
+    Some(Ok(Reply::Words(words.to_vec())))
+}
+
+fn attach(file: usize) -> Request {
+    Request::Attach(AttachIn {
+        size_address: address(file, SIZE),
+        writer: 1,
+        cells_address: address(file, USERS),
+    })
+}
+
+fn write(index: u32, frames: Vec<Frame>) -> Request {
+    let (len, unlock) = (4096 * frames.len() as u32, 0);
+    Request::Write(WriteIn { index, len, unlock }, frames)
+}
+
+impl Pod {
+    fn new(policy: Policy) -> Self {
+        let mut pod = Self {
+            server: Server::new(Ram::default(), NODES, FRAMES, policy),
+            orders: Vec::new(),
+            replies: Vec::new(),
+            sent: 0,
+        };
+        for (node, file) in [A, B, C]
+            .into_iter()
+            .flat_map(|node| [(node, 0), (node, 1)])
+        {
+            pod.send(node, file, attach(file));
+            pod.complete(Ok(4096 * 4096));
+        }
+        pod
+    }
+
+    fn collect(&mut self) {
+        self.orders
+            .extend(std::iter::from_fn(|| self.server.next_order()));
+        self.replies
+            .extend(std::iter::from_fn(|| self.server.next_reply()));
+    }
+
+    fn send(&mut self, node: usize, file: usize, request: Request) -> Ticket {
+        self.sent += 1;
+        let ticket = (node, self.sent);
+        (self.server).request(ticket, NodeId::new(node), FileId(file as u64), request);
+        self.collect();
+        ticket
+    }
+
+    fn reply(&self, ticket: Ticket) -> Option<Result<Reply, Errno>> {
+        let found = self.replies.iter().find(|reply| reply.0 == ticket);
+        found.map(|reply| reply.1.clone())
+    }
+
+    fn call(&mut self, node: usize, file: usize, request: Request) -> Option<Result<Reply, Errno>> {
+        let ticket = self.send(node, file, request);
+        self.reply(ticket)
+    }
+
+    /// Completes the oldest order, and says what it was.
+    fn complete(&mut self, result: Result<u64, Errno>) -> Io {
+        let (order, mut report) = (self.orders.remove(0), Report::from(result));
+        let io = order.io.clone();
+        if let (Io::WriteBack(pages), Err(_)) = (&io, result) {
+            report.failed = pages.iter().map(|page| page.index).collect();
+        }
+        self.server.complete(order, report);
+        self.collect();
+        io
+    }
+
+    /// A writes some pages, and asks for them to be written back.
+    fn write_back(&mut self, file: usize, pages: std::ops::Range<u32>) -> Ticket {
+        let frames = frames(A, pages.clone());
+        self.send(A, file, write(pages.start, frames.clone()));
+        self.send(A, file, Request::WriteBack(frames))
+    }
+
+    fn notices(&mut self, node: usize) -> Vec<wire::Notice> {
+        let notices = std::iter::from_fn(|| self.server.next_notice(NodeId::new(node)));
+        notices.map(|(header, _)| header).collect()
+    }
+
+    fn acknowledge(&mut self, node: usize, failed: u32) {
+        for wire::Notice { round, file, .. } in self.notices(node) {
+            self.send(node, file as usize, Request::Ack(AckIn { round, failed }));
+        }
+    }
+
+    /// Lets some seconds pass, with `each` in each. Returns every node's overdue milliseconds.
+    fn wait(
+        &mut self,
+        seconds: u32,
+        mut each: impl FnMut(&mut Self, u32),
+    ) -> [Option<u128>; NODES] {
+        for second in 0..seconds {
+            each(self, second);
+            self.server.tick();
+            self.collect();
+        }
+        [A, B, C].map(|node| {
+            self.server
+                .overdue(NodeId::new(node))
+                .as_ref()
+                .map(Duration::as_millis)
+        })
+    }
+}
+
+fn pod() -> Pod {
+    Pod::new(Policy::default())
+}
+
+#[test]
+fn a_node_that_writes_but_never_acknowledges_grows_overdue() {
+    let mut pod = pod();
+    pod.send(B, 0, Request::Sync(SYNC_VISIBLE));
+    pod.acknowledge(C, 0);
+    let overdue = pod.wait(4, |pod, second| {
+        pod.write_back(0, second..second + 1);
+        pod.complete(Ok(0));
+        pod.send(
+            A,
+            0,
+            Request::Ack(AckIn {
+                round: 9,
+                failed: 0,
+            }),
+        );
+    });
+    assert_eq!(overdue, [Some(3000), None, None]);
+    pod.acknowledge(A, 0);
+    assert_eq!(pod.wait(0, |_, _| {}), [None; 3]);
+}
+
+#[test]
+fn waiting_for_the_store_excuses_a_node_only_from_the_round_of_that_file() {
+    for (file, overdue) in [(0, 100), (1, 4000)] {
+        let mut pod = pod();
+        pod.write_back(0, 0..1);
+        pod.send(B, file, Request::Sync(SYNC_VISIBLE));
+        assert_eq!(pod.wait(5, |_, _| {}), [Some(overdue), None, Some(4000)]);
+    }
+}
+
+#[test]
+fn a_size_is_owed_while_it_is_wanted_and_its_holder_may_be_writing() {
+    let mut pod = pod();
+    pod.send(A, 0, Request::LockSize());
+    assert_eq!(pod.wait(3, |_, _| {}), [None; 3]);
+    pod.send(B, 0, Request::LockSize());
+    assert_eq!(pod.wait(2, |_, _| {})[A], Some(1000));
+    let extend = |size, unlock| Request::Extend(ExtendIn { size, unlock });
+    let overdue = pod.wait(4, |pod, second| match second {
+        0 => _ = pod.send(A, 0, write(0, frames(A, 0..1))),
+        1 | 2 => _ = pod.send(A, 0, extend(1 << 30, 0)),
+        _ => _ = pod.write_back(1, 1..2),
+    });
+    assert_eq!(overdue[A], Some(1000 + 25 + 25 + 1000 + 25));
+    pod.send(A, 0, extend(0, 1));
+    assert_eq!(pod.wait(0, |_, _| {}), [None; 3]);
+}
+
+#[test]
+fn a_holder_whose_page_is_on_its_way_from_the_store_is_excused() {
+    let mut pod = pod();
+    pod.send(C, 0, Request::Read(run(0, 1), frames(C, 0..1)));
+    pod.send(A, 0, Request::LockSize());
+    pod.send(B, 0, Request::LockSize());
+    let read = pod.send(A, 0, Request::Read(run(0, 1), Vec::new()));
+    assert_eq!(
+        (pod.wait(1, |_, _| {})[A], pod.reply(read)),
+        (Some(0), None)
+    );
+    assert_eq!(pod.wait(1, |_, _| {})[A], Some(25));
+    assert_eq!(pod.reply(read), Some(Err(Errno::AGAIN)));
+    assert_eq!(pod.wait(1, |_, _| {})[A], Some(1025));
+}
+
+#[test]
+fn each_frame_is_a_debt_of_its_own() {
+    let mut pod = pod();
+    let pages = frames(A, 0..3);
+    pod.send(A, 0, write(0, pages.clone()));
+    pod.send(B, 0, Request::Read(run(0, 3), Vec::new()));
+    pod.send(A, 0, Request::Evict(pages.clone()));
+    let overdue = pod.wait(3, |pod, _| {
+        pod.send(B, 0, Request::Busy(vec![pages[0]]));
+        pod.send(A, 0, Request::Evict(vec![pages[0]]));
+    });
+    assert_eq!(overdue, [None, Some(2000), None]);
+    pod.send(B, 0, Request::Release(pages[1..].to_vec()));
+    assert_eq!(pod.wait(0, |_, _| {})[B], Some(0));
+}
+
+#[test]
+fn a_slow_file_holds_up_no_other_and_none_of_its_own_cached_pages() {
+    let mut pod = pod();
+    let slow = pod.write_back(0, 0..2);
+    assert_eq!(pod.orders[0].node, Some(NodeId::new(A)));
+    let truncate = pod.send(C, 0, Request::Truncate(1 << 30));
+    assert_eq!(
+        pod.call(B, 0, Request::Read(run(0, 3), frames(B, 0..1))),
+        words(&[0, 1])
+    );
+    pod.send(B, 0, Request::Read(run(2, 1), frames(B, 0..1)));
+    assert_eq!(pod.orders.len(), 1, "no read overtakes the truncation");
+
+    let other = pod.write_back(1, 2..3);
+    pod.orders.reverse();
+    pod.complete(Ok(0));
+    assert_eq!([slow, other].map(|it| pod.reply(it)), [None, DONE]);
+    pod.complete(Ok(0));
+    assert_eq!(pod.complete(Ok(0)), Io::Truncate(1 << 30));
+    assert_eq!([slow, truncate].map(|it| pod.reply(it)), [DONE, DONE]);
+    assert_eq!(pod.complete(Ok(0)), Io::Read(vec![(2, Frame(FRAMES))]));
+}
+
+#[test]
+fn a_long_write_back_goes_in_pieces_and_does_not_follow_the_writer() {
+    let mut pod = pod();
+    pod.write_back(0, 0..1);
+    let first = pod.write_back(0, 1..1025);
+    pod.write_back(0, 1025..1026);
+    pod.complete(Ok(0));
+    let later = pod.write_back(0, 1026..1027);
+    pod.server.flush(FileId(0));
+    let lens = [(); 2].map(|()| match pod.complete(Ok(0)) {
+        Io::WriteBack(pages) => pages.len(),
+        io => panic!("{io:?}"),
+    });
+    assert_eq!(
+        (lens, pod.reply(first), pod.reply(later)),
+        ([1024, 1], DONE, None)
+    );
+    assert_eq!(pod.server.dirty_files(), [FileId(0)]);
+    assert_eq!(
+        [0, 1].map(|it| pod.server.is_flushing(FileId(it))),
+        [true, false]
+    );
+    pod.complete(Ok(0));
+    assert!(pod.reply(later) == DONE && !pod.server.is_flushing(FileId(0)));
+}
+
+#[test]
+fn other_files_are_refused_once_a_full_store_has_refused_a_sixteenth_of_a_node() {
+    let cases = [
+        (256, Errno::NOSPC, false),
+        (257, Errno::NOSPC, true),
+        (257, Errno::IO, false),
+    ];
+    for (pages, errno, is_refused) in cases {
+        let mut pod = pod();
+        pod.write_back(0, 0..pages);
+        pod.complete(Err(errno));
+        assert_eq!(pod.server.unwritten(), [(FileId(0), errno)]);
+        let checks = [0, 1].map(|file| pod.send(B, file, Request::CheckSpace()));
+        while !pod.orders.is_empty() {
+            pod.complete(Err(errno));
+        }
+        let expected = if is_refused { Some(Err(errno)) } else { DONE };
+        assert_eq!(checks.map(|it| pod.reply(it)), [Some(Err(errno)), expected]);
+
+        pod.wait(2, |_, _| {});
+        pod.complete(Ok(0));
+        assert_eq!((pod.orders.len(), pod.server.unwritten()), (0, vec![]));
+        assert_eq!(pod.call(B, 1, Request::CheckSpace()), DONE);
+    }
+}
+
+#[test]
+fn a_deleted_file_that_cannot_be_written_is_closed_with_its_last_user() {
+    let mut pod = pod();
+    pod.write_back(0, 0..1);
+    pod.complete(Err(Errno::NOSPC));
+    for node in [A, B, C] {
+        assert_eq!(pod.call(node, 0, Request::Detach()), DONE);
+        pod.complete(Err(Errno::NOSPC));
+    }
+    assert_eq!(pod.server.open_files(), [0, 1].map(FileId));
+    pod.server.deleted(FileId(0));
+    assert_eq!(pod.notices(B)[0].kind, notice::DELETED);
+    assert_eq!(
+        (pod.server.open_files(), pod.server.unwritten()),
+        (vec![FileId(1)], vec![])
+    );
+
+    pod.send(A, 0, attach(0));
+    assert_eq!((pod.orders.len(), pod.complete(Ok(0))), (1, Io::Close));
+    assert_eq!(pod.complete(Ok(0)), Io::Open { writer: true });
+}
+
+#[test]
+fn an_fsync_reports_a_peer_that_has_failed_in_its_part() {
+    for (level, data_only) in [(SYNC_DATA, true), (SYNC_ALL, false)] {
+        let mut pod = pod();
+        let sync = pod.send(A, 0, Request::Sync(level));
+        pod.acknowledge(B, 1);
+        pod.acknowledge(C, 0);
+        assert_eq!(pod.complete(Ok(0)), Io::Sync { data_only });
+        assert_eq!(pod.reply(sync), Some(Err(Errno::IO)));
+    }
+    assert_eq!(pod().call(A, 0, Request::Sync(3)), Some(Err(Errno::INVAL)));
+}
+
+#[test]
+fn a_node_has_only_so_many_calls_and_rejoins_only_after_its_orders() {
+    let mut pod = pod();
+    pod.send(A, 0, Request::Read(run(0, 1), frames(A, 0..1)));
+    pod.send(B, 0, Request::LockSize());
+    assert!((1..1024).all(|_| pod.call(A, 0, Request::LockSize()).is_none()));
+    assert_eq!(pod.call(A, 0, Request::LockSize()), Some(Err(Errno::BUSY)));
+    assert_eq!(pod.server.fail(NodeId::new(A)), [0, 1].map(FileId));
+    assert!(!pod.server.rejoin(NodeId::new(A)));
+    pod.complete(Ok(0));
+    assert!(pod.server.rejoin(NodeId::new(A)));
+}
+
+#[test]
+fn a_failed_read_still_gives_the_cached_pages_before_it() {
+    let mut pod = pod();
+    pod.send(A, 0, write(5, frames(A, 0..1)));
+    let read = pod.send(B, 0, Request::Read(run(5, 3), frames(B, 0..2)));
+    pod.complete(Err(Errno::IO));
+    assert_eq!(pod.reply(read), words(&[0]));
+    let Activity {
+        peer_hits, misses, ..
+    } = pod.server.activity()[B];
+    assert_eq!((peer_hits, misses), (1, 2));
+}
+
+#[test]
+fn a_page_is_one_vote_and_one_row_however_often_a_report_names_it() {
+    let mut pod = pod();
+    pod.send(A, 0, write(0, frames(A, 0..3)));
+    let sample = |index, count, written| Sample {
+        file: 0,
+        index,
+        count,
+        written,
+    };
+    let used = Request::Used(vec![sample(0, 2, 0), sample(1, 1, 0), sample(1, 2, 1)]);
+    assert_eq!(pod.call(A, 0, used.clone()), DONE);
+    pod.server.record();
+    let recorded = pod.send(A, 0, used);
+    let Io::Record(_, rows) = pod.complete(Ok(0)) else {
+        panic!("no rows");
+    };
+    let rows = rows.iter().map(|row| (row.index, row.is_write));
+    assert!(rows.eq([(0, false), (1, false), (2, true)]));
+    let Activity {
+        sampled,
+        sampled_local,
+        ..
+    } = pod.server.activity()[A];
+    assert_eq!((pod.reply(recorded), sampled, sampled_local), (DONE, 6, 6));
+}
