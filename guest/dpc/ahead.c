@@ -53,7 +53,7 @@ void dpc_read_ahead(struct file *file, pgoff_t index)
 	struct dpc_inode *di = DPC_I(inode);
 	struct file_ra_state *ra = &file->f_ra;
 	pgoff_t start = READ_ONCE(ra->start);
-	/* A grant of peers' pages reaches past its window, so a second request would repeat it. */
+	/* A grant of peers' pages goes past its window, so a second request would repeat it. */
 	unsigned int windows = READ_ONCE(di->peers_have_it) ? 1 : DPC_WINDOWS_AHEAD;
 	struct dpc_ahead *ahead = &di->ahead[start / DPC_MAX_FILL % windows];
 

@@ -35,6 +35,37 @@ void dpc_note_untagged(struct inode *inode)
 	__mark_inode_dirty(inode, I_DIRTY_PAGES);
 }
 
+/* A full store may have refused this part of the node's RAM before every writer asks first. */
+#define REFUSED_SHARE	16
+
+/* Pages that a full store has refused since it last had room. */
+static atomic_long_t nr_refused;
+static bool must_check_space;
+
+static void note_refused(unsigned int count)
+{
+	if (atomic_long_add_return(count, &nr_refused) > dpc_ram_pages() / REFUSED_SHARE)
+		WRITE_ONCE(must_check_space, true);
+}
+
+/*
+ * Comes before a store to a cached page. That needs no request, and so would go
+ * on until the RAM was full of pages that can be neither written nor evicted.
+ */
+int dpc_check_space(struct inode *inode)
+{
+	int err;
+
+	if (!READ_ONCE(must_check_space))
+		return 0;
+	err = dpc_call(inode, DPC_OP_CHECK_SPACE);
+	if (!err) {
+		atomic_long_set(&nr_refused, 0);
+		WRITE_ONCE(must_check_space, false);
+	}
+	return err;
+}
+
 /* Has the server write these frames, and the file's untagged pages with them. */
 static int write_frames(struct address_space *mapping, u32 *frames, unsigned int count)
 {
@@ -47,7 +78,9 @@ static int write_frames(struct address_space *mapping, u32 *frames, unsigned int
 	else if (!count)
 		return 0;
 	err = dpc_call(mapping->host, DPC_OP_WRITE_BACK, .in = { DPC_BATCH(frames, count) },
-		       .urgent = true);
+		       .class = DPC_WRITE_OUT);
+	if (err == -ENOSPC || err == -EDQUOT)
+		note_refused(count);
 	/* The directory now knows that they are dirty, and keeps them until they are written. */
 	mapping_set_error(mapping, err);
 	WRITE_ONCE(di->confirmed, untagged);

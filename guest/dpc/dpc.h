@@ -7,7 +7,7 @@
  *
  * Lock order: i_rwsem, the directory's size lock, mmap_lock, patch_lock,
  * invalidate_lock, a folio lock, the urgent queue, spin locks. No request that
- * the directory may hold back is sent with a folio locked, and the workers that
+ * may wait for another node is sent with a folio locked, and the workers that
  * give frames up never wait for a folio or allocate memory.
  */
 #ifndef DPC_H
@@ -28,11 +28,11 @@
 #define DPC_WINDOWS_AHEAD	2
 
 /* Free frames, linked through their folios. */
-struct dpc_pool {
+struct dpc_free_list {
 	spinlock_t lock;	/* Protects the frames and their count. */
 	struct list_head frames;
 	unsigned int count;
-	/* In the list of all pools. */
+	/* In the list of those that may have frames. */
 	struct list_head link;
 };
 
@@ -94,7 +94,7 @@ struct dpc_inode {
 	struct dpc_streams streams;
 	struct dpc_lease lease;
 	struct dpc_ahead ahead[DPC_WINDOWS_AHEAD];
-	struct dpc_pool spares;
+	struct dpc_free_list spares;
 	/* In the list of files whose mappings are sampled, and how far that has come. */
 	struct list_head sampled;
 	pgoff_t next_sampled;
@@ -112,13 +112,21 @@ static inline bool dpc_is_cached(struct inode *inode, pgoff_t index)
 
 /* transport.c */
 
+enum dpc_class {
+	/* It may wait for other nodes, behind any number of others that do. */
+	DPC_NORMAL,
+	/* Others may be waiting for it. It is answered at once, and needs no memory. */
+	DPC_URGENT,
+	/* Others, or reclaim, may be waiting for it. It waits for the store alone. */
+	DPC_WRITE_OUT,
+};
+
 struct dpc_request {
 	u32 opcode;
 	u64 nodeid;
 	struct kvec in[3];
 	struct kvec out;
-	/* Others may be waiting for it: never held back, needs no memory. */
-	bool urgent;
+	enum dpc_class class;
 };
 
 #define DPC_ARG(value)		{ &(value), sizeof(value) }
@@ -153,7 +161,8 @@ struct dpc_notice_buffer {
 	u32 frames[DPC_NOTICE_BATCH];
 };
 
-void dpc_notify(struct dpc_notice_buffer *buffer, unsigned int len);
+int dpc_notify_init(void);
+void dpc_notify(struct dpc_notice_buffer *buffer);
 void dpc_notice_work(struct work_struct *work);
 void dpc_listen(struct dpc_notice_buffer *buffer);
 
@@ -302,7 +311,7 @@ static inline int dpc_merge(struct inode *inode)
 /* stream.c */
 
 /* What --stream-cache turns on. Each needs only the first. */
-enum dpc_mechanism { DPC_TRACKING = 1, DPC_SWEEPING = 2, DPC_POOLS = 4 };
+enum dpc_mechanism { DPC_TRACKING = 1, DPC_SWEEPING = 2, DPC_FREE_LISTS = 4 };
 
 extern unsigned int dpc_mechanisms;
 extern struct workqueue_struct *dpc_stream_workqueue;
@@ -328,11 +337,11 @@ long dpc_spare_pages(void);
 void dpc_balance_dirty(void);
 void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count);
 
-/* pool.c */
+/* free_list.c */
 
-int dpc_pool_init(void);
-void dpc_pool_set_up(struct dpc_pool *pool);
-void dpc_pool_close(struct dpc_pool *pool);
+int dpc_free_list_init(void);
+void dpc_free_list_set_up(struct dpc_free_list *pool);
+void dpc_free_list_close(struct dpc_free_list *pool);
 unsigned int dpc_alloc_frames(struct inode *inode, pgoff_t index, u32 *frames, unsigned int count);
 void dpc_free_offered(struct inode *inode, const u32 *frames, unsigned int count);
 
@@ -367,7 +376,7 @@ void dpc_sample_flush(void);
 
 /* fetch.c */
 
-void dpc_inherit(struct inode *inode, const u32 *pages, unsigned int count);
+void dpc_move_in(struct inode *inode, const u32 *pages, unsigned int count);
 int dpc_back_off(void);
 int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill);
 int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count);
@@ -375,6 +384,7 @@ int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count);
 /* aops.c */
 
 extern const struct address_space_operations dpc_aops;
+int dpc_check_space(struct inode *inode);
 bool dpc_is_unwritten(struct inode *inode);
 void dpc_note_untagged(struct inode *inode);
 void dpc_report_removed(void);

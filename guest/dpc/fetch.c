@@ -159,7 +159,7 @@ int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count)
 }
 
 /* Takes over @pages, which their owners have given up for this node. */
-void dpc_inherit(struct inode *inode, const u32 *pages, unsigned int count)
+void dpc_move_in(struct inode *inode, const u32 *pages, unsigned int count)
 {
 	unsigned int run;
 

@@ -53,7 +53,7 @@ static int dpc_release(struct inode *inode, struct file *file)
 		dpc_start_write_back(inode);
 	}
 	if (xadd(&di->cells.users, -1) == 1 && READ_ONCE(di->spares.count))
-		dpc_pool_close(&di->spares);
+		dpc_free_list_close(&di->spares);
 	return 0;
 }
 
@@ -148,12 +148,16 @@ static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
 {
 	struct address_space *mapping = vmf->vma->vm_file->f_mapping;
 	struct folio *folio = page_folio(vmf->page);
+	int err;
 
 	/* Our caller's reference would stand in the way of a claim, so dpc_fault() makes it. */
 	if (!dpc_may_dirty(folio)) {
 		unmap_mapping_pages(mapping, vmf->pgoff, 1, false);
 		return VM_FAULT_NOPAGE;
 	}
+	err = dpc_check_space(mapping->host);
+	if (err)
+		return vmf_error(err);
 	dpc_stamp(mapping->host);
 	folio_lock(folio);
 	if (folio->mapping == mapping)
@@ -203,7 +207,7 @@ static loff_t dpc_llseek(struct file *file, loff_t offset, int whence)
 
 static long dpc_fallocate(struct file *file, int mode, loff_t offset, loff_t len)
 {
-	struct fuse_fallocate_in arg = { .offset = offset, .length = len, .mode = mode };
+	struct dpc_allocate_in arg = { .offset = offset, .len = len, .mode = mode };
 	struct inode *inode = file_inode(file);
 	int err;
 

@@ -14,7 +14,7 @@
 /* Each lease that is used up makes the next four times as long. */
 #define FIRST_COUNT	16
 
-/* Pages that are written without a lease after one was refused, or mostly wasted. */
+/* After a lease was refused or mostly unused, so many pages are written before the next try. */
 #define PAUSE		DPC_MAX_BATCH
 
 /* Reserved frames cannot be reclaimed, so they may take only this part of the node's RAM. */
@@ -27,19 +27,27 @@ static u64 *word_of(struct inode *inode)
 	return &DPC_I(inode)->cells.lease;
 }
 
-/* The server changes it too, from another CPU even if this node has only one. */
+/*
+ * Sets the lease's word to @to if it is @from. The server changes it from another
+ * host CPU, so this takes a locked instruction even in a kernel with one CPU.
+ */
 static bool change_word(struct inode *inode, u64 from, u64 to)
 {
 	return READ_ONCE(*word_of(inode)) == from && sync_cmpxchg(word_of(inode), from, to) == from;
 }
 
+/* Has the server end the lease, unless it has done that already. */
 static void revoke(struct inode *inode)
 {
 	if (READ_ONCE(*word_of(inode)) & DPC_LEASE_OPEN)
-		dpc_call(inode, DPC_OP_END_LEASE, .urgent = true);
+		dpc_call(inode, DPC_OP_END_LEASE, .class = DPC_URGENT);
 }
 
-/* Gives back the frames that were not used. With none left, the next request ends the lease. */
+/*
+ * Ends this node's side of the lease, and frees the frames that were not written.
+ * The server must first let go of those. If there are none, it need not be told:
+ * it ends its own side at the file's next request.
+ */
 void dpc_lease_end(struct inode *inode)
 {
 	struct dpc_lease *lease = &DPC_I(inode)->lease;
@@ -56,27 +64,29 @@ void dpc_lease_end(struct inode *inode)
 	*lease = (struct dpc_lease){ .next_count = unused ? 0 : 4 * lease->count };
 }
 
-/* No request may follow, and the pod has only so many leases. */
+/*
+ * Ends the lease when its file is closed. The server is always told, since no
+ * further request may come, and it has room for only so many leases.
+ */
 void dpc_lease_close(struct inode *inode)
 {
 	revoke(inode);
 	dpc_lease_end(inode);
 }
 
-/* Returns how many of @count frames are reserved. The others have been freed. */
+/*
+ * Allocates up to @count frames, and asks for them to be reserved for the pages
+ * from @index on. Returns how many are. The others have been freed again.
+ */
 static unsigned int ask(struct inode *inode, pgoff_t index, u32 *frames, unsigned int count)
 {
 	struct dpc_lease_in arg = { .index = index };
 	u32 taken = 0;
 
 	count = dpc_alloc_frames(inode, index, frames, count);
-	/* Once a stream has earned the longest lease, each has the one before it written. */
-	if (dpc_uses(DPC_SWEEPING) && DPC_I(inode)->lease.next_count > DPC_MAX_BATCH) {
-		struct dpc_run behind = dpc_stream_take_dirty(inode, index);
-
-		arg.behind_index = behind.index;
-		arg.behind_count = behind.count;
-	}
+	/* A stream whose leases have grown to full length has its earlier pages written. */
+	if (dpc_uses(DPC_SWEEPING) && DPC_I(inode)->lease.next_count > DPC_MAX_BATCH)
+		arg.behind = dpc_stream_take_dirty(inode, index);
 	dpc_call(inode, DPC_OP_LEASE, .in = { DPC_ARG(arg), DPC_BATCH(frames, count) },
 		 .out = DPC_ARG(taken));
 	dpc_free_offered(inode, frames + taken, count - taken);
@@ -118,7 +128,11 @@ bool dpc_lease_take(struct inode *inode, loff_t pos, unsigned long pages)
 	return true;
 }
 
-/* The frames for the pages from @pos on, if the lease is there and is locked. */
+/*
+ * Finds the reserved frames for the pages from @pos on, and returns how many. There
+ * are none unless the lease is open, has come exactly to @pos, and this write has
+ * locked it.
+ */
 unsigned int dpc_lease_frames(struct inode *inode, loff_t pos, const u32 **frames)
 {
 	struct dpc_lease *lease = &DPC_I(inode)->lease;
@@ -129,13 +143,16 @@ unsigned int dpc_lease_frames(struct inode *inode, loff_t pos, const u32 **frame
 	return lease->count - lease->used;
 }
 
-/* Locks the size with no request, if the lease has come as far as @pos. */
+/* Locks the size with no request, if the lease is open and has come exactly to @pos. */
 bool dpc_lease_lock(struct inode *inode, loff_t pos)
 {
 	return change_word(inode, DPC_LEASE_OPEN | pos, HELD | pos);
 }
 
-/* A peer in relaxed mode can grow the file without the lock. */
+/*
+ * Raises i_size to @size. It must never be lowered, and the server may raise it at
+ * the same time: a peer's merge grows the file even while we have the size locked.
+ */
 static void grow(struct inode *inode, loff_t size)
 {
 	loff_t seen = i_size_read(inode);
@@ -144,7 +161,10 @@ static void grow(struct inode *inode, loff_t size)
 		seen = i_size_read(inode);
 }
 
-/* Makes the bytes up to @to part of the file, unless the lease has ended or is elsewhere. */
+/*
+ * Makes the bytes from @from to @to, which are in the reserved frames, part of the
+ * file. Returns false, with nothing done, if the lease has ended or is not at @from.
+ */
 bool dpc_lease_advance(struct inode *inode, loff_t from, loff_t to)
 {
 	struct dpc_lease *lease = &DPC_I(inode)->lease;
@@ -161,7 +181,10 @@ bool dpc_lease_advance(struct inode *inode, loff_t from, loff_t to)
 	return true;
 }
 
-/* Returns false if it is the directory that has the size locked. */
+/*
+ * Unlocks the size with no request. Returns false if there is no open lease: the
+ * lock is then in the directory, and the caller must send EXTEND to drop it.
+ */
 bool dpc_lease_unlock(struct inode *inode)
 {
 	u64 pos = READ_ONCE(*word_of(inode)) & ~HELD;

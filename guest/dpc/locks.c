@@ -54,7 +54,7 @@ static int test_lock(struct inode *inode, struct file_lock *fl)
 /* Urgent, because an unlock on close has no way to fail. */
 static int ask(struct inode *inode, struct dpc_lock lock)
 {
-	return dpc_call(inode, DPC_OP_SET_LOCK, .in = { DPC_ARG(lock) }, .urgent = true);
+	return dpc_call(inode, DPC_OP_SET_LOCK, .in = { DPC_ARG(lock) }, .class = DPC_URGENT);
 }
 
 static int unlock(struct inode *inode, struct file_lock *fl)

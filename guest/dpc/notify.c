@@ -1,11 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Notices from the directory. Those about frames only change bits, and are
- * handled in the interrupt. Those about a file may block, and get a worker each.
+ * Notices from the server. Those about frames only change bits, and are handled
+ * in the interrupt. Those about a file may block, and get a worker each. They
+ * give their buffer back first, so that other notices can come meanwhile.
  */
 #include <linux/mm.h>
+#include <linux/slab.h>
 
 #include "dpc.h"
+
+/* Files are deleted by the thousand, and no node waits for that. So they share a few workers. */
+#define MAX_DELETING	4
+
+static struct workqueue_struct *deleted_workqueue;
+
+/* A round or a deletion, copied out of its buffer. */
+struct file_notice {
+	struct work_struct work;
+	struct dpc_notice notice;
+};
 
 /*
  * Whole pages only. The last one is shared, and zeroing its tail here could
@@ -41,58 +54,89 @@ static void drop_deleted(struct inode *inode)
 	d_prune_aliases(inode);
 }
 
+static void answer_round(struct inode *inode, const struct dpc_notice *notice)
+{
+	struct dpc_ack_in ack = { .round = notice->round };
+
+	if (notice->kind == DPC_NOTICE_TRUNCATE)
+		truncate_pages(inode, notice->size);
+	else if (notice->kind == DPC_NOTICE_RELOAD)
+		ack.failed = drop_outdated(inode);
+	else
+		ack.failed = !!dpc_write_back(inode);
+	dpc_call(inode, DPC_OP_ACK, .in = { DPC_ARG(ack) }, .class = DPC_URGENT);
+}
+
+static void file_notice_work(struct work_struct *work)
+{
+	struct file_notice *copy = container_of(work, struct file_notice, work);
+	struct inode *inode = dpc_ilookup(copy->notice.file);
+
+	/* An inode that has gone was detached, which answers any round. */
+	if (inode && copy->notice.kind == DPC_NOTICE_DELETED)
+		drop_deleted(inode);
+	else if (inode)
+		answer_round(inode, &copy->notice);
+	iput(inode);
+	kfree(copy);
+}
+
+/* Starts a worker on a copy of the notice. Returns false if there is no memory for that. */
+static bool queue_copy(const struct dpc_notice *notice, gfp_t gfp)
+{
+	struct file_notice *copy = kmalloc(sizeof(*copy), gfp);
+
+	if (!copy)
+		return false;
+	copy->notice = *notice;
+	INIT_WORK(&copy->work, file_notice_work);
+	queue_work(notice->kind == DPC_NOTICE_DELETED ? deleted_workqueue : system_unbound_wq,
+		   &copy->work);
+	return true;
+}
+
+/* Only one move is under way at a time, so it may keep its buffer. */
+static void answer_move(struct dpc_notice_buffer *buffer)
+{
+	struct inode *inode = dpc_ilookup(buffer->notice.file);
+
+	if (inode)
+		dpc_move_in(inode, buffer->frames, buffer->count);
+	iput(inode);
+	dpc_send(&(struct dpc_request){
+		.opcode = DPC_OP_DECLINE,
+		.nodeid = buffer->notice.file,
+		.in = { DPC_BATCH(buffer->frames, buffer->count) },
+		.class = DPC_URGENT,
+	});
+}
+
+/* Does what dpc_notify() could not do in the interrupt. */
 void dpc_notice_work(struct work_struct *work)
 {
 	struct dpc_notice_buffer *buffer = container_of(work, typeof(*buffer), work);
-	struct dpc_notice notice = buffer->notice;
-	struct dpc_ack_in ack = { .round = notice.round };
-	struct inode *inode;
 
-	/* An inode that has gone was detached, which answers any round. */
-	inode = dpc_ilookup(notice.file);
-	if (inode) {
-		if (notice.kind == DPC_NOTICE_DELETED) {
-			drop_deleted(inode);
-		} else if (notice.kind == DPC_NOTICE_INHERIT) {
-			dpc_inherit(inode, buffer->frames, buffer->count);
-		} else {
-			if (notice.kind == DPC_NOTICE_TRUNCATE)
-				truncate_pages(inode, notice.size);
-			else if (notice.kind == DPC_NOTICE_RELOAD)
-				ack.failed = drop_outdated(inode);
-			else
-				ack.failed = !!dpc_write_back(inode);
-			dpc_call(inode, DPC_OP_ACK, .in = { DPC_ARG(ack) }, .urgent = true);
-		}
-		iput(inode);
-	}
-	if (notice.kind == DPC_NOTICE_INHERIT)
-		dpc_send(&(struct dpc_request){
-			.opcode = DPC_OP_DECLINE,
-			.nodeid = notice.file,
-			.in = { DPC_BATCH(buffer->frames, buffer->count) },
-			.urgent = true,
-		});
+	if (buffer->notice.kind == DPC_NOTICE_MOVE)
+		answer_move(buffer);
+	else
+		queue_copy(&buffer->notice, GFP_NOFS | __GFP_NOFAIL);
 	dpc_listen(buffer);
 }
 
-void dpc_notify(struct dpc_notice_buffer *buffer, unsigned int len)
+void dpc_notify(struct dpc_notice_buffer *buffer)
 {
-	unsigned int count = (len - sizeof(buffer->notice)) / sizeof(u32);
-
-	/* A notice that was withdrawn leaves its buffer empty. */
-	switch (len ? buffer->notice.kind : 0) {
+	switch (buffer->notice.kind) {
 	case DPC_NOTICE_REVOKE:
-		dpc_remote_revoke(buffer->frames, count);
+		dpc_remote_revoke(buffer->frames, buffer->count);
 		break;
 	case DPC_NOTICE_FREED:
-		dpc_owner_freed(buffer->frames, count);
+		dpc_owner_freed(buffer->frames, buffer->count);
 		break;
 	case DPC_NOTICE_KEPT:
-		dpc_owner_kept(buffer->frames, count);
+		dpc_owner_kept(buffer->frames, buffer->count);
 		break;
 	case DPC_NOTICE_RECALL:
-		dpc_local_recall(buffer->frames, count);
+		dpc_local_recall(buffer->frames, buffer->count);
 		break;
 	case DPC_NOTICE_UNLOCKED:
 		dpc_locks_changed();
@@ -101,10 +145,18 @@ void dpc_notify(struct dpc_notice_buffer *buffer, unsigned int len)
 	case DPC_NOTICE_SYNC:
 	case DPC_NOTICE_RELOAD:
 	case DPC_NOTICE_DELETED:
-	case DPC_NOTICE_INHERIT:
-		buffer->count = count;
+		if (queue_copy(&buffer->notice, GFP_NOWAIT | __GFP_NOWARN))
+			break;
+		fallthrough;
+	case DPC_NOTICE_MOVE:
 		queue_work(system_unbound_wq, &buffer->work);
 		return;
 	}
 	dpc_listen(buffer);
+}
+
+int dpc_notify_init(void)
+{
+	deleted_workqueue = alloc_workqueue("dpc-deleted", WQ_UNBOUND, MAX_DELETING);
+	return deleted_workqueue ? 0 : -ENOMEM;
 }

@@ -29,17 +29,18 @@ static struct dpc_patch describe(struct folio *folio)
 
 struct merge {
 	struct dpc_patch patches[DPC_MAX_PATCHES];
-	u32 taken[DPC_MAX_PATCHES];
+	/* For each: 1 if its frame has become the page, 0 if it was copied, or an error. */
+	s32 fates[DPC_MAX_PATCHES];
 };
 
-/* Sends the first patches. After an error other than EAGAIN they are lost. */
+/* Sends the first patches. After an error other than EAGAIN, some or all are lost. */
 static int merge_some(struct inode *inode, struct merge *merge)
 {
 	struct xarray *patches = &DPC_I(inode)->patches;
 	unsigned int count = 0;
 	struct folio *folio;
 	unsigned long index;
-	int ret;
+	int ret, err = 0;
 
 	xa_for_each(patches, index, folio) {
 		merge->patches[count++] = describe(folio);
@@ -49,14 +50,16 @@ static int merge_some(struct inode *inode, struct merge *merge)
 	filemap_invalidate_lock_shared(inode->i_mapping);
 	ret = dpc_call(inode, DPC_OP_MERGE,
 		       .in = { { merge->patches, count * sizeof(struct dpc_patch) } },
-		       .out = DPC_BATCH(merge->taken, count), .urgent = true);
+		       .out = DPC_BATCH(merge->fates, count), .class = DPC_WRITE_OUT);
 	if (ret >= 0 || ret == -EAGAIN)
 		count = max(ret, 0) / sizeof(u32);
 	dpc_note_untagged(inode);
 	for (unsigned int i = 0; i < count; i++) {
 		struct dpc_patch *patch = &merge->patches[i];
 
-		if (ret >= 0 && merge->taken[i])
+		if (ret >= 0 && merge->fates[i] < 0)
+			err = merge->fates[i];
+		if (ret >= 0 && merge->fates[i] > 0)
 			dpc_owner_adopt(inode, patch->index, patch->frame, DPC_CLAIMED);
 		else
 			dpc_free_offered(inode, &patch->frame, 1);
@@ -65,7 +68,7 @@ static int merge_some(struct inode *inode, struct merge *merge)
 	}
 	filemap_invalidate_unlock_shared(inode->i_mapping);
 	atomic_long_sub(count, &nr_patches);
-	return min(ret, 0);
+	return ret < 0 ? ret : err;
 }
 
 static int merge_all(struct inode *inode)

@@ -30,7 +30,7 @@ enum { IDLE, LIVE, RELEASING };
 #define CACHED_FLAGS	(BIT(PG_uptodate) | BIT(PG_active) | BIT(PG_referenced))
 
 /* A revoked frame that is still in use after one to two of these is BUSY. */
-#define PATIENCE	(HZ / 10)
+#define REVOKE_WAIT	(HZ / 10)
 
 /* Protects every frame's word, and the epoch. */
 static DEFINE_SPINLOCK(lock);
@@ -86,7 +86,7 @@ u64 dpc_remote_epoch(void)
 }
 
 /* Gets a reference to a granted frame, unless the grant is void. */
-static bool claim(struct folio *folio, u64 asked_at)
+static bool get_granted(struct folio *folio, u64 asked_at)
 {
 	unsigned long *word = word_of(folio);
 
@@ -112,15 +112,15 @@ static bool claim(struct folio *folio, u64 asked_at)
 int dpc_remote_map(struct inode *inode, pgoff_t index, const u32 *frames,
 		   unsigned int count, u64 asked_at)
 {
-	unsigned int claimed = 0;
+	unsigned int got = 0;
 	int ret;
 
 	scoped_guard(spinlock_irqsave, &lock) {
-		while (claimed < count && claim(dpc_frame_folio(frames[claimed]), asked_at))
-			claimed++;
+		while (got < count && get_granted(dpc_frame_folio(frames[got]), asked_at))
+			got++;
 	}
-	ret = dpc_insert(inode->i_mapping, index, frames, claimed);
-	dpc_free_frames(frames + max(ret, 0), claimed - max(ret, 0));
+	ret = dpc_insert(inode->i_mapping, index, frames, got);
+	dpc_free_frames(frames + max(ret, 0), got - max(ret, 0));
 	return ret;
 }
 
@@ -210,7 +210,7 @@ static void answer_directory(struct work_struct *work)
 	any_left = withdraw_all(&overdue, round ? NULL : &overdue);
 	any_left |= withdraw_all(&revoked, round ? &overdue : &revoked);
 	if (round)
-		next_round = jiffies + PATIENCE;
+		next_round = jiffies + REVOKE_WAIT;
 	send(&busy);
 
 	for (u32 frame = 0; dpc_frame_set_next(&to_release, &frame); frame++) {

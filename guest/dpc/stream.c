@@ -36,7 +36,7 @@ struct dpc_stream {
 
 unsigned int dpc_mechanisms;
 module_param_named(streams, dpc_mechanisms, uint, 0644);
-MODULE_PARM_DESC(streams, "Sum of 1 for tracking, 2 for write-back and eviction, 4 for pools");
+MODULE_PARM_DESC(streams, "Sum of 1 for tracking, 2 for write-back and eviction, 4 for free lists");
 
 struct workqueue_struct *dpc_stream_workqueue;
 
@@ -145,7 +145,7 @@ static void drop(struct dpc_stream *stream)
 	kfree(stream);
 }
 
-static bool reaches(const struct dpc_stream *stream, pgoff_t index)
+static bool extends_to(const struct dpc_stream *stream, pgoff_t index)
 {
 	return stream && stream->start <= index && index <= stream->end;
 }
@@ -165,7 +165,7 @@ static struct dpc_stream *find(struct dpc_streams *streams, pgoff_t index)
 			node = node->rb_left;
 		}
 	}
-	return reaches(last, index) ? last : NULL;
+	return extends_to(last, index) ? last : NULL;
 }
 
 /* Cuts a stream where the later of two dirty ranges begins. Returns the part that has @start. */
@@ -231,7 +231,7 @@ static void note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty)
 	bool is_hit;
 
 	stream = streams->pointer;
-	is_hit = reaches(stream, start) && end < streams->upper_limit;
+	is_hit = extends_to(stream, start) && end < streams->upper_limit;
 	if (!is_hit)
 		stream = find(streams, start);
 	if (!stream && streams->pointer && atomic_read(&nr_streams) >= MAX_STREAMS)
@@ -392,7 +392,7 @@ struct inode *dpc_stream_oldest(struct inode *asker, struct dpc_run *run)
 int dpc_stream_init(void)
 {
 	if (dpc_config.policy & DPC_POLICY_STREAMS)
-		dpc_mechanisms = DPC_TRACKING | DPC_SWEEPING | DPC_POOLS;
+		dpc_mechanisms = DPC_TRACKING | DPC_SWEEPING | DPC_FREE_LISTS;
 	dpc_stream_workqueue = alloc_workqueue("dpc-streams", WQ_UNBOUND | WQ_HIGHPRI, 0);
 	return dpc_stream_workqueue ? 0 : -ENOMEM;
 }

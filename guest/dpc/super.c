@@ -24,7 +24,7 @@ static void send_forgotten(void)
 	struct dpc_request request = {
 		.opcode = FUSE_BATCH_FORGET,
 		.in = { DPC_ARG(arg), { forgotten, nr_forgotten * sizeof(*forgotten) } },
-		.urgent = true,
+		.class = DPC_WRITE_OUT,
 	};
 
 	lockdep_assert_held(&forget_lock);
@@ -62,7 +62,7 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 	xa_init(&di->patches);
 	spin_lock_init(&di->streams.lock);
 	dpc_ahead_set_up(&di->vfs);
-	dpc_pool_set_up(&di->spares);
+	dpc_free_list_set_up(&di->spares);
 	INIT_LIST_HEAD(&di->sampled);
 	return &di->vfs;
 }
@@ -85,12 +85,12 @@ static void dpc_evict_inode(struct inode *inode)
 	clear_inode(inode);
 	if (di->attached) {
 		dpc_stream_truncate(inode, 0);
-		dpc_pool_close(&di->spares);
+		dpc_free_list_close(&di->spares);
 		dpc_sample_forget(inode);
 		if (di->writer)
 			dpc_report_removed();
 		/* The server must stop writing i_size before the inode is freed. */
-		dpc_call(inode, DPC_OP_DETACH, .urgent = true);
+		dpc_call(inode, DPC_OP_DETACH, .class = DPC_URGENT);
 	}
 	dpc_forget(di->nodeid, atomic64_read(&di->lookups));
 }
@@ -204,7 +204,7 @@ static int __init dpc_init(void)
 		return err;
 	}
 	/* These fail only if something is badly wrong, and the device cannot be given back. */
-	WARN_ON(dpc_pool_init() ?: register_filesystem(&dpc_fs_type));
+	WARN_ON(dpc_free_list_init() ?: register_filesystem(&dpc_fs_type));
 	return 0;
 }
 module_init(dpc_init);

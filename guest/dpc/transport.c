@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The virtio driver. Requests that the directory may hold back, its notices,
- * and the urgent requests that others wait for each have their own queue.
+ * The virtio driver. Requests that may wait for other nodes, the server's
+ * notices, and the requests that others wait for each have their own queue.
  */
 #include <linux/cred.h>
+#include <linux/mempool.h>
 #include <linux/module.h>
 #include <linux/sched/clock.h>
 #include <linux/slab.h>
@@ -12,19 +13,22 @@
 
 #include "dpc.h"
 
+#define CREATE_TRACE_POINTS
+#include "trace.h"
+
 enum { REQUESTS, NOTICES, URGENT, NR_QUEUES };
 
 /* How long a caller spins for its reply, and the most that sleep at once after it was in vain. */
 #define POLL_NS		NSEC_PER_MSEC
-#define MAX_RESPITE	64
+#define MAX_BACKOFF	64
 
 struct queue {
 	struct virtqueue *vq;
 	spinlock_t lock;	/* Protects vq. */
 	wait_queue_head_t room;
 	/* How many callers are still to go without polling, and how many that was at first. */
-	atomic_t abstaining;
-	unsigned int respite;
+	atomic_t to_skip;
+	unsigned int backoff;
 };
 
 /* A request is copied here, so that its caller may keep arguments anywhere. */
@@ -38,6 +42,9 @@ struct message {
 #define URGENT_DATA	(DPC_MAX_BATCH * sizeof(u32) + 64)
 static_assert(DPC_MAX_PATCHES * (sizeof(struct dpc_patch) + sizeof(u32)) + 64 <= URGENT_DATA);
 
+/* A message takes this many of a queue's descriptors at most. */
+#define DESCRIPTORS	2
+
 struct dpc_config dpc_config;
 struct workqueue_struct *dpc_workqueue;
 
@@ -47,9 +54,14 @@ static struct queue queues[NR_QUEUES];
 static struct message *urgent_message;
 static DEFINE_MUTEX(urgent_lock);
 
-static unsigned int patience = 300;
-module_param(patience, uint, 0644);
-MODULE_PARM_DESC(patience, "Seconds without an answer after which all calls fail");
+/* Each write-out has its own, so that a slow file holds up no other. */
+static mempool_t write_out_messages;
+
+static unsigned int timeout = 300;
+module_param(timeout, uint, 0644);
+MODULE_PARM_DESC(timeout, "Seconds without a sign of the server after which all calls fail");
+module_param_named(patience, timeout, uint, 0644);
+MODULE_PARM_DESC(patience, "Another name for timeout");
 
 static bool cut_off;
 
@@ -62,15 +74,25 @@ bool dpc_is_cut_off(void)
 	return READ_ONCE(cut_off);
 }
 
-/* Counts seconds one by one, so that a pause of the whole machine is only one of them. */
+/*
+ * Counts seconds one by one, so that a pause of the whole machine is only one of
+ * them. It starts again at each heartbeat, since a slow store is no dead one.
+ */
 static bool await_reply(struct message *message)
 {
-	for (unsigned int waited = 0; waited < patience && !dpc_is_cut_off(); waited++) {
+	u64 heartbeat = READ_ONCE(dpc_clock->header.heartbeat);
+
+	for (unsigned int waited = 0; waited < timeout && !dpc_is_cut_off(); ) {
+		u64 before = heartbeat;
+
 		if (wait_for_completion_timeout(&message->done, HZ))
 			return true;
+		heartbeat = READ_ONCE(dpc_clock->header.heartbeat);
+		waited = heartbeat == before ? waited + 1 : 0;
 	}
 	if (!xchg(&cut_off, true))
-		pr_err("dpc: the directory has not answered in %u s, and is given up\n", patience);
+		pr_err("dpc: the directory has not answered in %u s, and is given up\n", timeout);
+	wake_up_all(&queues[URGENT].room);
 	wake_up_all(&queues[REQUESTS].room);
 	dpc_locks_changed();
 	return false;
@@ -85,12 +107,16 @@ static void *take_used(struct queue *queue, unsigned int *len)
 	return token;
 }
 
-static int offer(struct queue *queue, struct scatterlist **sgs, unsigned int nr_out, void *token)
+/* Fails with -ENOSPC unless @needed descriptors are free. */
+static int offer(struct queue *queue, struct scatterlist **sgs, unsigned int nr_out, void *token,
+		 unsigned int needed)
 {
 	bool kick;
 	int err;
 
 	scoped_guard(spinlock_irqsave, &queue->lock) {
+		if (queue->vq->num_free < needed)
+			return -ENOSPC;
 		err = virtqueue_add_sgs(queue->vq, sgs, nr_out, 1, token, GFP_ATOMIC);
 		kick = !err && virtqueue_kick_prepare(queue->vq);
 	}
@@ -148,15 +174,15 @@ static void spin_for_reply(struct queue *queue, struct message *message)
  */
 static void poll_for_reply(struct queue *queue, struct message *message)
 {
-	unsigned int respite = 0;
+	unsigned int backoff = 0;
 
-	if (atomic_dec_if_positive(&queue->abstaining) >= 0)
+	if (atomic_dec_if_positive(&queue->to_skip) >= 0)
 		return;
 	spin_for_reply(queue, message);
 	if (!completion_done(&message->done))
-		respite = min(2 * READ_ONCE(queue->respite) + 1, MAX_RESPITE);
-	WRITE_ONCE(queue->respite, respite);
-	atomic_set(&queue->abstaining, respite);
+		backoff = min(2 * READ_ONCE(queue->backoff) + 1, MAX_BACKOFF);
+	WRITE_ONCE(queue->backoff, backoff);
+	atomic_set(&queue->to_skip, backoff);
 }
 
 static void notices_arrived(struct virtqueue *vq)
@@ -164,8 +190,11 @@ static void notices_arrived(struct virtqueue *vq)
 	struct dpc_notice_buffer *buffer;
 	unsigned int len;
 
-	while ((buffer = take_used(&queues[NOTICES], &len)))
-		dpc_notify(buffer, len);
+	while ((buffer = take_used(&queues[NOTICES], &len))) {
+		buffer->count = (len - sizeof(buffer->notice)) / sizeof(u32);
+		trace_dpc_notice(&buffer->notice, buffer->count);
+		dpc_notify(buffer);
+	}
 }
 
 /* Gives the directory a buffer for its next notice. */
@@ -174,7 +203,7 @@ void dpc_listen(struct dpc_notice_buffer *buffer)
 	struct scatterlist sg, *sgs = &sg;
 
 	sg_init_one(&sg, &buffer->notice, sizeof(buffer->notice) + sizeof(buffer->frames));
-	WARN_ON_ONCE(offer(&queues[NOTICES], &sgs, 0, buffer));
+	WARN_ON_ONCE(offer(&queues[NOTICES], &sgs, 0, buffer, 1));
 }
 
 static size_t arguments_len(const struct dpc_request *request)
@@ -185,6 +214,8 @@ static size_t arguments_len(const struct dpc_request *request)
 static int exchange(struct queue *queue, struct message *message,
 		    const struct dpc_request *request)
 {
+	/* Write-outs always leave room for the urgent message. */
+	unsigned int needed = request->class == DPC_WRITE_OUT ? 2 * DESCRIPTORS : DESCRIPTORS;
 	struct scatterlist out, in, *sgs[] = { &out, &in };
 	struct fuse_out_header *reply;
 	u8 *end = message->data;
@@ -212,10 +243,12 @@ static int exchange(struct queue *queue, struct message *message,
 
 	sg_init_one(&out, &message->header, message->header.len);
 	sg_init_one(&in, reply, sizeof(*reply) + request->out.iov_len);
+	trace_dpc_request(request, message->header.len);
 	wait_event(queue->room,
-		   (err = offer(queue, sgs, 1, message)) != -ENOSPC || dpc_is_cut_off());
+		   (err = offer(queue, sgs, 1, message, needed)) != -ENOSPC || dpc_is_cut_off());
 	/* A worker leaves the CPU to the programs that it works ahead of. */
-	if (!err && dpc_config.policy & DPC_POLICY_POLL && (request->urgent || !current_work()))
+	if (!err && dpc_config.policy & DPC_POLICY_POLL &&
+	    (request->class != DPC_NORMAL || !current_work()))
 		poll_for_reply(queue, message);
 	if (err || !await_reply(message))
 		return -EIO;
@@ -227,23 +260,11 @@ static int exchange(struct queue *queue, struct message *message,
 	return len;
 }
 
-/* Returns the length of the reply, or an error. */
-int dpc_send(const struct dpc_request *request)
+static int send_normal(const struct dpc_request *request, size_t size)
 {
-	size_t size = ALIGN(arguments_len(request), 8) + sizeof(struct fuse_out_header) +
-		      request->out.iov_len;
 	struct message *message;
 	int ret;
 
-	if (request->urgent) {
-		if (WARN_ON_ONCE(size > URGENT_DATA))
-			return -E2BIG;
-		guard(mutex)(&urgent_lock);
-		return exchange(&queues[URGENT], urgent_message, request);
-	}
-
-	if (dpc_is_cut_off())
-		return -EIO;
 	message = kmalloc(struct_size(message, data, size), GFP_KERNEL | __GFP_NOWARN);
 	if (!message)
 		return -ENOMEM;
@@ -253,13 +274,50 @@ int dpc_send(const struct dpc_request *request)
 	return ret;
 }
 
+static int send_urgent(const struct dpc_request *request)
+{
+	guard(mutex)(&urgent_lock);
+	return exchange(&queues[URGENT], urgent_message, request);
+}
+
+static int send_write_out(const struct dpc_request *request)
+{
+	struct message *message = mempool_alloc(&write_out_messages, GFP_NOIO);
+	int ret = exchange(&queues[URGENT], message, request);
+
+	if (!dpc_is_cut_off())
+		mempool_free(message, &write_out_messages);
+	return ret;
+}
+
+/* Returns the length of the reply, or an error. */
+int dpc_send(const struct dpc_request *request)
+{
+	size_t size = ALIGN(arguments_len(request), 8) + sizeof(struct fuse_out_header) +
+		      request->out.iov_len;
+	int ret;
+
+	if (dpc_is_cut_off())
+		return -EIO;
+	if (request->class == DPC_NORMAL)
+		ret = send_normal(request, size);
+	else if (WARN_ON_ONCE(size > URGENT_DATA))
+		ret = -E2BIG;
+	else if (request->class == DPC_URGENT)
+		ret = send_urgent(request);
+	else
+		ret = send_write_out(request);
+	trace_dpc_reply(request, ret);
+	return ret;
+}
+
 /* Sends EVICT, RELEASE or BUSY, which fail only if we have lost track. */
 void dpc_send_batch(u32 opcode, u32 *frames, unsigned int count)
 {
 	struct dpc_request request = {
 		.opcode = opcode,
 		.in = { DPC_BATCH(frames, count) },
-		.urgent = true,
+		.class = DPC_URGENT,
 	};
 	int err = count ? dpc_send(&request) : 0;
 
@@ -304,7 +362,9 @@ static int dpc_probe(struct virtio_device *vdev)
 		return -ENOMEM;
 	dpc_frames_init();
 	err = dpc_owner_init() ?: dpc_local_init() ?: dpc_remote_init(&vdev->dev) ?:
-	      dpc_stream_init() ?: dpc_sample_init();
+	      dpc_stream_init() ?: dpc_sample_init() ?: dpc_notify_init() ?:
+	      mempool_init_kmalloc_pool(&write_out_messages, 1,
+					struct_size(message, data, URGENT_DATA));
 	if (err)
 		return err;
 

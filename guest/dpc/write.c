@@ -26,10 +26,11 @@ struct write {
 	bool relaxed;
 	/* It is long, or goes on where the last write to this open file ended. */
 	bool sequential;
-	/* How much of it the file's streams know. */
+	/* Up to this position, it has been added to the file's streams. */
 	loff_t noted;
 };
 
+/* Adds what a sequential write has done so far to the file's streams, as dirty. */
 static void note_stream(struct write *w)
 {
 	if (w->sequential && w->pos > w->noted) {
@@ -47,6 +48,10 @@ static int lock_size(struct write *w)
 	return err;
 }
 
+/*
+ * Grows the file to @size, unless that is zero, and then unlocks the size if asked
+ * to. An open lease does both with no request.
+ */
 static int extend(struct write *w, loff_t size, bool unlock)
 {
 	struct dpc_extend_in arg = { .size = size, .unlock = unlock };
@@ -55,7 +60,7 @@ static int extend(struct write *w, loff_t size, bool unlock)
 	if ((!size || dpc_lease_advance(w->inode, w->pos, size)) &&
 	    (!unlock || dpc_lease_unlock(w->inode)))
 		return 0;
-	return dpc_call(w->inode, DPC_OP_EXTEND, .in = { DPC_ARG(arg) }, .urgent = true);
+	return dpc_call(w->inode, DPC_OP_EXTEND, .in = { DPC_ARG(arg) }, .class = DPC_URGENT);
 }
 
 /* Returns how many bytes of the user's buffer it could read. The last page is padded. */
@@ -102,13 +107,19 @@ static int publish(struct write *w, u32 *frames, size_t len)
 	return ret < 0 ? ret : taken;
 }
 
-/* Of @len bytes for fresh frames, those that leave none of the file's own behind in a page. */
+/*
+ * How many of the next @len bytes may go to fresh frames. A last page that they
+ * fill only in part may not, if the file goes on: its old bytes would be lost.
+ */
 static size_t trim(struct write *w, size_t len)
 {
 	return w->pos + len < i_size_read(w->inode) ? len & PAGE_MASK : len;
 }
 
-/* Returns the bytes written, which are none without a lease for them. */
+/*
+ * Writes up to @len bytes to the lease's frames, and first asks for a lease if this
+ * is a stream. Returns the bytes written, which are none if there is no lease.
+ */
 static size_t write_leased(struct write *w, size_t len)
 {
 	const u32 *frames = NULL;
@@ -130,7 +141,11 @@ static size_t write_leased(struct write *w, size_t len)
 	return len;
 }
 
-/* Returns the bytes written, which are none if the first page must be fetched. */
+/*
+ * Writes uncached pages to frames of our own, without reading them. Returns the
+ * bytes written. Those are none if a peer has the first page, or if the write
+ * covers too little of it: the caller must then fetch it.
+ */
 static ssize_t write_fresh(struct write *w)
 {
 	struct address_space *mapping = w->inode->i_mapping;
@@ -184,7 +199,7 @@ static ssize_t write_cached(struct write *w, struct folio *folio)
 	ret = copy_page_from_iter_atomic(&folio->page, offset, len, w->from);
 	if (!ret)
 		goto unlock;
-	/* Before write-back can see the page, or it would stop at the old end. */
+	/* The file grows before the page is dirty, since write-back stops at the size. */
 	if (w->size_locked && w->pos + ret > i_size_read(w->inode))
 		ret = extend(w, w->pos + ret, !iov_iter_count(w->from)) ?: ret;
 	folio_mark_dirty(folio);
@@ -200,9 +215,9 @@ unlock:
 }
 
 /*
- * A stream of patches would only go from one merge to the next. It takes a lease,
- * or maps the pages that peers have, and so makes fewer requests and copies. If it
- * can have neither, it goes back to patches.
+ * Writes a long stream in relaxed mode without patches, which would only fill up
+ * and be merged again and again. It takes a lease, or maps the pages that peers
+ * have. If it can do neither, the stream goes back to patches.
  */
 static ssize_t write_in_place(struct write *w)
 {
@@ -216,6 +231,7 @@ static ssize_t write_in_place(struct write *w)
 	return min(ret, 0);
 }
 
+/* One step in relaxed mode. Returns -EEXIST if the bytes belong in the cached page. */
 static ssize_t write_relaxed(struct write *w)
 {
 	struct dpc_inode *di = DPC_I(w->inode);
@@ -226,6 +242,7 @@ static ssize_t write_relaxed(struct write *w)
 	return dpc_patch(w->inode, w->pos, w->from);
 }
 
+/* Whether a peer probably has the page, since peers had all of the file's last miss. */
 static bool expects_peers_page(struct write *w)
 {
 	struct dpc_inode *di = DPC_I(w->inode);
@@ -234,7 +251,10 @@ static bool expects_peers_page(struct write *w)
 	       w->pos < i_size_read(w->inode);
 }
 
-/* Writes some bytes, or does something that brings that closer. */
+/*
+ * Writes some bytes at the position, and returns how many. Zero means that it has
+ * only prepared for that, as by fetching the page, and must be called again.
+ */
 static ssize_t write_step(struct write *w)
 {
 	size_t span = offset_in_page(w->pos) + iov_iter_count(w->from);
@@ -246,16 +266,23 @@ static ssize_t write_step(struct write *w)
 		return ret;
 	folio = __filemap_get_folio(w->inode->i_mapping, index, FGP_ACCESSED, 0);
 	if (!IS_ERR(folio)) {
-		if (dpc_may_dirty(folio))
+		ret = dpc_check_space(w->inode);
+		if (!ret && dpc_may_dirty(folio))
 			return write_cached(w, folio);
 		folio_put(folio);
-		return dpc_claim(w->inode, index, PFN_UP(span));
+		return ret ?: dpc_claim(w->inode, index, PFN_UP(span));
 	}
-	/* The page has just gone. A fresh run could cover older patches. */
+	/*
+	 * In relaxed mode the page was cached a moment ago, so start again. Fresh
+	 * frames will not do: older patches of those pages would be merged over them.
+	 */
 	if (w->relaxed && dpc_may_patch(w->inode))
 		return 0;
 
-	/* Fresh frames would be filled in vain. If no peer has this page, the hint is gone. */
+	/*
+	 * Ask for a peer's page before filling fresh frames that would be refused.
+	 * If there is none, the miss clears the hint, and the next step fills them.
+	 */
 	if (expects_peers_page(w))
 		return min(dpc_fetch(w->inode, index, 0), 0);
 	ret = PAGE_ALIGNED(w->pos) ? write_fresh(w) : 0;
@@ -281,7 +308,10 @@ static ssize_t write_locked(struct kiocb *iocb, struct write *w)
 	w->sequential = dpc_uses(DPC_TRACKING) &&
 			(iov_iter_count(w->from) >= LONG_WRITE ||
 			 (iocb->ki_pos && iocb->ki_pos == (long)iocb->ki_filp->private_data));
-	/* A try that fails costs requests, so there is only one in each MiB. */
+	/*
+	 * Wide writes try to do without patches. A try that fails costs requests, so
+	 * it is made only by a write that crosses a MiB boundary.
+	 */
 	if (w->relaxed && iov_iter_count(w->from) >= WIDE_WRITE &&
 	    (iocb->ki_pos ^ (iocb->ki_pos + iov_iter_count(w->from))) >= LONG_WRITE)
 		DPC_I(w->inode)->in_place = true;

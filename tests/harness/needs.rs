@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::Command;
 
 use cxlpod_vmm::Kvm;
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 
 #[derive(Clone, Copy)]
 pub enum Need {
@@ -43,7 +43,7 @@ impl Need {
         if !is_there {
             let test = std::thread::current();
             let test = test.name().unwrap();
-            writeln!(Patient::stderr(), "\nSKIPPED {test}: it needs {what}").unwrap();
+            writeln!(Blocking::stderr(), "\nSKIPPED {test}: it needs {what}").unwrap();
         }
         !is_there
     }

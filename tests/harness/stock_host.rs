@@ -10,7 +10,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 use cxlpod_images::Qemu;
-use cxlpod_vmm::stdio::Patient;
+use cxlpod_vmm::stdio::Blocking;
 
 use super::{Process, Sandbox, programs};
 
@@ -63,7 +63,7 @@ pub fn run(kernel: Kernel, script: &str) -> String {
     let mut machine = Process::start_within(batched(&mut qemu), DEADLINE);
     let mut output = String::new();
     while let Some(line) = machine.next_line() {
-        writeln!(Patient::stderr(), "stock host: {line}").unwrap();
+        writeln!(Blocking::stderr(), "stock host: {line}").unwrap();
         output += &(line + "\n");
     }
     let (machine, console) = (machine.finish(), fs::read(work.join("console")));
@@ -89,7 +89,7 @@ fn install(kernel: Kernel) -> PathBuf {
     let kept = programs::kept(&format!("stock-host-{name}"));
     let system = kept.join(format!("{:x}", inputs.finish()));
     if !system.exists() {
-        writeln!(Patient::stderr(), "\nInstalling the stock host, once.").unwrap();
+        writeln!(Blocking::stderr(), "\nInstalling the stock host, once.").unwrap();
         fs::create_dir_all(&kept)
             .and_then(|()| fs::remove_dir_all(&kept))
             .unwrap();

@@ -79,7 +79,7 @@ pub fn set_up(node: &Node) -> Result<(), Failure> {
 fn mount_dpc(module: io::Result<File>, timeout: u32) -> io::Result<()> {
     // The module does taint the kernel. Saying so first keeps a warning out of the log.
     tune("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE);
-    let options = CString::new(format!("patience={timeout}"))?;
+    let options = CString::new(format!("timeout={timeout}"))?;
     rustix::system::finit_module(module?, &options, 0).during("insert its module")?;
     mount("dpc", DPC, "dpc", c"")
 }
@@ -158,6 +158,12 @@ pub fn shut_down() -> io::Result<()> {
     while waitid(WaitId::All, any).is_ok() {
         std::thread::yield_now();
     }
-    let synced = STORE.get().map_or(Ok(()), rustix::fs::syncfs);
+    let sync = || STORE.get().map_or(Ok(()), rustix::fs::syncfs);
+    // The first call also reports write-backs that failed long ago. The plain client has dropped
+    // those pages, but DPC's server still has them, and knows which are left at the end.
+    let synced = match sync() {
+        Err(_) if has_dpc_device()? => sync(),
+        synced => synced,
+    };
     synced.during("write dirty data to the store")
 }
