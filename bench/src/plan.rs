@@ -1,5 +1,6 @@
 //! A run of the benchmark: which trials it has, and in what order.
 
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use cxlpod_vmm::stdio::say;
@@ -110,8 +111,11 @@ impl Bench {
                 .map(|(what, why)| results.skip(what, why));
             skipped.is_none()
         });
-        if trials.iter().any(|trial| trial.modelled) {
-            results.set_store_model(system::describe_disk(self.options.pod.clone()));
+        let modelled = trials.iter().filter(|trial| trial.modelled);
+        let disks = modelled.map(|trial| system::describe_disk(&trial.pod(&self.options)));
+        let disks = Vec::from_iter(disks.collect::<BTreeSet<_>>());
+        if !disks.is_empty() {
+            results.set_store_model(disks.join(", or "));
         }
         let wants_qemu = trials.iter().any(|trial| trial.system == System::Qemu);
         let virtiofsd = tools::VIRTIOFSD.find().filter(|_| wants_qemu);

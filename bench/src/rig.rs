@@ -193,7 +193,7 @@ pub(crate) fn memory_of(process: u32) -> std::io::Result<u64> {
 }
 
 /// The number that ends each line.
-fn numbers(text: &str) -> Option<Vec<f64>> {
+pub(crate) fn numbers(text: &str) -> Option<Vec<f64>> {
     text.lines()
         .map(|line| line.rsplit(' ').next()?.parse().ok())
         .collect()

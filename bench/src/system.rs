@@ -168,9 +168,8 @@ pub(crate) fn model_disk(config: &mut PodConfig) {
     }
 }
 
-/// The disk that [`model_disk`] would give this pod, for the results.
-pub(crate) fn describe_disk(mut config: PodConfig) -> String {
-    model_disk(&mut config);
+/// The pod's modelled disk, for the results.
+pub(crate) fn describe_disk(config: &PodConfig) -> String {
     let latency = config.store_latency.map(|it| format!("{it:?} an access"));
     let bandwidth = (config.store_bandwidth).map(|it| format!("{} MB/s", it as f64 / 1e6));
     Vec::from_iter(latency.into_iter().chain(bandwidth)).join(" and ")

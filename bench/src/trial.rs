@@ -30,6 +30,8 @@ pub enum Suite {
     Migration,
     /// The pool and the expander, against local RAM.
     Cxl,
+    /// Cached requests, while other files keep a slow store busy.
+    Contention,
 }
 
 impl Suite {
@@ -43,7 +45,13 @@ impl Suite {
     ];
 
     /// Those that run only when they are named.
-    pub const NAMED: [Self; 4] = [Self::Stream, Self::Migration, Self::Cxl, Self::ObjectCache];
+    pub const NAMED: [Self; 5] = [
+        Self::Stream,
+        Self::Migration,
+        Self::Cxl,
+        Self::Contention,
+        Self::ObjectCache,
+    ];
 }
 
 impl fmt::Display for Suite {

@@ -1,8 +1,8 @@
-//! The headlines of the `stream`, `migration` and `cxl` suites.
+//! The headlines of the `stream`, `migration`, `contention` and `cxl` suites.
 
 use super::Key;
 use super::ratios::{SHARE, SPEED, Sheet, key};
-use crate::suites::{cxl, migration, stream};
+use crate::suites::{contention, cxl, migration, stream};
 use crate::system::{System, Variant};
 use crate::trial::Suite;
 
@@ -93,6 +93,15 @@ impl Sheet<'_> {
                 [0.0, 1.03],
             );
         }
+    }
+
+    pub(super) fn contention(&mut self) {
+        let keys = [contention::BUSY, contention::IDLE].map(|case| Key {
+            modelled: true,
+            ..key(Suite::Contention, case, "latency")
+        });
+        let label = "Cached request beside a busy, modelled store, against an idle pod";
+        self.time_ratio(label, keys, 1.5);
     }
 
     pub(super) fn cxl(&mut self) {

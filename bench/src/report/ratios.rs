@@ -347,6 +347,7 @@ impl Results {
         sheet.streams();
         sheet.migration();
         sheet.cxl();
+        sheet.contention();
         sheet.object_cache();
         sheet.own();
         sheet.1

@@ -2,6 +2,7 @@
 
 pub(crate) mod apps;
 pub(crate) mod boot;
+pub(crate) mod contention;
 pub(crate) mod cxl;
 pub(crate) mod directory;
 pub(crate) mod fio;
@@ -30,6 +31,7 @@ impl Suite {
             Self::Memory => memory::fill(data),
             Self::Stream => stream::fill(data),
             Self::Migration => migration::fill(data),
+            Self::Contention => contention::fill(data),
             Self::Boot | Self::Directory | Self::ObjectCache | Self::Own | Self::Cxl => Ok(()),
         }
     }
@@ -45,6 +47,7 @@ impl Suite {
             Self::Own => own::measure(stage),
             Self::Stream => stream::measure(stage),
             Self::Migration => migration::measure(stage),
+            Self::Contention => contention::measure(stage),
             Self::Cxl => cxl::measure(stage),
         }
     }
@@ -62,7 +65,10 @@ impl Suite {
                 pod.record_trace = (system == System::STRONG).then(|| "/dev/null".into());
             }
             Self::Cxl => (pod.pool, pod.expander) = (Some(256 * MIB), Some(256 * MIB)),
-            Self::Memory | Self::Directory | Self::ObjectCache | Self::Own => {}
+            Self::Contention if !system::has_disk_model(pod) => {
+                pod.store_bandwidth = Some(contention::BANDWIDTH);
+            }
+            Self::Contention | Self::Memory | Self::Directory | Self::ObjectCache | Self::Own => {}
         }
         // It would take all the RAM that these two are about.
         pod.pin &= !matches!(self, Self::Boot | Self::Memory);
@@ -74,6 +80,7 @@ impl Suite {
         const VMMS: &[System] = &[System::STRONG, System::PER_NODE, System::Qemu];
         const ALL: &[System] = &System::ALL;
         let pod = &options.pod;
+        let has_own_disk = system::has_disk_model(pod);
         // How many nodes, whether the store is modelled, and which systems.
         let groups: &[(&[usize], bool, &[System])] = match (self, options.quick) {
             (Self::Micro, false) => &[(&[2], false, ALL), (&[2], true, ALL)],
@@ -91,6 +98,7 @@ impl Suite {
             (Self::Stream, true) => &[(&[2], false, &stream::SYSTEMS)],
             (Self::Migration, _) => &[(&[4], false, &migration::SYSTEMS)],
             (Self::Cxl, _) => &[(&[1], false, &[System::STRONG, System::Qemu])],
+            (Self::Contention, _) => &[(&[2], !has_own_disk, PAIR)],
             (Self::ObjectCache, _) => &[],
             (Self::Own, _) => &[
                 (&[pod.nodes], false, &ALL[..4]),
@@ -99,7 +107,6 @@ impl Suite {
         };
         let mut trials = Vec::new();
         // With a disk of the user's, what would run on the plain store runs on that, and no more.
-        let has_own_disk = system::has_disk_model(pod);
         for &(counts, modelled, usual) in groups.iter().filter(|it| !(has_own_disk && it.1)) {
             let modelled = modelled || has_own_disk && self != Self::Directory;
             let chosen = options

@@ -2,6 +2,7 @@
 
 mod apps;
 mod caches;
+mod contention;
 mod memory;
 mod micro;
 mod policies;
@@ -36,6 +37,8 @@ pub fn run(arguments: &[String]) -> io::Result<()> {
         ["evict", file] => Vec::from_iter(caches::evict(file.as_ref())?),
         ["scan", file] => vec![micro::scan(file)?],
         ["random-reads", first, second] => micro::random_reads([first, second])?.into(),
+        ["first-reads", folder] => contention::first_reads(folder, None)?,
+        ["first-reads", folder, cold] => contention::first_reads(folder, Some(cold))?,
         ["write-hits", how, file] => micro::write_hits(how, file)?.into(),
         ["names", how, file] => micro::names(how, file)?.into(),
         ["overwrite", file] => vec![micro::overwrite(file)?],
