@@ -73,15 +73,19 @@ fn with_dirty_local_a_full_store_fails_a_peers_read_and_a_power_cut_costs_no_pat
 fn a_slow_store_fences_nobody_and_delays_only_the_files_that_wait_for_it() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("store/other"), "data").unwrap();
-    let pod = sandbox.up("--nodes 2 --store-latency 9s --fence-after 6");
-    // There are more dirty files than a node has buffers for notices.
+    let pod = sandbox.up("--nodes 2 --store-bandwidth 1M --fence-after 6");
+    // Four write-backs take the store for 16 s. Behind them wait more files than a node has buffers
+    // for notices.
     let script = r#"cd /sys/kernel/tracing; [ -e trace ] || mount -t tracefs none "$PWD"; cd .
         echo 1 > events/dpc/enable
+        for file in a b c d; do dd if=/dev/zero of=/dpc/$file bs=4M count=1 conv=fsync status=none & done
+        until [ $(grep -c 'dpc_request: WRITE_BACK' trace) = 4 ]; do sleep 0.1; done
         exec perl -e '$| = 1; open O, "/dpc/other"; sub seen { open my $t, "trace"; grep /$_[0]/, <$t> }
             for (1..40) { open $f[$_], ">/dpc/$_"; syswrite $f[$_], "x" x 4096 }
-            print "dirty\n"; select undef, undef, undef, 0.1 until seen("dpc_request: WRITE_BACK") >= 40;
+            print "dirty\n"; select undef, undef, undef, 0.1 until seen("dpc_request: WRITE_BACK") >= 44;
             print "writing\n"; <STDIN>;
-            print 0 + seen($_), "\n" for "dpc_notice: SYNC", "dpc_notice: TRUNCATE", "dpc_reply: WRITE_BACK"; <STDIN>'"#;
+            print 0 + seen($_), "\n" for "dpc_notice: SYNC", "dpc_notice: TRUNCATE", "dpc_reply: WRITE_BACK";
+            <STDIN>; $? and die while wait > 0'"#;
     let mut writer = pod.start("--on 0", script);
     assert_eq!(writer.line(), "dirty");
     // Seeking to data has every node write the file back.
@@ -91,7 +95,9 @@ fn a_slow_store_fences_nobody_and_delays_only_the_files_that_wait_for_it() {
     assert_eq!(writer.line(), "writing");
     pod.exec("--on 1", "truncate -s 2 /dpc/other");
     writer = writer.typing("\n");
-    assert_eq!([(); 3].map(|()| writer.line()), ["40", "1", "0"]);
+    let [syncs, truncations, written] = [(); 3].map(|()| writer.line().parse::<u32>().unwrap());
+    assert_eq!((syncs, truncations), (40, 1));
+    assert!(written <= 4, "the truncation has waited for {written} write-backs");
 
     seekers.finish().assert_clean();
     writer.finish().assert_clean();

@@ -41,16 +41,21 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
             sums[0] += rig.workload::<1>(1, &format!("first-reads {folder}"))?[0];
             continue;
         }
-        // The store needs four seconds for what node 0 writes, and node 1 reads for three at most.
-        let bytes = 4 * stage
+        // Two writers leave no gap, and each takes the store for a second at a time.
+        let bytes = stage
             .pod
             .store_bandwidth
             .unwrap_or(BANDWIDTH)
             .min(8 * BANDWIDTH);
         let script = format!(
-            "if [ $CXLPOD_NODE = 1 ]; then cxlpod barrier; exec {reads} {COLD}; fi
-             exec 3> {WRITTEN}; head -c {bytes} /dev/zero >&3 &
-             cxlpod barrier; wait $!; sync {WRITTEN}; rm {WRITTEN}"
+            "if [ $CXLPOD_NODE = 1 ]; then {reads} {COLD}; exec cxlpod barrier; fi
+             for writer in 0 1; do
+                 until [ -e /tmp/stop ]; do
+                     dd if=/dev/zero of={WRITTEN}$writer bs={bytes} count=1 conv=notrunc,fsync status=none
+                 done &
+             done
+             until [ -s {WRITTEN}1 ]; do sleep 0.1; done
+             cxlpod barrier; cxlpod barrier; touch /tmp/stop; wait; rm /tmp/stop {WRITTEN}?"
         );
         let text = rig.sh_on(0..2, &script)?;
         let numbers = numbers(&text).filter(|numbers| numbers.len() == 2);

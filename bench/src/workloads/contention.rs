@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -27,11 +28,14 @@ fn median_read<'a>(pages: impl Iterator<Item = (&'a File, u64)>) -> io::Result<f
     median.ok_or_else(|| io::Error::other("there is nothing to read"))
 }
 
-/// The first read of each file in a folder. With a `cold` file, a second thread reads scattered
-/// pages of that meanwhile, and its time comes second.
+/// The first read of each file in a folder. With a `cold` file, it begins at a barrier. A second
+/// thread then reads scattered pages of that file meanwhile, and its time comes second.
 pub fn first_reads(folder: &str, cold: Option<&str>) -> io::Result<Vec<f64>> {
     let files = fs::read_dir(folder)?.map(|entry| File::open(entry?.path()));
     let files = files.collect::<io::Result<Vec<_>>>()?;
+    if cold.is_some() && !Command::new("cxlpod").arg("barrier").status()?.success() {
+        return Err(io::Error::other("the barrier has failed"));
+    }
     let read_cold = |path| {
         let file = File::open(path)?;
         let pages = file.metadata()?.len() / PAGE as u64;

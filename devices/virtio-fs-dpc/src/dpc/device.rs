@@ -83,7 +83,8 @@ impl Device {
         };
         let (opcode, file) = (request.header.opcode, FileId(request.inode().0));
         let decoded = (opcode >= op::MOUNT).then(|| {
-            tracing::debug!(request = %op::name(opcode), file = file.0);
+            let (node, name) = (self.node.index(), op::name(opcode));
+            tracing::debug!(node, request = %format_args!("OP_{name}"), file = file.0);
             Request::decode(opcode, &request.rest(MAX_ARGUMENTS)?)
         });
         let decoded = match decoded.transpose() {

@@ -12,7 +12,7 @@ use cxlpod_directory::{FileId, Frame, NodeId};
 use cxlpod_memory::{PodMemory, Windows};
 use cxlpod_server::{Errno, Nodes, Reply};
 use cxlpod_virtio::{Chain, Interrupt, Virtqueue};
-use cxlpod_wire::{MountIn, notice};
+use cxlpod_wire::{MountIn, notice, op};
 use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileMemory, VolatileSlice};
 use zerocopy::IntoBytes;
 
@@ -166,15 +166,11 @@ impl Dpc {
 pub(super) fn deliver(server: &mut Server, interrupts: &mut Vec<Interrupt>) {
     while let Some((Ticket { queue, chain, .. }, reply)) = server.next_reply() {
         server.nodes.answered += u64::from(!matches!(reply, Ok(Reply::Written(_))));
-        let write = |body| fuse::Request::parse(&chain).map_or(0, |request| request.reply(body));
         let written = match reply {
             Ok(Reply::Written(written)) => written,
-            Ok(Reply::Words(words)) => write(Ok(fuse::Reply::of(&words[..]))),
-            Ok(Reply::Lock(lock)) => write(Ok(fuse::Reply::of(&lock))),
-            Err(errno) => {
-                tracing::debug!(%errno, "refused");
-                write(Err(errno))
-            }
+            Ok(Reply::Words(words)) => write_reply(&chain, Ok(fuse::Reply::of(&words[..]))),
+            Ok(Reply::Lock(lock)) => write_reply(&chain, Ok(fuse::Reply::of(&lock))),
+            Err(errno) => write_reply(&chain, Err(errno)),
         };
         interrupts.extend(queue.complete_quietly(chain, written));
     }
@@ -186,7 +182,7 @@ pub(super) fn deliver(server: &mut Server, interrupts: &mut Vec<Interrupt>) {
             let (header, batch) = server.next_notice(node).unwrap_or_default();
             tracing::debug!(
                 node = node.index(),
-                notice = %notice::name(header.kind),
+                notice = %format_args!("NOTICE_{}", notice::name(header.kind)),
                 file = header.file,
                 frames = batch.len(),
             );
@@ -195,4 +191,15 @@ pub(super) fn deliver(server: &mut Server, interrupts: &mut Vec<Interrupt>) {
             interrupts.extend(queue.complete_quietly(chain, written as u32));
         }
     }
+}
+
+fn write_reply(chain: &Chain, body: Result<fuse::Reply, Errno>) -> u32 {
+    fuse::Request::parse(chain).map_or(0, |request| {
+        tracing::debug!(
+            reply = %format_args!("OP_{}", op::name(request.header.opcode)),
+            file = request.inode().0,
+            error = ?body.as_ref().err(),
+        );
+        request.reply(body)
+    })
 }
