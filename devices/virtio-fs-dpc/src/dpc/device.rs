@@ -157,9 +157,8 @@ impl VirtioDevice for Device {
                     {
                         let report = self.dpc.carry_out(&order);
                         self.is_in_store.store(false, Release);
-                        if polls {
-                            [urgent, requests].iter().for_each(|it| it.suppress_kicks());
-                        }
+                        // The node's next request follows the reply, and this thread will find it.
+                        [urgent, requests].iter().for_each(|it| it.suppress_kicks());
                         self.dpc.complete(order, report)
                     }
                     order => return self.dpc.backlog.add(order),
