@@ -97,7 +97,10 @@ fn a_slow_store_fences_nobody_and_delays_only_the_files_that_wait_for_it() {
     writer = writer.typing("\n");
     let [syncs, truncations, written] = [(); 3].map(|()| writer.line().parse::<u32>().unwrap());
     assert_eq!((syncs, truncations), (40, 1));
-    assert!(written <= 4, "the truncation has waited for {written} write-backs");
+    assert!(
+        written <= 4,
+        "the truncation has waited for {written} write-backs"
+    );
 
     seekers.finish().assert_clean();
     writer.finish().assert_clean();

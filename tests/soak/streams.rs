@@ -45,14 +45,14 @@ fn closed_files_hold_no_lease() {
     pod.down();
 }
 
-/// The file's 20 pages leave the rest of a block of 64 in a pool.
+/// The file's 20 pages leave the rest of a block of 64 in a free list.
 #[test]
-fn the_kernels_reclaim_empties_the_pools() {
+fn the_kernels_reclaim_empties_the_free_lists() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("store/file"), [0; 20 * 4096]).unwrap();
     let script = "cd /sys/kernel/tracing; echo 1 > events/vmscan/mm_shrink_slab_end/enable
         dd if=/dpc/file of=/dev/null bs=1M status=none; echo 2 > /proc/sys/vm/drop_caches
-        grep -q 'free_pooled.*return val [1-9]' trace || cat trace";
+        grep -q 'free_listed.*return val [1-9]' trace || cat trace";
     assert_eq!(sandbox.run("--nodes 1", script).text(), "");
 }
 
@@ -118,6 +118,22 @@ fn a_write_error_in_a_stream_fails_fsync_and_close_and_keeps_what_was_synced() {
 }
 
 /// An atomic allocation may take five eighths of `min`, which a CPU's list must not have taken.
+#[test]
+fn a_long_fsync_on_a_slow_store_delays_no_truncation_and_fences_nobody() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("store/other"), "data").unwrap();
+    // Node 1's own sync then waits for the rest of node 0's write-back.
+    let script = "exec 3< /dpc/other; cxlpod barrier
+        if [ $CXLPOD_NODE = 0 ]; then
+            dd if=/dev/zero of=/dpc/large bs=1M count=40 conv=fsync status=none; touch /dpc/synced
+        else
+            until [ $(stat -c %s /dpc/large 2> /dev/null || echo 0) = 41943040 ]; do sleep 1; done
+            truncate -s 2 /dpc/other; ls /dpc; sync /dpc/large
+        fi";
+    let run = sandbox.run("--nodes 2 --store-bandwidth 1M", script);
+    assert_eq!(run.lines_of(1), ["large", "other"]);
+}
+
 #[test]
 fn the_plain_client_writes_more_than_its_memory() {
     const BYTES: u64 = 512 * MIB;
