@@ -68,6 +68,7 @@ impl<N: Nodes> Server<N> {
     pub fn rejoin(&mut self, node: NodeId) -> bool {
         self.directory.evict_abandoned();
         self.catch_up();
+        self.fencing.forget(node);
         !self.calls.has_any(node) && self.directory.rejoin(node)
     }
 

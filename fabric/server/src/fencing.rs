@@ -31,6 +31,10 @@ impl Fencing {
         self.ages.remove(&(node, debt));
     }
 
+    pub fn forget(&mut self, node: NodeId) {
+        self.ages.retain(|debt, _| debt.0 != node);
+    }
+
     /// One long `write` keeps the size locked from its first page to its last.
     pub fn note_write(&mut self, node: NodeId, id: FileId) {
         if self.ages.contains_key(&(node, Debt::Size(id))) {

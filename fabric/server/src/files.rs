@@ -47,7 +47,10 @@ impl<N: Nodes> Server<N> {
     /// been deleted do not count.
     pub fn unwritten(&self) -> Vec<(FileId, Errno)> {
         let named = self.files.open.difference(&self.files.deleted);
-        let cause = |id| self.space.failure(id).or(self.patches.loss(id));
+        // Refused pages may have been cut from the file since, or be on their way once more.
+        let is_dirty = |id| self.directory.last_dirty(id).is_some() || self.write_backs.has_any(id);
+        let refusal = |id| self.space.failure(id).filter(|_| is_dirty(id));
+        let cause = |id| refusal(id).or(self.patches.loss(id));
         named.filter_map(|&id| Some((id, cause(id)?))).collect()
     }
 

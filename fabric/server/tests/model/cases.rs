@@ -298,10 +298,31 @@ fn other_files_are_refused_once_a_full_store_has_refused_a_sixteenth_of_a_node()
         assert_eq!(checks.map(|it| pod.reply(it)), [Some(Err(errno)), expected]);
 
         pod.wait(2, |_, _| {});
+        assert_eq!(pod.server.unwritten(), [(FileId(0), errno)]);
         pod.complete(Ok(0));
         assert_eq!((pod.orders.len(), pod.server.unwritten()), (0, vec![]));
         assert_eq!(pod.call(B, 1, Request::CheckSpace()), DONE);
     }
+}
+
+#[test]
+fn pages_that_were_refused_and_then_cut_off_are_not_missed() {
+    let mut pod = pod();
+    pod.write_back(0, 0..1);
+    pod.complete(Err(Errno::NOSPC));
+    pod.send(A, 0, Request::Truncate(0));
+    pod.complete(Ok(0));
+    assert_eq!(pod.server.unwritten(), []);
+}
+
+#[test]
+fn a_node_rejoins_with_no_debts() {
+    let mut pod = pod();
+    pod.send(B, 0, Request::Sync(SYNC_VISIBLE));
+    assert_eq!(pod.wait(3, |_, _| {})[A], Some(2000));
+    pod.server.fail(NodeId::new(A));
+    assert!(pod.server.rejoin(NodeId::new(A)));
+    assert_eq!(pod.wait(0, |_, _| {}), [None, None, Some(2000)]);
 }
 
 #[test]
