@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cxlpod_directory::{FileId, Frame, NodeId};
+use cxlpod_directory::{FileId, Frame, MAX_FILE_SIZE, NodeId};
 use cxlpod_server::*;
 use cxlpod_wire::{self as wire, *};
 
@@ -301,6 +301,8 @@ fn other_files_are_refused_once_a_full_store_has_refused_a_sixteenth_of_a_node()
         assert_eq!(pod.server.unwritten(), [(FileId(0), errno)]);
         pod.complete(Ok(0));
         assert_eq!((pod.orders.len(), pod.server.unwritten()), (0, vec![]));
+        pod.write_back(0, pages..pages + 1);
+        pod.complete(Err(errno));
         assert_eq!(pod.call(B, 1, Request::CheckSpace()), DONE);
     }
 }
@@ -411,4 +413,37 @@ fn a_page_is_one_vote_and_one_row_however_often_a_report_names_it() {
         ..
     } = pod.server.activity()[A];
     assert_eq!((pod.reply(recorded), sampled, sampled_local), (DONE, 6, 6));
+}
+
+#[test]
+fn a_fuse_request_is_an_order_that_writes_its_own_reply() {
+    let mut pod = pod();
+    pod.server.fuse_request((A, 0), NodeId::new(A), FileId(0));
+    pod.collect();
+    assert_eq!(pod.complete(Ok(120)), Io::Fuse);
+    assert_eq!(pod.reply((A, 0)), Some(Ok(Reply::Written(120))));
+}
+
+#[test]
+fn each_shared_page_of_a_run_has_its_own_bit() {
+    let mut pod = pod();
+    pod.send(A, 0, write(100, frames(A, 0..1)));
+    pod.send(A, 0, write(134, frames(A, 1..3)));
+    pod.send(B, 0, Request::Read(run(134, 2), Vec::new()));
+    let mut bits = [0; 32];
+    bits[1] = 0b100;
+    assert_eq!(pod.call(A, 0, Request::Shared(run(100, 35))), words(&bits));
+}
+
+#[test]
+fn the_largest_file_can_be_attached_and_no_larger_one() {
+    for (size, reply) in [
+        (MAX_FILE_SIZE, DONE),
+        (MAX_FILE_SIZE + 1, Some(Err(Errno::FBIG))),
+    ] {
+        let mut pod = pod();
+        let request = pod.send(A, 0, attach(0));
+        pod.complete(Ok(size));
+        assert_eq!(pod.reply(request), reply);
+    }
 }
