@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{MIB, Need, Process, Sandbox, Up, counter};
+use crate::harness::{MIB, Need, Sandbox, Up, counter};
 
 /// The requests and the store's writes for 32 MiB.
 fn write_stream(pod: &Up<'_>) -> [u64; 2] {
@@ -111,9 +111,9 @@ fn a_store_that_fills_up_in_a_stream_fails_fsync_and_close_and_keeps_what_was_sy
             truncate "/dpc/file", 8 << 20; close F;
         }'
         echo 3 > /proc/sys/vm/drop_caches; tr -cd a < /dpc/file | wc -c"#;
-    let run = Process::start(&mut sandbox.script("--nodes 1", script)).finish();
+    // The program has cut off what did not fit, so nothing is left to fail the run.
+    let run = sandbox.run("--nodes 1", script);
     let full = "No space left on device";
-    run.assert_fails(125, &[full]);
     assert_eq!(
         run.text(),
         format!("sync: {full}\nclose: {full}\n8388608\n")
