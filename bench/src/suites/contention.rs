@@ -14,7 +14,7 @@ pub const BANDWIDTH: u64 = 8_000_000;
 
 pub const IDLE: &str = "first read of a peer's page, on an idle pod";
 pub const BUSY: &str = "first read of a peer's page, while the store is busy";
-const UNCACHED: &str = "read of an uncached page, while the store is busy";
+const UNCACHED: &str = "mean read of an uncached page, while the store is busy";
 
 const COLD: &str = "/dpc/contention/cold";
 const WRITTEN: &str = "/dpc/contention/written";
