@@ -21,6 +21,7 @@ mod create;
 mod data;
 mod descriptors;
 mod disk;
+mod event;
 mod filter;
 mod host;
 mod identity;
@@ -47,6 +48,7 @@ pub use rustix::io::Errno;
 
 pub use attr::{Attr, Entry, Owner, SetAttr, SetTime};
 pub use data::{Counters, Region};
+pub use event::{Event, EventKind};
 pub use list::DirEntry;
 pub use lookup::Hold;
 pub use open::{FolderLock, OpenError};
@@ -84,6 +86,11 @@ pub enum Change<'a> {
     },
     /// An inode's attributes, extended attributes, data or listing changed.
     Inode(InodeId),
+    /// An inode's owner, mode or extended attributes changed, or a folder has moved. It comes with
+    /// an [`Inode`](Self::Inode).
+    Permissions(InodeId),
+    /// The same changes once more, for guests that watch files. It comes after the others.
+    Event(Event<'a>),
     /// An inode lost its last name. It takes space until every guest has forgotten it.
     Deleted(InodeId),
 }

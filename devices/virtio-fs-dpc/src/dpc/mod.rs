@@ -95,6 +95,7 @@ impl Dpc {
         match change {
             Change::Name { parent, name } => self.clock.note_change(parent, name),
             Change::Inode(inode) => self.clock.note_change(inode, b""),
+            Change::Permissions(_) | Change::Event(_) => {}
             Change::Deleted(inode) => self.with(|server| server.deleted(FileId(inode.0))),
         }
     }

@@ -149,6 +149,7 @@ fn the_observer_hears_of_every_change_and_may_use_the_store() {
         log.lock().unwrap().insert(match change {
             Change::Name { parent, name } => (parent, name.to_vec()),
             Change::Inode(id) => (id, Vec::new()),
+            Change::Permissions(_) | Change::Event(_) => return,
             Change::Deleted(id) => (id, b"/deleted".into()),
         });
     }));
