@@ -170,25 +170,34 @@ void dpc_report_removed(void)
 	dpc_remote_flush();
 }
 
-/* The kernel calls dpc_writepages() only for tagged pages. Errors go to the mapping. */
-void dpc_start_write_back(struct inode *inode)
+/*
+ * The kernel calls dpc_writepages() only for tagged pages. Errors go to the mapping.
+ * Returns the time of the last write that this takes in.
+ */
+u64 dpc_start_write_back(struct inode *inode)
 {
+	u64 written_at;
+
 	dpc_merge(inode);
+	/* Pairs with dpc_note_write(), which comes after the pages are dirty. */
+	written_at = smp_load_acquire(&DPC_I(inode)->cells.written_at);
 	filemap_fdatawrite(inode->i_mapping);
 	if (has_untagged(inode)) {
 		dpc_stream_clean(inode);
 		write_frames(inode->i_mapping, NULL, 0);
 	}
+	return written_at;
 }
 
 /* Hands the directory all that this node has written to a file. */
 int dpc_write_back(struct inode *inode)
 {
-	int err;
+	u64 written_at = dpc_start_write_back(inode);
+	int err = filemap_write_and_wait(inode->i_mapping);
 
-	dpc_start_write_back(inode);
-	err = filemap_write_and_wait(inode->i_mapping);
 	dpc_report_removed();
+	if (!err)
+		WRITE_ONCE(DPC_I(inode)->cells.clean_at, written_at);
 	return err;
 }
 

@@ -5,10 +5,10 @@
  * A node has one device and one mount, which last until it stops, so the state
  * of each part is static in its file.
  *
- * Lock order: i_rwsem, the directory's size lock, mmap_lock, patch_lock,
- * invalidate_lock, a folio lock, the urgent queue, spin locks. No request that
- * may wait for another node is sent with a folio locked, and the workers that
- * give frames up never wait for a folio or allocate memory.
+ * Lock order: i_rwsem, the pages of a write, the directory's size lock,
+ * mmap_lock, patch_lock, invalidate_lock, a folio lock, the urgent queue, spin
+ * locks. No request that may wait for another node is sent with a folio locked,
+ * and the workers that give frames up never wait for a folio or allocate memory.
  */
 #ifndef DPC_H
 #define DPC_H
@@ -75,6 +75,16 @@ struct dpc_inode {
 	struct mutex lock;
 	/* When the attributes were asked for, by the change clock. */
 	u64 attr_time;
+	/* The same for its permissions and, if it is a folder, for its place. */
+	u64 permissions_time;
+	/* Their DPC_ATTR flags, and the file's size and last write when they came. */
+	u32 attr_flags;
+	loff_t attr_size;
+	u64 attr_written_at;
+	/* When it last got an inotify watch, if the server sends its events. */
+	unsigned long watched_at;
+	/* The server's count of watches at which no peer had one for it. */
+	u64 unwatched_at;
 	/* Once attached, i_size is written by the server, and by us only under a lease. */
 	bool attached;
 	bool writer;
@@ -164,6 +174,7 @@ struct dpc_notice_buffer {
 int dpc_notify_init(void);
 void dpc_notify(struct dpc_notice_buffer *buffer);
 void dpc_notice_work(struct work_struct *work);
+void dpc_drop_deleted(struct inode *inode);
 void dpc_listen(struct dpc_notice_buffer *buffer);
 
 /* clock.c */
@@ -191,6 +202,11 @@ static inline unsigned int dpc_clock_slot(u64 nodeid, const unsigned char *name,
 	while (len--)
 		hash = (hash ^ *name++) * DPC_HASH_PRIME;
 	return hash % DPC_CLOCK_SLOTS;
+}
+
+static inline unsigned int dpc_permissions_slot(u64 nodeid)
+{
+	return dpc_clock_slot(nodeid, "/", 1);
 }
 
 /* Inline, since a path walk asks twice for each name. */
@@ -388,7 +404,7 @@ int dpc_check_space(struct inode *inode);
 bool dpc_is_unwritten(struct inode *inode);
 void dpc_note_untagged(struct inode *inode);
 void dpc_report_removed(void);
-void dpc_start_write_back(struct inode *inode);
+u64 dpc_start_write_back(struct inode *inode);
 int dpc_write_back(struct inode *inode);
 int dpc_sync(struct inode *inode, u32 level);
 
@@ -407,16 +423,60 @@ struct inode *dpc_iget(struct super_block *sb, u64 nodeid, const struct fuse_att
 		       u64 time);
 struct inode *dpc_ilookup(u64 nodeid);
 int dpc_refresh(struct inode *inode);
+int dpc_refresh_permissions(struct inode *inode);
 int dpc_attach(struct inode *inode, bool writer);
 int dpc_remove_privs(struct file *file);
-void dpc_stamp(struct inode *inode);
 int dpc_permission(struct mnt_idmap *idmap, struct inode *inode, int mask);
 int dpc_getattr(struct mnt_idmap *idmap, const struct path *path, struct kstat *stat,
 		u32 mask, unsigned int flags);
 int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *attr);
 
+/* times.c */
+
+void dpc_show_own_times(struct inode *inode);
+void dpc_note_write(struct inode *inode);
+int dpc_update_time(struct inode *inode, int flags);
+void dpc_touch(struct inode *inode, u32 event);
+
+/* Follows anything that may have moved the access time. */
+static inline void dpc_touch_after_read(struct inode *inode)
+{
+	if (READ_ONCE(DPC_I(inode)->cells.read_at))
+		dpc_touch(inode, 0);
+}
+
+/* acl.c */
+
+struct posix_acl *dpc_get_acl(struct inode *inode, int type, bool rcu);
+int dpc_set_acl(struct mnt_idmap *idmap, struct dentry *dentry, struct posix_acl *acl, int type);
+int dpc_store_acl(struct inode *inode, struct posix_acl *acl, int type);
+
+/* events.c */
+
+int dpc_events_init(void);
+int dpc_watch(struct inode *inode);
+void dpc_unwatch(struct inode *inode);
+void dpc_queue_events(struct dpc_notice_buffer *buffer);
+void dpc_report_events(const void *events, size_t len);
+
+/* futex.c */
+
+void dpc_futex_mapped(struct vm_area_struct *vma);
+void dpc_futex_unmapped(struct vm_area_struct *vma);
+
+/* moves.c */
+
+void dpc_follow_move(struct inode *dir);
+
+/* pids.c */
+
+void dpc_pids_start(void);
+bool dpc_pid_is_ours(u32 pid);
+bool dpc_pid_has_failed(u32 pid);
+
 /* dir.c */
 
+bool dpc_name_holds(struct dentry *dentry);
 extern const struct inode_operations dpc_dir_inode_operations;
 extern const struct file_operations dpc_dir_operations;
 extern const struct dentry_operations dpc_dentry_operations;
@@ -424,6 +484,8 @@ extern const struct dentry_operations dpc_dentry_operations;
 /* xattr.c */
 
 extern const struct xattr_handler *const dpc_xattr_handlers[];
+int dpc_getxattr(struct inode *inode, const char *name, void *value, size_t size);
+int dpc_setxattr(struct inode *inode, const char *name, const void *value, size_t size, int flags);
 ssize_t dpc_listxattr(struct dentry *dentry, char *list, size_t size);
 
 /* super.c */

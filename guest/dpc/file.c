@@ -3,6 +3,7 @@
 #include <linux/mm.h>
 #include <linux/fadvise.h>
 #include <linux/falloc.h>
+#include <linux/fsnotify_backend.h>
 #include <linux/splice.h>
 
 #include "dpc.h"
@@ -16,7 +17,7 @@ static int dpc_open(struct inode *inode, struct file *file)
 	int err = 0;
 
 	/* O_DIRECT takes the cached path, which is the coherent one. */
-	file->f_mode |= FMODE_CAN_ODIRECT;
+	file->f_mode |= FMODE_CAN_ODIRECT | FMODE_NOWAIT;
 	dpc_merge(inode);
 	/* A peer gets no lease from now on. Asking for the attributes, or attaching, ends one. */
 	xadd(&di->cells.users, 1);
@@ -33,10 +34,17 @@ static int dpc_open(struct inode *inode, struct file *file)
 /* So that the host has the data, and the program hears if it cannot. */
 static int dpc_flush(struct file *file, fl_owner_t id)
 {
+	struct inode *inode = file_inode(file);
+	u64 written_at;
+	int err;
+
 	if (!(file->f_mode & FMODE_WRITE))
 		return 0;
-	dpc_start_write_back(file_inode(file));
-	return file_write_and_wait(file);
+	written_at = dpc_start_write_back(inode);
+	err = file_write_and_wait(file);
+	if (!err)
+		WRITE_ONCE(DPC_I(inode)->cells.clean_at, written_at);
+	return err;
 }
 
 /* A mapping outlives the last close. */
@@ -51,6 +59,7 @@ static int dpc_release(struct inode *inode, struct file *file)
 			inode_unlock(inode);
 		}
 		dpc_start_write_back(inode);
+		dpc_touch(inode, FS_CLOSE_WRITE);
 	}
 	if (xadd(&di->cells.users, -1) == 1 && READ_ONCE(di->spares.count))
 		dpc_free_list_close(&di->spares);
@@ -78,6 +87,8 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 	ssize_t done = 0, ret;
 	bool missed = false;
 
+	if (flags & IOCB_NOWAIT && !xa_empty(&DPC_I(inode)->patches))
+		return -EAGAIN;
 	dpc_merge(inode);
 	iocb->ki_flags |= IOCB_NOIO;
 	do {
@@ -98,6 +109,7 @@ static ssize_t dpc_read_iter(struct kiocb *iocb, struct iov_iter *to)
 	} while (ret >= 0 && iov_iter_count(to) && iocb->ki_pos < i_size_read(inode));
 	iocb->ki_flags = flags;
 
+	dpc_touch_after_read(inode);
 	dpc_sample_call(inode, iocb->ki_pos - done, done, false);
 	return done ?: ret;
 }
@@ -143,7 +155,6 @@ static vm_fault_t dpc_map_pages(struct vm_fault *vmf, pgoff_t first, pgoff_t las
 	return filemap_map_pages(vmf, first, last);
 }
 
-/* The kernel dirties the folio before it unlocks it. */
 static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
 {
 	struct address_space *mapping = vmf->vma->vm_file->f_mapping;
@@ -158,15 +169,25 @@ static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
 	err = dpc_check_space(mapping->host);
 	if (err)
 		return vmf_error(err);
-	dpc_stamp(mapping->host);
 	folio_lock(folio);
-	if (folio->mapping == mapping)
-		return VM_FAULT_LOCKED;
-	folio_unlock(folio);
-	return VM_FAULT_NOPAGE;
+	if (folio->mapping != mapping) {
+		folio_unlock(folio);
+		return VM_FAULT_NOPAGE;
+	}
+	folio_mark_dirty(folio);
+	dpc_note_write(mapping->host);
+	dpc_touch(mapping->host, 0);
+	return VM_FAULT_LOCKED;
 }
 
-static const struct vm_operations_struct dpc_vm_operations = {
+static const struct vm_operations_struct private_operations = {
+	.fault = dpc_fault,
+	.map_pages = dpc_map_pages,
+};
+
+static const struct vm_operations_struct shared_operations = {
+	.open = dpc_futex_mapped,
+	.close = dpc_futex_unmapped,
 	.fault = dpc_fault,
 	.map_pages = dpc_map_pages,
 	.page_mkwrite = dpc_page_mkwrite,
@@ -174,9 +195,18 @@ static const struct vm_operations_struct dpc_vm_operations = {
 
 static int dpc_mmap(struct file *file, struct vm_area_struct *vma)
 {
-	vma->vm_ops = &dpc_vm_operations;
-	dpc_sample_mapping(file_inode(file));
-	return dpc_stop_patching(file_inode(file));
+	struct inode *inode = file_inode(file);
+	int err = dpc_stop_patching(inode);
+
+	if (err)
+		return err;
+	vma->vm_ops = vma->vm_flags & VM_MAYSHARE ? &shared_operations : &private_operations;
+	if (vma->vm_ops->open)
+		vma->vm_ops->open(vma);
+	dpc_sample_mapping(inode);
+	file_accessed(file);
+	dpc_touch_after_read(inode);
+	return 0;
 }
 
 static int dpc_fsync(struct file *file, loff_t start, loff_t end, int data_only)
@@ -213,7 +243,7 @@ static long dpc_fallocate(struct file *file, int mode, loff_t offset, loff_t len
 
 	inode_lock(inode);
 	err = dpc_merge(inode);
-	if (!err && !(mode & FALLOC_FL_KEEP_SIZE))
+	if (!err && !(mode & (FALLOC_FL_KEEP_SIZE | FALLOC_FL_COLLAPSE_RANGE)))
 		err = inode_newsize_ok(inode, offset + len);
 	err = err ?: dpc_remove_privs(file);
 	/* Dirty pages would fill the hole again, with zeros. */

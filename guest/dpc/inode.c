@@ -1,9 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Inodes and their attributes, which are cached until the change clock says otherwise. */
+#include <linux/fs.h>
 #include <linux/io.h>
+#include <linux/posix_acl.h>
 #include <linux/slab.h>
+#include <asm/syscall.h>
 
 #include "dpc.h"
+
+static void apply_permissions(struct inode *inode, const struct fuse_attr *attr)
+{
+	bool was_privileged = DPC_I(inode)->attr_flags & DPC_ATTR_PRIVILEGED;
+
+	inode->i_mode = attr->mode;
+	i_uid_write(inode, attr->uid);
+	i_gid_write(inode, attr->gid);
+	WRITE_ONCE(DPC_I(inode)->attr_flags, attr->flags);
+	if (is_sxid(attr->mode) || attr->flags & DPC_ATTR_PRIVILEGED)
+		inode->i_flags &= ~S_NOSEC;
+	if (was_privileged || attr->flags & DPC_ATTR_PRIVILEGED)
+		forget_all_cached_acls(inode);
+}
 
 /* Takes on attributes that were asked for at @time, unless it has newer ones. */
 static void apply(struct inode *inode, const struct fuse_attr *attr, u64 time)
@@ -15,29 +32,21 @@ static void apply(struct inode *inode, const struct fuse_attr *attr, u64 time)
 		return;
 
 	inode->i_ino = attr->ino;
-	inode->i_mode = attr->mode;
-	if (is_sxid(attr->mode))
-		inode->i_flags &= ~S_NOSEC;
-	i_uid_write(inode, attr->uid);
-	i_gid_write(inode, attr->gid);
+	apply_permissions(inode, attr);
 	set_nlink(inode, attr->nlink);
 	inode->i_blocks = attr->blocks;
+	di->attr_size = attr->size;
 	if (!di->attached)
 		i_size_write(inode, attr->size);
 	inode_set_atime(inode, attr->atime, attr->atimensec);
-	/* The store's times are those of the last write-back. */
-	if (!dpc_is_unwritten(inode)) {
-		inode_set_mtime(inode, attr->mtime, attr->mtimensec);
-		inode_set_ctime(inode, attr->ctime, attr->ctimensec);
-	}
+	inode_set_mtime(inode, attr->mtime, attr->mtimensec);
+	inode_set_ctime(inode, attr->ctime, attr->ctimensec);
+	dpc_show_own_times(inode);
 	/* Pairs with is_fresh(). */
 	smp_store_release(&di->attr_time, time);
-}
-
-/* Shows a write in this node's view of the times. Others see it after write-back. */
-void dpc_stamp(struct inode *inode)
-{
-	inode_set_mtime_to_ts(inode, inode_set_ctime_current(inode));
+	/* A folder that is known already may have moved. */
+	if (!S_ISDIR(attr->mode) || inode->i_state & I_NEW)
+		smp_store_release(&di->permissions_time, time); /* Pairs with may_trust(). */
 }
 
 static __always_inline bool is_fresh(struct inode *inode)
@@ -49,17 +58,28 @@ static __always_inline bool is_fresh(struct inode *inode)
 	return dpc_unchanged(dpc_clock_slot(di->nodeid, NULL, 0), time);
 }
 
+/* Whether its permissions hold, and if it is a folder, its place. */
+static __always_inline bool may_trust(struct inode *inode)
+{
+	struct dpc_inode *di = DPC_I(inode);
+	/* Pairs with apply() and dpc_permission(). */
+	u64 time = smp_load_acquire(&di->permissions_time);
+
+	return dpc_unchanged(dpc_permissions_slot(di->nodeid), time);
+}
+
 static noinline int ask_for_attributes(struct inode *inode)
 {
+	u64 written_at = READ_ONCE(DPC_I(inode)->cells.written_at), time = dpc_now();
 	struct fuse_getattr_in arg = {};
 	struct fuse_attr_out out;
-	u64 time = dpc_now();
 	int ret;
 
 	ret = dpc_call(inode, FUSE_GETATTR, .in = { DPC_ARG(arg) }, .out = DPC_ARG(out));
 	if (ret < 0)
 		return ret;
 	apply(inode, &out.attr, time);
+	WRITE_ONCE(DPC_I(inode)->attr_written_at, written_at);
 	return 0;
 }
 
@@ -68,12 +88,20 @@ int dpc_refresh(struct inode *inode)
 	return is_fresh(inode) ? 0 : ask_for_attributes(inode);
 }
 
-/* A peer may have set a set-id bit since the file was opened. Root need not clear those. */
+/* Writes and new names leave the owner, the mode and the ACLs as they are. */
+int dpc_refresh_permissions(struct inode *inode)
+{
+	struct dpc_inode *di = DPC_I(inode);
+	/* Pairs with apply(). */
+	u64 time = smp_load_acquire(&di->attr_time);
+
+	return dpc_unchanged(dpc_permissions_slot(di->nodeid), time) ? 0 : ask_for_attributes(inode);
+}
+
+/* A peer may have set a set-id bit, or a capability, since the file was opened. */
 int dpc_remove_privs(struct file *file)
 {
-	int err = has_capability_noaudit(current, CAP_FSETID) ? 0 : dpc_refresh(file_inode(file));
-
-	return err ?: file_remove_privs(file);
+	return dpc_refresh_permissions(file_inode(file)) ?: file_remove_privs(file);
 }
 
 static bool is_attached(struct dpc_inode *di, bool writer)
@@ -104,29 +132,70 @@ int dpc_attach(struct inode *inode, bool writer)
 	return err;
 }
 
+/* A walk through a folder, as opposed to a change in it, comes with no lock held. */
+static noinline int renew_trust(struct inode *inode, bool is_walk)
+{
+	u64 time = dpc_now();
+	int err = dpc_refresh_permissions(inode);
+
+	if (!err && is_walk && S_ISDIR(inode->i_mode)) {
+		dpc_follow_move(inode);
+		/* Pairs with may_trust(). */
+		smp_store_release(&DPC_I(inode)->permissions_time, time);
+	}
+	return err;
+}
+
 int dpc_permission(struct mnt_idmap *idmap, struct inode *inode, int mask)
 {
-	if (mask & MAY_NOT_BLOCK)
-		return is_fresh(inode) ? generic_permission(idmap, inode, mask) : -ECHILD;
-	return dpc_refresh(inode) ?: generic_permission(idmap, inode, mask);
+	int err = 0;
+
+	if (!may_trust(inode))
+		err = mask & MAY_NOT_BLOCK ? -ECHILD : renew_trust(inode, mask == MAY_EXEC);
+	err = err ?: generic_permission(idmap, inode, mask);
+	/* This check is all that a file system sees of a new watch. */
+	if (!err && mask == MAY_READ &&
+	    syscall_get_nr(current, current_pt_regs()) == __NR_inotify_add_watch)
+		err = dpc_watch(inode);
+	return err;
+}
+
+/* Whether this node has written since it asked, and perhaps to pages that had no blocks. */
+static bool may_have_new_blocks(struct inode *inode)
+{
+	struct dpc_inode *di = DPC_I(inode);
+	loff_t size = i_size_read(inode);
+
+	return READ_ONCE(di->cells.written_at) != READ_ONCE(di->attr_written_at) &&
+	       (PFN_UP(size) != PFN_UP(di->attr_size) || di->attr_flags & DPC_ATTR_SPARSE);
+}
+
+static int refresh_blocks(struct inode *inode)
+{
+	int err = may_have_new_blocks(inode) ? ask_for_attributes(inode) : dpc_refresh(inode);
+
+	if (err || !(READ_ONCE(DPC_I(inode)->attr_flags) & DPC_ATTR_BLOCKS_UNKNOWN))
+		return err;
+	/* Only the store knows of holes. If it refuses the pages, fsync() will say so. */
+	if (!dpc_attach(inode, false))
+		dpc_sync(inode, DPC_SYNC_VISIBLE);
+	return ask_for_attributes(inode);
 }
 
 int dpc_getattr(struct mnt_idmap *idmap, const struct path *path, struct kstat *stat,
 		u32 mask, unsigned int flags)
 {
 	struct inode *inode = d_inode(path->dentry);
-	int err;
+	int err = 0;
 
 	dpc_merge(inode);
-	err = flags & AT_STATX_DONT_SYNC ? 0 : dpc_refresh(inode);
+	if (!(flags & AT_STATX_DONT_SYNC))
+		err = mask & STATX_BLOCKS ? refresh_blocks(inode) : dpc_refresh(inode);
 	if (err)
 		return err;
 	generic_fillattr(idmap, mask, inode, stat);
 	/* Programs size their buffers by this, and a write that grows a file is a request. */
 	stat->blksize = SZ_128K;
-	/* Archivers take a file without blocks for one big hole. */
-	if (!stat->blocks && dpc_is_unwritten(inode))
-		stat->blocks = DIV_ROUND_UP(stat->size, 512);
 	return 0;
 }
 
@@ -169,30 +238,21 @@ int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *at
 	u64 time;
 	int ret;
 
-	ret = dpc_merge(inode) ?: dpc_refresh(inode) ?: setattr_prepare(idmap, dentry, attr);
-	if (!ret && attr->ia_valid & ATTR_SIZE) {
+	ret = dpc_merge(inode) ?: dpc_refresh_permissions(inode) ?:
+	      setattr_prepare(idmap, dentry, attr);
+	if (!ret && attr->ia_valid & ATTR_SIZE)
 		ret = dpc_attach(inode, true) ?:
 		      dpc_call(inode, DPC_OP_TRUNCATE, .in = { DPC_ARG(attr->ia_size) });
-		if (!ret)
-			dpc_stamp(inode);
-	}
 	arg = encode(attr);
 	if (ret || (!arg.valid && attr->ia_valid & ATTR_SIZE))
 		return ret;
 
-	/* A later write-back, by any node, would overwrite the times. */
-	if (arg.valid & FATTR_MTIME && DPC_I(inode)->attached)
-		ret = dpc_sync(inode, DPC_SYNC_VISIBLE);
-	else
-		ret = dpc_write_back(inode);
-	if (ret)
-		return ret;
 	time = dpc_now();
 	ret = dpc_call(inode, FUSE_SETATTR, .in = { DPC_ARG(arg) }, .out = DPC_ARG(out));
 	if (ret < 0)
 		return ret;
-	apply(inode, &out.attr, time);
-	return 0;
+	apply(inode, &out.attr, max(time, out.attr_valid));
+	return attr->ia_valid & ATTR_MODE ? posix_acl_chmod(idmap, dentry, attr->ia_mode) : 0;
 }
 
 /* A target never changes, so the kernel finds it in i_link from then on. */
@@ -230,12 +290,16 @@ static const struct inode_operations dpc_file_inode_operations = {
 	.permission = dpc_permission,
 	.getattr = dpc_getattr,
 	.setattr = dpc_setattr,
+	.update_time = dpc_update_time,
 	.listxattr = dpc_listxattr,
+	.get_inode_acl = dpc_get_acl,
+	.set_acl = dpc_set_acl,
 };
 
 static void set_up(struct inode *inode, const struct fuse_attr *attr)
 {
-	inode->i_flags |= S_NOATIME | S_NOCMTIME;
+	/* Only a regular file has cells for an access time. */
+	inode->i_flags |= S_NOCMTIME | (S_ISREG(attr->mode) ? 0 : S_NOATIME);
 	inode->i_op = &dpc_file_inode_operations;
 	if (S_ISREG(attr->mode)) {
 		inode->i_fop = &dpc_file_operations;

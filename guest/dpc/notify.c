@@ -47,7 +47,7 @@ static bool drop_outdated(struct inode *inode)
 }
 
 /* Lets the inode go as soon as nothing has it open. */
-static void drop_deleted(struct inode *inode)
+void dpc_drop_deleted(struct inode *inode)
 {
 	scoped_guard(mutex, &DPC_I(inode)->lock)
 		clear_nlink(inode);
@@ -73,10 +73,11 @@ static void file_notice_work(struct work_struct *work)
 	struct inode *inode = dpc_ilookup(copy->notice.file);
 
 	/* An inode that has gone was detached, which answers any round. */
-	if (inode && copy->notice.kind == DPC_NOTICE_DELETED)
-		drop_deleted(inode);
-	else if (inode)
+	if (inode && copy->notice.kind != DPC_NOTICE_DELETED)
 		answer_round(inode, &copy->notice);
+	/* A watch must first hear of what came before, so that is left to the events. */
+	else if (inode && !READ_ONCE(DPC_I(inode)->watched_at))
+		dpc_drop_deleted(inode);
 	iput(inode);
 	kfree(copy);
 }
@@ -118,6 +119,8 @@ void dpc_notice_work(struct work_struct *work)
 
 	if (buffer->notice.kind == DPC_NOTICE_MOVE)
 		answer_move(buffer);
+	else if (buffer->notice.kind == DPC_NOTICE_EVENTS)
+		dpc_report_events(buffer->frames, buffer->count * sizeof(u32));
 	else
 		queue_copy(&buffer->notice, GFP_NOFS | __GFP_NOFAIL);
 	dpc_listen(buffer);
@@ -141,6 +144,9 @@ void dpc_notify(struct dpc_notice_buffer *buffer)
 	case DPC_NOTICE_UNLOCKED:
 		dpc_locks_changed();
 		break;
+	case DPC_NOTICE_EVENTS:
+		dpc_queue_events(buffer);
+		return;
 	case DPC_NOTICE_TRUNCATE:
 	case DPC_NOTICE_SYNC:
 	case DPC_NOTICE_RELOAD:

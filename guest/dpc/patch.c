@@ -5,6 +5,7 @@
  * into the file before anything on this node could miss them, and at write-back.
  * Only their ranges are, so a peer's bytes in the same page survive.
  */
+#include <linux/fsnotify_backend.h>
 #include <linux/mm.h>
 #include <linux/slab.h>
 
@@ -78,6 +79,8 @@ static int merge_all(struct inode *inode)
 	int first_err = 0;
 
 	lockdep_assert_held(&di->patch_lock);
+	if (xa_empty(&di->patches))
+		return 0;
 	while (!xa_empty(&di->patches)) {
 		int err;
 
@@ -91,6 +94,9 @@ static int merge_all(struct inode *inode)
 		cond_resched();
 	}
 	mapping_set_error(inode->i_mapping, first_err);
+	/* This is when the peers see the writes. */
+	dpc_note_write(inode);
+	dpc_touch(inode, FS_MODIFY);
 	return first_err;
 }
 

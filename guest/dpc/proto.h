@@ -26,7 +26,7 @@
 /* The virtio device ID. */
 #define DPC_VIRTIO_ID 63
 /* The module refuses a device with another. */
-#define DPC_VERSION 2
+#define DPC_VERSION 3
 /* The most nodes in a pod. */
 #define DPC_MAX_NODES 32
 /* The most CPUs in a node. */
@@ -42,7 +42,7 @@
 /* A node reports the pages that it uses. */
 #define DPC_POLICY_SAMPLE 16
 /* With its header, the change clock fills 128 KiB. */
-#define DPC_CLOCK_SLOTS 16381
+#define DPC_CLOCK_SLOTS 16378
 /* FNV-1a's offset basis. */
 #define DPC_HASH_BASIS 0xcbf29ce484222325ULL
 /* FNV-1a's prime. */
@@ -57,6 +57,14 @@
  * the lease ends meanwhile, the node has the size locked.
  */
 #define DPC_LEASE_BUSY 0x4000000000000000ULL
+/* Among a file's waiters: a peer has cached its times. */
+#define DPC_WAITS_FOR_TIMES 1
+/* Among a file's waiters: a peer wants pages that are being written. */
+#define DPC_WAITS_FOR_PAGES 2
+/* Each life of a node takes its process ids from a range of this many. */
+#define DPC_PIDS_PER_RANGE 32768
+/* With a bit for each range, this many words cover all of Linux's ids. */
+#define DPC_PID_RANGE_WORDS 2
 
 /* The most frames or pages in a request. */
 #define DPC_MAX_BATCH 1024
@@ -80,6 +88,15 @@
 #define DPC_LOCK_WAIT 4
 /* The sender no longer waits for this very lock. Nothing is set. */
 #define DPC_LOCK_CANCEL 8
+/*
+ * In the flags of FUSE's attributes: the file has an ACL, or a "security." or
+ * "trusted." attribute.
+ */
+#define DPC_ATTR_PRIVILEGED 0x10000U
+/* Likewise: it may have a hole, so a write below its end may add blocks. */
+#define DPC_ATTR_SPARSE 0x20000U
+/* Likewise: dirty pages may be in its holes, so only a SYNC makes the blocks exact. */
+#define DPC_ATTR_BLOCKS_UNKNOWN 0x40000U
 
 /* The most frames or pages in a notice, whose buffer then fits in a page. */
 #define DPC_NOTICE_BATCH 1000
@@ -215,6 +232,25 @@ enum dpc_opcode {
 	DPC_OP_DECLINE = 8216,
 	/* Fails if more dirty pages of the file could not be written to the store. */
 	DPC_OP_CHECK_SPACE = 8217,
+	/*
+	 * Argument: struct dpc_run.
+	 * Comes before a write to pages that the sender does not hold. Answered once no
+	 * peer writes any of them. They are then held, and are those being written.
+	 */
+	DPC_OP_LOCK_PAGES = 8218,
+	/*
+	 * Argument: __u32.
+	 * The file's cells have news. The argument is IN_MODIFY, IN_CLOSE_WRITE or zero,
+	 * for peers that watch the file. The reply is a __u32: whether any does.
+	 */
+	DPC_OP_TOUCH = 8219,
+	/*
+	 * Argument: __u32.
+	 * The argument says whether the sender wants the inode's events from now on.
+	 */
+	DPC_OP_WATCH = 8220,
+	/* The reply is the folder's path from the top, with a zero after each name. */
+	DPC_OP_PATH = 8221,
 };
 
 #define DPC_OP_NAME(number) __print_symbolic(number, \
@@ -243,7 +279,11 @@ enum dpc_opcode {
 	{ 8214, "SHARED" }, \
 	{ 8215, "USED" }, \
 	{ 8216, "DECLINE" }, \
-	{ 8217, "CHECK_SPACE" })
+	{ 8217, "CHECK_SPACE" }, \
+	{ 8218, "LOCK_PAGES" }, \
+	{ 8219, "TOUCH" }, \
+	{ 8220, "WATCH" }, \
+	{ 8221, "PATH" })
 
 enum dpc_notice_kind {
 	/*
@@ -286,6 +326,12 @@ enum dpc_notice_kind {
 	 * other MOVE comes.
 	 */
 	DPC_NOTICE_MOVE = 10,
+	/*
+	 * Batch: up to DPC_NOTICE_BATCH of __u32.
+	 * What peers and the host have done to inodes that the node watches, in order:
+	 * each a struct dpc_event. A folder's move comes even if it is not watched.
+	 */
+	DPC_NOTICE_EVENTS = 11,
 };
 
 #define DPC_NOTICE_NAME(number) __print_symbolic(number, \
@@ -298,7 +344,8 @@ enum dpc_notice_kind {
 	{ 7, "UNLOCKED" }, \
 	{ 8, "RELOAD" }, \
 	{ 9, "RECALL" }, \
-	{ 10, "MOVE" })
+	{ 10, "MOVE" }, \
+	{ 11, "EVENTS" })
 
 /* The device's configuration. */
 struct dpc_config {
@@ -307,6 +354,8 @@ struct dpc_config {
 	__u32 nodes;
 	__u32 frames_per_node;
 	__u64 policy;
+	/* Where its process ids come from. */
+	__u64 pid_range;
 	/* A node's own RAM stops at the first and goes on at the second. */
 	__u64 low_ram_end;
 	__u64 high_ram_start;
@@ -320,13 +369,18 @@ struct dpc_clock_header {
 	__u64 floor;
 	/* Moves in each second in which the store has finished something. */
 	__u64 heartbeat;
+	/* Zero while no node watches a file. It moves when one may have gained a watcher. */
+	__u64 watches;
+	/* The ranges of process ids whose nodes have not failed. */
+	__u64 live_pids[DPC_PID_RANGE_WORDS];
 };
 
 /*
  * The change clock, in the node's RAM. Only the server writes it. A name or an
  * inode that was learnt at some value of "now" is still true while neither its
  * slot nor the floor is later. The slot is the FNV-1a hash of the nodeid, taken
- * as one word, and the name's bytes, modulo the number of slots.
+ * as one word, and the name's bytes, modulo the number of slots. An inode's
+ * attributes have the empty name. Its permissions, and a folder's place, have "/".
  */
 struct dpc_clock {
 	struct dpc_clock_header header;
@@ -359,6 +413,27 @@ struct dpc_cells {
 	 * position. All below it is part of the file, and dirty.
 	 */
 	__u64 lease;
+	/* When the node last wrote to it, in nanoseconds since 1970. */
+	__u64 written_at;
+	/* What that was when its last whole write-back began. */
+	__u64 clean_at;
+	/* A new access time. The server takes it, and leaves zero. */
+	__u64 read_at;
+	/*
+	 * The pages that the node may write with no LOCK_PAGES. The low half is the
+	 * first, and the high half the one after the last. Only the server sets it.
+	 */
+	__u64 held;
+	/*
+	 * The pages of the write that is under way, likewise. The node sets this
+	 * before it looks at those that it holds.
+	 */
+	__u64 writing;
+	/*
+	 * Set by the server. A node that has changed the times, or ended a write,
+	 * looks here, and sends TOUCH if someone waits for that.
+	 */
+	__u64 waiters;
 };
 
 /* Physical addresses. */
@@ -456,6 +531,16 @@ struct dpc_notice {
 	__u32 round;
 	__u64 file;
 	__u64 size;
+};
+
+/* As struct inotify_event. The name follows, padded with zeros to eight bytes. */
+struct dpc_event {
+	__u64 file;
+	__u32 cookie;
+	/* Of IN_ bits. */
+	__u32 mask;
+	/* Of the name, which is empty if the event is about the inode itself. */
+	__u64 len;
 };
 
 #endif

@@ -47,6 +47,8 @@ ssize_t dpc_splice_read(struct file *file, loff_t *pos, struct pipe_inode_info *
 		done += ret;
 	}
 	dpc_read_ahead(file, *pos >> PAGE_SHIFT);
+	file_accessed(file);
+	dpc_touch_after_read(inode);
 	dpc_sample_call(inode, *pos - done, done, false);
 	return done ?: ret ?: copy_splice_read(file, pos, pipe, len, flags);
 }

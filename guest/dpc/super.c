@@ -83,6 +83,7 @@ static void dpc_evict_inode(struct inode *inode)
 
 	truncate_inode_pages_final(inode->i_mapping);
 	clear_inode(inode);
+	dpc_unwatch(inode);
 	if (di->attached) {
 		dpc_stream_truncate(inode, 0);
 		dpc_free_list_close(&di->spares);
@@ -144,7 +145,7 @@ static int dpc_fill_super(struct super_block *sb, struct fs_context *fc)
 	sb->s_op = &dpc_super_operations;
 	sb->s_d_op = &dpc_dentry_operations;
 	sb->s_xattr = dpc_xattr_handlers;
-	sb->s_flags |= SB_NOSEC;
+	sb->s_flags |= SB_NOSEC | SB_POSIXACL;
 	sb->s_blocksize = PAGE_SIZE;
 	sb->s_blocksize_bits = PAGE_SHIFT;
 	sb->s_maxbytes = (loff_t)U32_MAX << PAGE_SHIFT;
@@ -203,6 +204,7 @@ static int __init dpc_init(void)
 		kmem_cache_destroy(inode_cache);
 		return err;
 	}
+	dpc_pids_start();
 	/* These fail only if something is badly wrong, and the device cannot be given back. */
 	WARN_ON(dpc_free_list_init() ?: register_filesystem(&dpc_fs_type));
 	return 0;

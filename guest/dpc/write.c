@@ -4,6 +4,7 @@
  * unless the file grows. Whole pages that are not are written to fresh frames,
  * which one request then makes the file's. A stream has a lease for that.
  */
+#include <linux/fsnotify_backend.h>
 #include <linux/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/slab.h>
@@ -303,7 +304,6 @@ static ssize_t write_locked(struct kiocb *iocb, struct write *w)
 	if (ret)
 		return ret;
 
-	dpc_stamp(w->inode);
 	/* An open file's private word is where its last write ended. */
 	w->sequential = dpc_uses(DPC_TRACKING) &&
 			(iov_iter_count(w->from) >= LONG_WRITE ||
@@ -335,16 +335,47 @@ static ssize_t write_locked(struct kiocb *iocb, struct write *w)
 	return ret;
 }
 
+/* Keeps the peers' writes out of the pages from @pos on, until the cell is cleared. */
+static int lock_pages(struct inode *inode, loff_t pos, size_t len)
+{
+	struct dpc_cells *cells = &DPC_I(inode)->cells;
+	u32 first = min_t(u64, pos >> PAGE_SHIFT, U32_MAX - 1);
+	u32 end = clamp_t(u64, PFN_UP(pos + len), first + 1, U32_MAX);
+	struct dpc_run arg = { .index = first, .count = end - first };
+	u64 held;
+	int err;
+
+	xchg(&cells->writing, first | (u64)end << 32);
+	held = READ_ONCE(cells->held);
+	if (lower_32_bits(held) <= first && end <= upper_32_bits(held))
+		return 0;
+
+	/* A peer may have seen that word, and be waiting for us. */
+	xchg(&cells->writing, 0);
+	if (READ_ONCE(cells->waiters) & DPC_WAITS_FOR_PAGES)
+		dpc_touch(inode, 0);
+	do {
+		err = dpc_call(inode, DPC_OP_LOCK_PAGES, .in = { DPC_ARG(arg) });
+	} while (err == -EAGAIN && !fatal_signal_pending(current));
+	return err == -EAGAIN ? -EINTR : err;
+}
+
 ssize_t dpc_write_iter(struct kiocb *iocb, struct iov_iter *from)
 {
 	struct write w = { .inode = file_inode(iocb->ki_filp), .from = from };
-	bool appends = iocb->ki_flags & IOCB_APPEND;
+	bool appends = iocb->ki_flags & IOCB_APPEND, is_visible;
 	ssize_t ret = 0;
 
+	/* Any write may have to ask the server. */
+	if (iocb->ki_flags & IOCB_NOWAIT)
+		return -EAGAIN;
 	inode_lock(w.inode);
 	w.relaxed = dpc_may_patch(w.inode) && !(iocb->ki_flags & (IOCB_APPEND | IOCB_DIRECT));
 	if (!w.relaxed)
 		ret = dpc_merge(w.inode);
+	/* An append has the size locked, and no other write can overtake it. */
+	if (!ret && !w.relaxed && !appends)
+		ret = lock_pages(w.inode, iocb->ki_pos, iov_iter_count(from));
 	w.size_locked = dpc_lease_lock(w.inode, appends ? i_size_read(w.inode) : iocb->ki_pos);
 	if (!ret && appends && !w.size_locked)
 		ret = lock_size(&w);
@@ -352,6 +383,14 @@ ssize_t dpc_write_iter(struct kiocb *iocb, struct iov_iter *from)
 		ret = write_locked(iocb, &w);
 	if (w.size_locked)
 		extend(&w, 0, true);
+
+	/* Patches get their time when they are merged. */
+	is_visible = ret > 0 && xa_empty(&DPC_I(w.inode)->patches);
+	if (is_visible)
+		dpc_note_write(w.inode);
+	xchg(&DPC_I(w.inode)->cells.writing, 0);
+	if (!w.relaxed || is_visible)
+		dpc_touch(w.inode, is_visible ? FS_MODIFY : 0);
 	inode_unlock(w.inode);
 
 	return ret > 0 ? generic_write_sync(iocb, ret) : ret;

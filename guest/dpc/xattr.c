@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Extended attributes, which are never cached. There is no "security." name
- * space, because the kernel would ask for a capability before every exec.
+ * Extended attributes, which are never cached. The kernel asks for a capability
+ * before every exec, so the inode says whether it has any such attribute at all.
  */
+#include <linux/capability.h>
 #include <linux/xattr.h>
 
 #include "dpc.h"
@@ -10,7 +11,8 @@
 /* A caller that has no room asks how much it would need. */
 static int get_value(struct inode *inode, u32 opcode, const char *name, void *value, size_t size)
 {
-	struct fuse_getxattr_in arg = { .size = size };
+	/* The padding says whether a list may have the "trusted." names. */
+	struct fuse_getxattr_in arg = { size, has_capability_noaudit(current, CAP_SYS_ADMIN) };
 	struct fuse_getxattr_out needed;
 	struct kvec out = { value, size };
 	int ret;
@@ -25,18 +27,20 @@ ssize_t dpc_listxattr(struct dentry *dentry, char *list, size_t size)
 	return get_value(d_inode(dentry), FUSE_LISTXATTR, "", list, size);
 }
 
-static int dpc_xattr_get(const struct xattr_handler *handler, struct dentry *dentry,
-			 struct inode *inode, const char *name, void *value, size_t size)
+int dpc_getxattr(struct inode *inode, const char *name, void *value, size_t size)
 {
-	return get_value(inode, FUSE_GETXATTR, xattr_full_name(handler, name), value, size);
+	int err = dpc_refresh_permissions(inode);
+
+	if (!err && !str_has_prefix(name, XATTR_USER_PREFIX) &&
+	    !(READ_ONCE(DPC_I(inode)->attr_flags) & DPC_ATTR_PRIVILEGED))
+		err = -ENODATA;
+	return err ?: get_value(inode, FUSE_GETXATTR, name, value, size);
 }
 
-static int dpc_xattr_set(const struct xattr_handler *handler, struct mnt_idmap *idmap,
-			 struct dentry *dentry, struct inode *inode, const char *suffix,
-			 const void *value, size_t size, int flags)
+/* With no value, removes the attribute. */
+int dpc_setxattr(struct inode *inode, const char *name, const void *value, size_t size, int flags)
 {
 	struct fuse_setxattr_in arg = { .size = size, .flags = flags };
-	const char *name = xattr_full_name(handler, suffix);
 
 	if (!value)
 		return dpc_call(inode, FUSE_REMOVEXATTR, .in = { DPC_STRING(name, strlen(name)) });
@@ -47,20 +51,25 @@ static int dpc_xattr_set(const struct xattr_handler *handler, struct mnt_idmap *
 	});
 }
 
-static const struct xattr_handler user_handler = {
-	.prefix = XATTR_USER_PREFIX,
-	.get = dpc_xattr_get,
-	.set = dpc_xattr_set,
-};
+static int dpc_xattr_get(const struct xattr_handler *handler, struct dentry *dentry,
+			 struct inode *inode, const char *suffix, void *value, size_t size)
+{
+	return dpc_getxattr(inode, xattr_full_name(handler, suffix), value, size);
+}
 
-static const struct xattr_handler trusted_handler = {
-	.prefix = XATTR_TRUSTED_PREFIX,
-	.get = dpc_xattr_get,
-	.set = dpc_xattr_set,
-};
+static int dpc_xattr_set(const struct xattr_handler *handler, struct mnt_idmap *idmap,
+			 struct dentry *dentry, struct inode *inode, const char *suffix,
+			 const void *value, size_t size, int flags)
+{
+	return dpc_setxattr(inode, xattr_full_name(handler, suffix), value, size, flags);
+}
+
+#define HANDLER(start) \
+	(&(const struct xattr_handler){ .prefix = start, .get = dpc_xattr_get, .set = dpc_xattr_set })
 
 const struct xattr_handler *const dpc_xattr_handlers[] = {
-	&user_handler,
-	&trusted_handler,
+	HANDLER(XATTR_USER_PREFIX),
+	HANDLER(XATTR_TRUSTED_PREFIX),
+	HANDLER(XATTR_SECURITY_PREFIX),
 	NULL
 };

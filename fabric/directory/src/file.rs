@@ -144,6 +144,11 @@ impl Directory {
         pages.filter(|&(_, frame)| self.frames.get(frame).phase != Phase::Filling)
     }
 
+    /// Whether some node has the file's size locked.
+    pub fn is_size_locked(&self, id: FileId) -> bool {
+        (self.files.get(&id)).is_some_and(|file| file.size_holder.is_some())
+    }
+
     /// Makes `node` the only one that may change the size, until it unlocks.
     pub fn lock_size(&mut self, node: NodeId, id: FileId) -> Result<(), Refusal> {
         let file = attached(&mut self.files, node, id)?;

@@ -13,8 +13,8 @@ use crate::{Errno, Io, Nodes, Report, Server};
 /// The most calls of one node. Its queues hold fewer, unless it keeps resetting them.
 const MAX_CALLS: u32 = 1024;
 
-/// A pinned page can be unavailable for ever. After this many ticks a request for it is sent back,
-/// so that its program can be killed.
+/// A page that is pinned, or that a paused node is writing, can be unavailable for ever. After this
+/// many ticks a request for it is sent back, so that its program can be killed.
 const MAX_PAGE_WAIT: u8 = 2;
 
 /// The answer to a request that has succeeded.
@@ -30,6 +30,12 @@ pub enum Reply {
 
 impl Reply {
     pub(crate) const DONE: Self = Self::Words(Vec::new());
+}
+
+/// Text for a reply or a notice, padded with zeros.
+pub(crate) fn words(bytes: &[u8]) -> Vec<u32> {
+    let word = |bytes: &[u8]| (bytes.iter().rev()).fold(0, |word, &it| word << 8 | u32::from(it));
+    bytes.chunks(4).map(word).collect()
 }
 
 #[derive(Clone, Debug, Hash)]
@@ -54,6 +60,10 @@ pub(crate) struct Call<T> {
 }
 
 impl<T> Call<T> {
+    fn may_wait_for_ever(&self) -> bool {
+        self.missing_page().is_some() || matches!(self.kind, Kind::Dpc(Request::LockPages(_)))
+    }
+
     /// The page without which a miss cannot be answered.
     pub fn missing_page(&self) -> Option<u32> {
         match &self.kind {
@@ -85,6 +95,8 @@ pub(crate) enum Setback {
     WriteBack(FileId),
     /// It has begun a round.
     Round,
+    /// It has asked for a reload, in which this is carried out.
+    Reload(wire::AllocateIn),
     Order(Io),
 }
 
@@ -247,12 +259,13 @@ impl<N: Nodes> Server<N> {
         self.calls.set_waits_for_store(&mut call, is_on_store);
         match setback {
             Setback::Failed(errno) => self.calls.end(call, Some(Err(errno))),
-            Setback::Directory if call.ticks == MAX_PAGE_WAIT && call.missing_page().is_some() => {
+            Setback::Directory if call.ticks == MAX_PAGE_WAIT && call.may_wait_for_ever() => {
                 self.calls.end(call, Some(Err(Errno::AGAIN)));
             }
             Setback::Directory | Setback::Orders => self.calls.park(call),
             Setback::WriteBack(id) => self.await_write_back(id, call),
             Setback::Round => self.rounds.hold(call),
+            Setback::Reload(arg) => self.host_changes.hold(call, arg),
             Setback::Order(io) => self.orders.issue_for(call, io),
         }
     }

@@ -37,6 +37,7 @@ impl<N: Nodes> Server<N> {
         self.end_leases(node);
         self.locks.release_all(node);
         self.deletions.forget(node);
+        self.end_watches(node);
         let files = self.directory.fail(node);
         self.calls.wake_all();
         for &id in &files {

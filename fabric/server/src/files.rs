@@ -9,7 +9,7 @@ use cxlpod_directory::{FileId, MAX_FILE_SIZE, NodeId};
 use cxlpod_wire::AttachIn;
 
 use crate::calls::{Event, Outcome, Setback};
-use crate::sizes::Cells;
+use crate::cells::Cells;
 use crate::{Errno, Io, Nodes, Server};
 
 #[derive(Clone, Default, Hash)]
@@ -83,8 +83,11 @@ impl<N: Nodes> Server<N> {
         self.directory.attach(node, id, stored_size)?;
         if writer {
             self.directory.admit_writer(node, id)?;
+            self.offer_pages(cells, id);
         }
-        self.keep_size_in(cells, id);
+        self.attached.insert(id, cells);
+        cells.store_size(&mut self.nodes, self.directory.size(id).unwrap_or(0));
+        self.expect_touch(cells, id);
         Ok(())
     }
 
@@ -94,7 +97,11 @@ impl<N: Nodes> Server<N> {
             return Err(Setback::Orders);
         }
         self.directory.detach(node, id)?;
-        self.sizes.forget(node, id);
+        self.take_times(id);
+        self.unlock_pages(node, id);
+        self.attached.remove(node, id);
+        self.attributes.forget_node(node, id);
+        self.writers.forget(node, id);
         if self.directory.last_dirty(id).is_some() {
             self.start_write_back(id);
         }
@@ -103,7 +110,7 @@ impl<N: Nodes> Server<N> {
     }
 
     pub(crate) fn close_if_unused(&mut self, id: FileId) {
-        let is_in_use = !self.sizes.cells(id).is_empty()
+        let is_in_use = !self.attached.all(id).is_empty()
             || self.orders.has_any(id)
             || self.calls.has_parked(id)
             || self.write_backs.has_any(id)
@@ -121,6 +128,7 @@ impl<N: Nodes> Server<N> {
         }
         self.files.open.remove(&id);
         self.directory.close(id);
+        self.attributes.forget_holes(id);
         self.space.forget(id);
         self.patches.forget(id);
         self.damage.forget(id);

@@ -1,13 +1,17 @@
 //! Files that the host changes while nodes have them cached.
 //!
 //! An edit leads to a *reload*: a round in which the nodes drop the file's pages, a write-back of
-//! those that were dirty, and a look at the stored file for its new size.
+//! those that were dirty, and a look at the stored file for its new size. A `fallocate` that
+//! moves data is such an edit, made between the write-back and the look.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use cxlpod_directory::FileId;
+use cxlpod_directory::{FileId, MAX_FILE_SIZE, NodeId};
+use cxlpod_wire::AllocateIn;
+use rustix::fs::FallocateFlags;
 
-use crate::{Io, Nodes, Server};
+use crate::calls::{Call, Event, Outcome, Setback};
+use crate::{Errno, Io, Nodes, Server};
 
 /// What someone other than the server has done to a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,8 +22,8 @@ pub enum HostChange {
     Gone,
 }
 
-#[derive(Clone, Default, Hash)]
-pub(crate) struct HostChanges {
+#[derive(Clone, Hash)]
+pub(crate) struct HostChanges<T> {
     /// The nodes have been told that these are gone.
     gone: BTreeSet<FileId>,
     /// Their round is over, and the look at the store has not begun.
@@ -27,9 +31,27 @@ pub(crate) struct HostChanges {
     /// Dirty pages have met the host's latest change to these, which is reported once.
     clashed: BTreeSet<FileId>,
     to_report: Vec<FileId>,
+    /// The calls that move data, until their file's next reload is ready for that.
+    shifts: BTreeMap<FileId, (Call<T>, AllocateIn)>,
 }
 
-impl HostChanges {
+impl<T> Default for HostChanges<T> {
+    fn default() -> Self {
+        Self {
+            gone: BTreeSet::new(),
+            reloading: BTreeSet::new(),
+            clashed: BTreeSet::new(),
+            to_report: Vec::new(),
+            shifts: BTreeMap::new(),
+        }
+    }
+}
+
+impl<T> HostChanges<T> {
+    pub fn hold(&mut self, call: Call<T>, arg: AllocateIn) {
+        self.shifts.insert(call.file, (call, arg));
+    }
+
     pub fn forget(&mut self, id: FileId) {
         self.gone.remove(&id);
         self.clashed.remove(&id);
@@ -58,6 +80,36 @@ impl<N: Nodes> Server<N> {
         if change == Some(HostChange::Edited) {
             self.end_lease(id);
             self.directory.reload(id);
+            if self.directory.is_reloading(id) {
+                self.events.await_reload(id);
+            }
+        }
+    }
+
+    /// Collapses or inserts a range. No node has a page of the file meanwhile.
+    pub(crate) fn shift(
+        &mut self,
+        node: NodeId,
+        id: FileId,
+        arg: AllocateIn,
+        event: Event,
+    ) -> Outcome<()> {
+        match event {
+            Event::Completed(_, report) => {
+                self.end_reload(id, report.result.ok());
+                Ok(report.result.map(drop)?)
+            }
+            Event::WrittenBack(Err(errno)) => Err(errno.into()),
+            _ if !self.directory.is_attached(node, id) => Err(Errno::INVAL.into()),
+            _ if self.host_changes.shifts.contains_key(&id) => Err(Setback::Orders),
+            _ => {
+                let grows = arg.mode == FallocateFlags::INSERT_RANGE.bits().into();
+                if grows && arg.len > MAX_FILE_SIZE - self.directory.size(id).unwrap_or(0) {
+                    return Err(Errno::FBIG.into());
+                }
+                self.directory.reload(id);
+                Err(Setback::Reload(arg))
+            }
         }
     }
 
@@ -80,17 +132,34 @@ impl<N: Nodes> Server<N> {
         {
             self.host_changes.reloading.remove(&id);
             self.directory.merge_reloads(id);
+            match self.host_changes.shifts.remove(&id) {
+                Some((call, arg)) if self.directory.last_dirty(id).is_none() => {
+                    return self.orders.issue_for(call, Io::Shift(arg));
+                }
+                // Pages that the store has refused would later be written to their old places.
+                Some((call, _)) => {
+                    let errno = self.space.failure(id).unwrap_or(Errno::BUSY);
+                    self.calls.resume(call, Event::WrittenBack(Err(errno)));
+                }
+                None => {}
+            }
             self.orders.issue(id, Io::Reload, None);
         }
     }
 
-    pub(crate) fn end_reload(&mut self, id: FileId, stored_size: Option<u64>) {
-        let size = stored_size.or(self.directory.size(id)).unwrap_or(0);
-        let all_clean = self.resize(id, |directory| Ok(directory.end_reload(id, size)));
-        if let Ok(false) = all_clean {
+    pub(crate) fn reloaded(&mut self, id: FileId, stored_size: Option<u64>) {
+        if !self.end_reload(id, stored_size) {
             self.note_clash(id);
         }
         self.host_changes.clashed.remove(&id);
-        self.nodes.invalidate(id);
+    }
+
+    /// Returns whether no node had a dirty page.
+    fn end_reload(&mut self, id: FileId, stored_size: Option<u64>) -> bool {
+        let size = stored_size.or(self.directory.size(id)).unwrap_or(0);
+        let all_clean = self.resize(id, |directory| Ok(directory.end_reload(id, size)));
+        self.invalidate(id);
+        self.release_events(id);
+        all_clean.unwrap_or(true)
     }
 }

@@ -10,8 +10,8 @@ use cxlpod_directory::{FileId, Frame, NodeId, PAGE_SIZE};
 use cxlpod_wire::{LEASE_BUSY, LEASE_OPEN, LeaseIn};
 
 use crate::calls::{Event, Outcome};
-use crate::sizes::Cells;
-use crate::{Errno, Nodes, Reply, Server};
+use crate::cells::{Cells, LEASE, USERS};
+use crate::{Nodes, Reply, Server};
 
 /// The most leases in a pod. Each eviction goes through them.
 const MAX_LEASES: usize = 1024;
@@ -62,8 +62,7 @@ impl<N: Nodes> Server<N> {
         event: &Event,
     ) -> Outcome {
         self.check_space(id, event)?;
-        let mut cells = self.sizes.cells(id).iter();
-        let holder = *cells.find(|it| it.node == node).ok_or(Errno::INVAL)?;
+        let holder = self.attached.of(node, id)?;
         self.write_behind(id, arg.behind);
         let taken = match self.leases.0.len() < MAX_LEASES && self.stays_only_user(node, id) {
             true => self.directory.reserve(node, id, arg.index, frames)?,
@@ -71,7 +70,7 @@ impl<N: Nodes> Server<N> {
         };
         if taken > 0 {
             let start = u64::from(arg.index) * PAGE_SIZE;
-            (self.nodes).store(node, holder.lease, LEASE_OPEN | LEASE_BUSY | start);
+            holder.store(&mut self.nodes, LEASE, LEASE_OPEN | LEASE_BUSY | start);
             self.unlock_size(node, id);
             let lease = Lease {
                 holder,
@@ -87,8 +86,8 @@ impl<N: Nodes> Server<N> {
     /// Whether no peer has the file open, and one that opens it will ask the server first.
     fn stays_only_user(&mut self, node: NodeId, id: FileId) -> bool {
         let is_alone = |nodes: &N| {
-            let mut peers = self.sizes.cells(id).iter().filter(|it| it.node != node);
-            peers.all(|peer| nodes.load(peer.node, peer.users) == Some(0))
+            let mut peers = self.attached.peers(node, id);
+            peers.all(|peer| peer.load(nodes, USERS) == 0)
         };
         if !is_alone(&self.nodes) {
             return false;
@@ -101,8 +100,7 @@ impl<N: Nodes> Server<N> {
     /// Tells the directory what has been written under the file's lease, if it has one.
     pub(crate) fn update_lease(&mut self, id: FileId) {
         if let Some(Lease { holder, .. }) = self.leases.0.get(&id) {
-            let word = self.nodes.load(holder.node, holder.lease);
-            self.take_position(id, word.unwrap_or(0));
+            self.take_position(id, holder.load(&self.nodes, LEASE));
         }
     }
 
@@ -111,7 +109,7 @@ impl<N: Nodes> Server<N> {
         let Some(&Lease { holder, .. }) = self.leases.0.get(&id) else {
             return;
         };
-        let word = self.nodes.clear_bits(holder.node, holder.lease, LEASE_OPEN);
+        let word = holder.clear_bits(&mut self.nodes, LEASE, LEASE_OPEN);
         self.take_position(id, word);
         if let Some(lease) = self.leases.0.remove(&id) {
             for &frame in &lease.frames[lease.pages_written()..] {

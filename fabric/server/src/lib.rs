@@ -14,8 +14,11 @@
 //!
 //! Each module is one part of the server. It keeps its own state, which no other module can see.
 
+mod attributes;
 mod calls;
+mod cells;
 mod counters;
+mod events;
 mod failure;
 mod fencing;
 mod files;
@@ -32,12 +35,15 @@ mod rounds;
 mod sizes;
 mod space;
 mod write_back;
+mod writers;
 
 use std::collections::BTreeSet;
 
 use cxlpod_directory::{Directory, FileId, LockTable, Migration, Task};
 
+pub use attributes::Cached;
 pub use calls::Reply;
+pub use events::FileEvent;
 pub use counters::{Access, Activity};
 pub use host_changes::HostChange;
 pub use nodes::Nodes;
@@ -74,13 +80,16 @@ pub struct Server<N: Nodes> {
     write_backs: write_back::WriteBacks<N::Ticket>,
     rounds: rounds::Rounds<N::Ticket>,
     files: files::Files,
-    sizes: sizes::Sizes,
+    attached: cells::Attached,
+    attributes: attributes::Attributes,
+    writers: writers::Writers,
+    events: events::Events,
     space: space::Space,
     leases: leases::Leases,
     patches: patches::Patches,
     locks: LockTable,
     deletions: notices::Deletions,
-    host_changes: host_changes::HostChanges,
+    host_changes: host_changes::HostChanges<N::Ticket>,
     damage: failure::Damage,
     fencing: fencing::Fencing,
     counters: counters::Counters,
@@ -104,7 +113,10 @@ impl<N: Nodes> Server<N> {
             write_backs: Default::default(),
             rounds: Default::default(),
             files: Default::default(),
-            sizes: Default::default(),
+            attached: Default::default(),
+            attributes: Default::default(),
+            writers: Default::default(),
+            events: Default::default(),
             space: space::Space::new(frames_per_node),
             leases: Default::default(),
             patches: Default::default(),

@@ -7,7 +7,8 @@ use cxlpod_wire::MountIn;
 
 use crate::Errno;
 
-/// The nodes' RAM, and their connections. Each method is quick, and none touches the store.
+/// The nodes' RAM, their connections, and what is remembered of the files that they know. Each
+/// method is quick, and none does I/O.
 ///
 /// The nodes run meanwhile, so the accesses to words are atomic and sequentially consistent.
 pub trait Nodes {
@@ -25,6 +26,21 @@ pub trait Nodes {
 
     /// Moves the change clock, so that every node asks for the file's attributes again.
     fn invalidate(&mut self, file: FileId);
+
+    /// The file was last written at `time`, in nanoseconds since 1970.
+    fn note_write(&mut self, file: FileId, time: u64);
+
+    /// The file has this new access time.
+    fn note_read(&mut self, file: FileId, time: u64);
+
+    /// The folders and names by which a file is known.
+    fn names(&self, file: FileId) -> Vec<(FileId, Box<[u8]>)>;
+
+    /// The names from the top folder down to `folder`.
+    fn route(&self, folder: FileId) -> Result<Vec<Box<[u8]>>, Errno>;
+
+    /// Sets [`watches`](cxlpod_wire::ClockHeader::watches) in every node.
+    fn show_watches(&mut self, watches: u64);
 
     /// The word at `address` in the RAM of `node`, if that is one.
     fn load(&self, node: NodeId, address: u64) -> Option<u64>;

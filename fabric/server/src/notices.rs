@@ -35,6 +35,7 @@ impl<N: Nodes> Server<N> {
         !self.directory.failed().contains(node)
             && (self.directory.has_notice(node)
                 || self.locks.should_wake(node)
+                || self.events.has_any(node)
                 || self.deletions.0.contains_key(&node))
     }
 
@@ -66,6 +67,9 @@ impl<N: Nodes> Server<N> {
                 (header, Vec::new())
             }
             None if self.locks.wake(node) => batch(notice::UNLOCKED, Vec::new()),
+            None if self.events.has_any(node) => {
+                (about(notice::EVENTS, FileId(0)), self.events.take(node))
+            }
             None => (about(notice::DELETED, self.deletions.pop(node)?), vec![]),
         })
     }

@@ -32,6 +32,8 @@ pub enum Io {
     Truncate(u64),
     /// As `fallocate`.
     Allocate(AllocateIn),
+    /// The same, in a mode that moves data, and then as [`Reload`](Self::Reload).
+    Shift(AllocateIn),
     /// Make the file durable.
     Sync {
         /// As `fdatasync`.
@@ -53,7 +55,7 @@ impl Io {
 
     fn is_exclusive(&self) -> bool {
         use Io::*;
-        matches!(self, Close | Merge(_) | Truncate(_) | Allocate(_) | Reload)
+        matches!(self, Close | Merge(_) | Truncate(_) | Allocate(_) | Shift(_) | Reload)
     }
 }
 
@@ -200,7 +202,12 @@ impl<T> Orders<T> {
 impl<N: Nodes> Server<N> {
     /// Takes an order.
     pub fn next_order(&mut self) -> Option<Order<N::Ticket>> {
-        self.orders.issued.pop_front()
+        let order = self.orders.issued.pop_front()?;
+        // The store must learn of earlier writes before it saves the times, or sets them.
+        if !matches!(order.io, Io::Read(_)) {
+            self.take_times(order.file);
+        }
+        Some(order)
     }
 
     /// An order has been carried out, or has failed.
@@ -214,7 +221,7 @@ impl<N: Nodes> Server<N> {
         match (order.call, order.io) {
             (Some(call), io) => self.run(call, Event::Completed(io, report)),
             (None, Io::WriteBack(pages)) => self.written_back(id, &pages, &report),
-            (None, Io::Reload) => self.end_reload(id, report.result.ok()),
+            (None, Io::Reload) => self.reloaded(id, report.result.ok()),
             (None, _) => {}
         }
         if host_change.is_some() {

@@ -24,6 +24,7 @@ impl<N: Nodes> Server<N> {
             return self.filled(run.index, &pages, std::mem::take(granted), report.result);
         }
 
+        self.show_read(node, id);
         // While the stored file changes shape, only cached pages can be had.
         let may_fill = offered.is_empty() || self.orders.may_share(id);
         let offered = if may_fill { offered } else { &[] };
@@ -86,6 +87,7 @@ impl<N: Nodes> Server<N> {
         event: &Event,
     ) -> Outcome {
         self.check_space(id, event)?;
+        self.note_growth(id, index.into());
         let taken = self.resize(id, |it| it.write(node, id, (index, len), frames))?;
         self.fencing.note_write(node, id);
         if unlock != 0 && taken == frames.len() {

@@ -70,6 +70,7 @@ impl<N: Nodes> Server<N> {
     fn apply(&mut self, node: NodeId, id: FileId, patch: Patch) -> Outcome<u32> {
         let page = (patch.index, bytes(patch));
         let place = self.directory.place_patch(node, id, page, patch.frame)?;
+        self.note_growth(id, patch.index.into());
         let (frame, fate) = match place {
             Place::Store => return self.orders.want_exclusive(id).map(|()| PENDING),
             Place::Cached(frame) => (frame, COPIED),

@@ -3,7 +3,7 @@
 use cxlpod_directory::{Directory, FileId, NodeId};
 use cxlpod_wire::Request;
 
-use crate::calls::{Call, Event, Kind, Outcome, Setback};
+use crate::calls::{Call, Event, Kind, Outcome, Setback, words};
 use crate::{Errno, Io, Nodes, Reply, Server};
 
 impl<N: Nodes> Server<N> {
@@ -49,6 +49,8 @@ impl<N: Nodes> Server<N> {
             Request::Merge(patches) => return self.merge(node, id, patches, words, event),
             Request::Shared(run) => return Ok(self.shared(id, *run)),
             Request::TestLock(lock) => return self.test_lock(node, id, *lock),
+            Request::Touch(mask) => return Ok(self.touch(node, id, *mask)),
+            Request::Path() => return self.path(known(&self.nodes)?),
 
             Request::Mount(arg) => self.nodes.mount(node, *arg)?,
             Request::Attach(arg) => self.attach(node, known(&self.nodes)?, *arg, event)?,
@@ -68,9 +70,23 @@ impl<N: Nodes> Server<N> {
             Request::Decline(pages) => self.decline(node, id, pages),
             Request::Used(samples) => self.used(node, samples, &event)?,
             Request::SetLock(lock) => self.set_lock(node, known(&self.nodes)?, *lock)?,
+            Request::LockPages(run) => self.lock_pages(node, id, *run)?,
+            Request::Watch(wanted) => self.watch(node, id, *wanted != 0)?,
             Request::EndLease() => {}
         }
         Ok(Reply::DONE)
+    }
+
+    fn touch(&mut self, node: NodeId, id: FileId, mask: u32) -> Reply {
+        self.unlock_pages(node, id);
+        self.show_times(node, id);
+        self.report_write(node, id, mask)
+    }
+
+    fn path(&self, id: FileId) -> Outcome {
+        let names = self.nodes.route(id)?;
+        let path = names.iter().flat_map(|name| name.iter().chain(&[0]));
+        Ok(Reply::Words(words(&Vec::from_iter(path.copied()))))
     }
 }
 

@@ -3,82 +3,20 @@
 //! The directory owns the size, and the server stores it straight into each attached node's inode.
 //! So no node ever asks for it, and none has an old one once the change is answered.
 
-use std::collections::BTreeMap;
-use std::mem::offset_of;
-
 use cxlpod_directory::{Debt, Directory, FileId, Frame, MAX_FILE_SIZE, NodeId, PAGE_SIZE, Refusal};
-use cxlpod_wire::{self as wire, AllocateIn, AttachIn, ExtendIn};
+use cxlpod_wire::{AllocateIn, ExtendIn};
 use rustix::fs::FallocateFlags;
 
 use crate::calls::{Event, Outcome, Setback};
 use crate::{Errno, Io, Nodes, Server};
 
-/// The addresses of the words that a node keeps for a file.
-#[derive(Clone, Copy, Hash)]
-pub(crate) struct Cells {
-    pub node: NodeId,
-    size: u64,
-    pub users: u64,
-    pub lease: u64,
-}
-
-impl Cells {
-    pub fn check(nodes: &impl Nodes, node: NodeId, arg: AttachIn) -> Result<Self, Errno> {
-        let word = |address: Option<u64>| {
-            let address = address.filter(|&address| nodes.load(node, address).is_some());
-            address.ok_or(Errno::FAULT)
-        };
-        let cell = |offset: usize| word(arg.cells_address.checked_add(offset as u64));
-        Ok(Self {
-            node,
-            size: word(Some(arg.size_address))?,
-            users: cell(offset_of!(wire::Cells, users))?,
-            lease: cell(offset_of!(wire::Cells, lease))?,
-        })
-    }
-}
-
-/// The cells of each node that has a file attached.
-#[derive(Clone, Default, Hash)]
-pub(crate) struct Sizes(BTreeMap<FileId, Vec<Cells>>);
-
-impl Sizes {
-    pub fn cells(&self, id: FileId) -> &[Cells] {
-        self.0.get(&id).map_or(&[], Vec::as_slice)
-    }
-
-    pub fn forget(&mut self, node: NodeId, id: FileId) {
-        let mut cells = self.0.remove(&id).unwrap_or_default();
-        cells.retain(|cells| cells.node != node);
-        self.0.extend((!cells.is_empty()).then_some((id, cells)));
-    }
-}
-
 impl<N: Nodes> Server<N> {
-    /// The size of an open file, for `node` to cache.
-    pub fn size_for(&mut self, node: NodeId, id: FileId) -> Option<u64> {
-        match self.leases.holder(id) {
-            Some(holder) if holder == node => self.update_lease(id),
-            // A peer's copy would go out of date with no change to the clock.
-            _ => self.end_lease(id),
-        }
-        self.catch_up();
-        self.directory.size(id)
-    }
-
-    pub(crate) fn keep_size_in(&mut self, cells: Cells, id: FileId) {
-        self.sizes.forget(cells.node, id);
-        self.sizes.0.entry(id).or_default().push(cells);
-        let size = self.directory.size(id).unwrap_or(0);
-        self.nodes.store(cells.node, cells.size, size);
-    }
-
     pub(crate) fn show_size(&mut self, id: FileId) {
         let size = self.directory.size(id).unwrap_or(0);
-        for cells in self.sizes.cells(id) {
-            self.nodes.store(cells.node, cells.size, size);
+        for cells in self.attached.all(id) {
+            cells.store_size(&mut self.nodes, size);
         }
-        self.nodes.invalidate(id);
+        self.invalidate(id);
     }
 
     /// Runs `change`, and shows every node the size that it leaves. If the file grows, what a
@@ -107,6 +45,13 @@ impl<N: Nodes> Server<N> {
         }
     }
 
+    /// Undoes a mapping's stores past the end, unless a write may be putting its bytes there.
+    pub(crate) fn zero_idle_tail(&mut self, id: FileId) {
+        if !self.directory.is_size_locked(id) && self.leases.holder(id).is_none() {
+            self.zero_tail(self.directory.tail(id));
+        }
+    }
+
     /// The holder writes past the end first and extends afterwards, so the tail is zeroed now.
     pub(crate) fn lock_size(&mut self, node: NodeId, id: FileId, event: &Event) -> Outcome<()> {
         self.check_space(id, event)?;
@@ -122,6 +67,7 @@ impl<N: Nodes> Server<N> {
 
     pub(crate) fn extend(&mut self, node: NodeId, id: FileId, arg: ExtendIn) -> Outcome<()> {
         let grows = Some(arg.size) > self.directory.size(id);
+        self.note_growth(id, arg.size.saturating_sub(1) / PAGE_SIZE);
         self.directory.extend(node, id, arg.size)?;
         if grows {
             self.show_size(id);
@@ -147,6 +93,7 @@ impl<N: Nodes> Server<N> {
                 self.resize(id, |directory| directory.truncate(node, id, size))?;
                 self.fencing.note_paid(node, Debt::Size(id));
                 self.zero_tail(self.directory.tail(id));
+                self.attributes.forget_holes(id);
                 if size == 0 {
                     self.patches.forget(id);
                 }
@@ -172,6 +119,9 @@ impl<N: Nodes> Server<N> {
         event: Event,
     ) -> Outcome<()> {
         let flags = FallocateFlags::from_bits_retain(arg.mode as u32);
+        if flags == FallocateFlags::COLLAPSE_RANGE || flags == FallocateFlags::INSERT_RANGE {
+            return self.shift(node, id, arg, event);
+        }
         let zeroing = FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE;
         if !(zeroing | FallocateFlags::KEEP_SIZE).contains(flags) {
             return Err(Errno::OPNOTSUPP.into());

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use cxlpod_directory::{DirtyPage, FileId, Frame, NodeId};
+use cxlpod_directory::{DirtyPage, FileId, Frame, NodeId, PAGE_SIZE};
 use cxlpod_wire::{MAX_BATCH, Run};
 
 use crate::calls::{Call, Event, Outcome, Setback};
@@ -137,6 +137,9 @@ impl<N: Nodes> Server<N> {
                 self.end_pass(id, pass);
                 continue;
             };
+            if last.len < PAGE_SIZE as usize {
+                self.zero_idle_tail(id);
+            }
             pass.pages.start = last.index + 1;
             let node = pass.waiters.first().map(|call| call.node);
             self.orders.issue(id, Io::WriteBack(pages), node);

@@ -34,6 +34,9 @@ numbers! {
     /// frames for them in a READ. Do that, and then send DECLINE, before which no
     /// other MOVE comes.
     MOVE = 10 [u32; NOTICE_BATCH],
+    /// What peers and the host have done to inodes that the node watches, in order:
+    /// each a struct dpc_event. A folder's move comes even if it is not watched.
+    EVENTS = 11 [u32; NOTICE_BATCH],
 }
 
 structs! {
@@ -44,5 +47,15 @@ structs! {
         round: u32,
         file: u64,
         size: u64,
+    }
+
+    /// As struct inotify_event. The name follows, padded with zeros to eight bytes.
+    struct Event as dpc_event {
+        file: u64,
+        cookie: u32,
+        /// Of IN_ bits.
+        mask: u32,
+        /// Of the name, which is empty if the event is about the inode itself.
+        len: u64,
     }
 }

@@ -28,6 +28,14 @@ constants! {
     LOCK_WAIT: u32 = 4;
     /// The sender no longer waits for this very lock. Nothing is set.
     LOCK_CANCEL: u32 = 8;
+
+    /// In the flags of FUSE's attributes: the file has an ACL, or a "security." or
+    /// "trusted." attribute.
+    ATTR_PRIVILEGED: u32 = 1 << 16;
+    /// Likewise: it may have a hole, so a write below its end may add blocks.
+    ATTR_SPARSE: u32 = 1 << 17;
+    /// Likewise: dirty pages may be in its holes, so only a SYNC makes the blocks exact.
+    ATTR_BLOCKS_UNKNOWN: u32 = 1 << 18;
 }
 
 requests! {
@@ -91,6 +99,16 @@ requests! {
     Decline, DECLINE = 8216 [u32; MAX_BATCH],
     /// Fails if more dirty pages of the file could not be written to the store.
     CheckSpace, CHECK_SPACE = 8217,
+    /// Comes before a write to pages that the sender does not hold. Answered once no
+    /// peer writes any of them. They are then held, and are those being written.
+    LockPages, LOCK_PAGES = 8218 (Run),
+    /// The file's cells have news. The argument is IN_MODIFY, IN_CLOSE_WRITE or zero,
+    /// for peers that watch the file. The reply is a __u32: whether any does.
+    Touch, TOUCH = 8219 (u32),
+    /// The argument says whether the sender wants the inode's events from now on.
+    Watch, WATCH = 8220 (u32),
+    /// The reply is the folder's path from the top, with a zero after each name.
+    Path, PATH = 8221,
 }
 
 structs! {

@@ -29,6 +29,7 @@ const PLAIN_CLIENT: [(&str, &str); 3] = [
 
 const DPC_DEVICE: &str = "0x003f";
 const TAINT_OUT_OF_TREE: &str = "4096";
+const ALL_PIDS: &str = "4194304";
 
 /// `/dpc`, held so that it can be written out whatever has been mounted or unmounted since.
 static STORE: OnceLock<OwnedFd> = OnceLock::new();
@@ -82,6 +83,8 @@ pub fn set_up(node: &Node) -> Result<(), Failure> {
 fn mount_dpc(module: io::Result<File>, timeout: u32) -> io::Result<()> {
     // The module does taint the kernel. Saying so first keeps a warning out of the log.
     tune("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE);
+    // The module gives each node its own part of these.
+    tune("/proc/sys/kernel/pid_max", ALL_PIDS);
     let options = CString::new(format!("timeout={timeout}"))?;
     rustix::system::finit_module(module?, &options, 0).during("insert its module")?;
     mount("dpc", DPC, "dpc", c"")

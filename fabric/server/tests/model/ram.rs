@@ -19,6 +19,9 @@ pub type Value = u16;
 /// What no program may ever read.
 pub const JUNK: Value = Value::MAX;
 
+/// Where every file is.
+pub const FOLDER: FileId = FileId(100);
+
 /// A node, and one of its tasks.
 pub type Ticket = (usize, usize);
 
@@ -26,20 +29,30 @@ pub type Ticket = (usize, usize);
 pub const SIZE: usize = 0;
 pub const USERS: usize = 1;
 pub const LEASE: usize = 2;
+pub const WRITTEN_AT: usize = 3;
+pub const CLEAN_AT: usize = 4;
+pub const READ_AT: usize = 5;
+pub const HELD: usize = 6;
+pub const WRITING: usize = 7;
+pub const WAITERS: usize = 8;
+const WORDS: usize = 9;
 
 #[derive(Clone, Default, Hash)]
 pub struct Ram {
     pub frames: [[Value; 2]; FRAMES],
-    pub words: [[[u64; 3]; FILES]; NODES],
+    pub words: [[[u64; WORDS]; FILES]; NODES],
     /// The change clock has outdated the node's attributes of the file.
     pub is_stale: [[bool; FILES]; NODES],
     /// As under `--isolate`.
     pub is_allowed: [[bool; FRAMES]; NODES],
     pub is_dead: [bool; NODES],
+    /// What the server has told the store of the last write and read.
+    pub times: [u64; 2],
+    pub watches: u64,
 }
 
 pub fn address(file: usize, word: usize) -> u64 {
-    (3 * file + word) as u64 * 8
+    (WORDS * file + word) as u64 * 8
 }
 
 pub fn owner(frame: usize) -> usize {
@@ -76,6 +89,26 @@ impl Nodes for Ram {
         // Single cases may have more files, and do not look at this.
         let nodes = self.is_stale.iter_mut();
         (nodes.filter_map(|files| files.get_mut(file as usize))).for_each(|it| *it = true);
+    }
+
+    fn note_write(&mut self, _: FileId, time: u64) {
+        self.times[0] = time;
+    }
+
+    fn note_read(&mut self, _: FileId, time: u64) {
+        self.times[1] = time;
+    }
+
+    fn names(&self, _: FileId) -> Vec<(FileId, Box<[u8]>)> {
+        vec![(FOLDER, (*b"name").into())]
+    }
+
+    fn route(&self, _: FileId) -> Result<Vec<Box<[u8]>>, Errno> {
+        Ok(vec![(*b"top").into(), (*b"below").into()])
+    }
+
+    fn show_watches(&mut self, watches: u64) {
+        self.watches = watches;
     }
 
     fn load(&self, node: NodeId, address: u64) -> Option<u64> {
