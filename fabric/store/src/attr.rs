@@ -31,6 +31,8 @@ pub struct Attr {
     pub gid: u32,
     /// A device node's number, in the kernel's 32-bit encoding.
     pub rdev: u32,
+    /// Whether a guest has given the file an ACL, or a `security.*` or `trusted.*` attribute.
+    pub has_privileged_xattrs: bool,
 }
 
 impl Attr {

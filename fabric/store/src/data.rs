@@ -6,6 +6,8 @@ use rustix::fs::{self, FallocateFlags, SeekFrom};
 use vm_memory::VolatileSlice;
 
 use crate::host::Access;
+use crate::metadata::Effect;
+use crate::times::Touch;
 use crate::transfer::{Direction, Route, Transfer};
 use crate::{Errno, InodeId, Result, Store};
 
@@ -74,6 +76,7 @@ impl Store {
             // SAFETY: the slice is mapped while its guard lives, and no Rust reference points to it.
             unsafe { buffer.ptr_guard_mut().as_ptr().write_bytes(0, buffer.len()) };
         }
+        self.note_own_read(id);
         let mut transfer = Transfer::new(buffers, offset, route);
         let finish = self.pace();
         let result = self.with(id, Access::Read, |file| {
@@ -119,11 +122,12 @@ impl Store {
 
     fn write_all(&self, id: InodeId, mut transfer: Transfer<'_>, how: Direction) -> Result<()> {
         let finish = self.pace();
-        let result = self.mutate(id, Access::Write, |file| {
+        let result = self.mutate(id, Access::Write, |file, effect| {
             while !transfer.is_complete() {
                 if transfer.step(file, how)? == 0 {
                     return Err(Errno::IO);
                 }
+                effect.touch = Touch::DATA;
             }
             Ok(())
         });
@@ -135,10 +139,12 @@ impl Store {
 
     /// Cuts or extends a file to `size` bytes.
     pub fn set_len(&self, id: InodeId, size: u64) -> Result<()> {
-        self.mutate(id, Access::Write, |file| fs::ftruncate(file, size))
+        self.mutate(id, Access::Write, |file, effect| {
+            fs::ftruncate(file, size).map(|()| *effect = Effect::MODIFIED)
+        })
     }
 
-    /// Reserves, zeroes or frees a range, as `fallocate` does.
+    /// Reserves, zeroes, frees, removes or inserts a range, as `fallocate` does.
     pub fn allocate(
         &self,
         id: InodeId,
@@ -146,8 +152,8 @@ impl Store {
         offset: u64,
         len: u64,
     ) -> Result<()> {
-        self.mutate(id, Access::Write, |file| {
-            fs::fallocate(file, flags, offset, len)
+        self.mutate(id, Access::Write, |file, effect| {
+            fs::fallocate(file, flags, offset, len).map(|()| *effect = Effect::MODIFIED)
         })
     }
 

@@ -1,8 +1,10 @@
 //! Changes as inotify describes them, for guests that watch files.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 pub use rustix::fs::inotify::ReadFlags as EventKind;
 
-use crate::{Change, InodeId, Store};
+use crate::{Change, FileType, InodeId, Store};
 
 /// What an inotify watch on `watched` would report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +19,36 @@ pub struct Event<'a> {
     pub cookie: u32,
 }
 
+impl<'a> Event<'a> {
+    pub(crate) fn of_name(folder: InodeId, name: &'a [u8], kind: EventKind) -> Self {
+        Self {
+            watched: folder,
+            name,
+            kind,
+            cookie: 0,
+        }
+    }
+
+    pub(crate) fn of_inode(id: InodeId, kind: EventKind) -> Self {
+        Self::of_name(id, b"", kind)
+    }
+}
+
+/// What an event about a file of type `kind` has besides.
+pub(crate) fn type_flag(kind: FileType) -> EventKind {
+    match kind {
+        FileType::Directory => EventKind::ISDIR,
+        _ => EventKind::empty(),
+    }
+}
+
 impl Store {
+    /// Sets whether the observer hears [`Change::Event`]s. At first it hears only those that it
+    /// always does: `MOVE_SELF | ISDIR`.
+    pub fn report_events(&self, report: bool) {
+        self.reports_events.store(report, Relaxed);
+    }
+
     /// Reports `kind` of event for the inode `id`, and for each name by which it is known.
     pub fn events_about(&self, id: InodeId, kind: EventKind, mut report: impl FnMut(Event<'_>)) {
         let links = self.table(|table| table.get(id).map(|inode| inode.links.clone()));
@@ -33,8 +64,27 @@ impl Store {
         }
     }
 
-    #[expect(dead_code)]
+    /// Announces a change to the data or the attributes of `id`.
     pub(crate) fn announce_events(&self, id: InodeId, kind: EventKind) {
-        self.events_about(id, kind, |event| self.announce([Change::Event(event)]));
+        if !kind.is_empty()
+            && self.reports_events.load(Relaxed)
+            && let Ok(file_type) = self.table(|table| table.get(id).map(|inode| inode.kind()))
+        {
+            let kind = kind | type_flag(file_type);
+            self.events_about(id, kind, |event| self.announce([Change::Event(event)]));
+        }
+    }
+
+    pub(crate) fn announce_event(&self, event: Event<'_>) {
+        if self.reports_events.load(Relaxed)
+            || event.kind == EventKind::MOVE_SELF | EventKind::ISDIR
+        {
+            self.announce([Change::Event(event)]);
+        }
+    }
+
+    /// A number for the two halves of a rename, far from those that a kernel hands out.
+    pub(crate) fn cookie(&self) -> u32 {
+        self.renames.fetch_add(1, Relaxed) | 1 << 31
     }
 }

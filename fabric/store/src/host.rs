@@ -69,6 +69,13 @@ impl Descriptor {
         Ok(Self::new(fd, Access::Write))
     }
 
+    /// Makes a regular file with no name on this folder's file system.
+    pub fn create_unnamed(&self, mode: Mode) -> Result<Self> {
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+        let fd = fs::openat(self, c".", flags, mode)?;
+        Ok(Self::new(fd, Access::Write))
+    }
+
     /// Opens the same file for I/O. The caller has checked that it is no FIFO or device.
     pub fn reopen(&self, access: Access) -> Result<Self> {
         Ok(Self::new(self.open_again(access, OFlags::empty())?, access))
@@ -158,7 +165,7 @@ impl AsFd for Descriptor {
 }
 
 /// An inode number on one of the host's file systems.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct HostInode {
     pub device: u64,
     pub ino: u64,
@@ -206,6 +213,7 @@ impl From<Statx> for Status {
             gid: stat.stx_gid,
             // Linux's device numbers all fit in the low half.
             rdev: fs::makedev(stat.stx_rdev_major, stat.stx_rdev_minor) as u32,
+            has_privileged_xattrs: false,
         };
         // ext4 and XFS hand out a freed inode number at once, so the birth time matters there. It
         // misleads on overlayfs, where copying a file up changes it; that has no block device.

@@ -15,7 +15,7 @@ use crate::table::Inode;
 use crate::{Attr, Change, Errno, InodeId, Owner, Policy, Result, Store};
 
 /// Holds `uid:gid:mode:rdev`, with the mode in octal and the rest in decimal.
-const XATTR: &str = "user.cxlpod.stat";
+pub(crate) const XATTR: &str = "user.cxlpod.stat";
 /// The bits of a mode that `chmod` sets.
 pub(crate) const PERMISSIONS: u32 = 0o7777;
 const SET_ID: u32 = S_ISUID | S_ISGID;
@@ -44,6 +44,11 @@ impl Identity {
     pub fn of(attr: &Attr) -> Self {
         let (uid, gid) = (attr.uid, attr.gid);
         Self::new(Owner { uid, gid }, attr.kind(), attr.mode, attr.rdev)
+    }
+
+    fn owner(self) -> Owner {
+        let Self { uid, gid, .. } = self;
+        Owner { uid, gid }
     }
 
     pub fn kind(self) -> FileType {
@@ -123,7 +128,7 @@ fn is_device(kind: FileType) -> bool {
 }
 
 /// Linux allows `user.*` attributes on regular files and folders only.
-fn takes_xattrs(status: &Status) -> bool {
+pub(crate) fn takes_xattrs(status: &Status) -> bool {
     status.attr.is_file() || status.attr.is_dir()
 }
 
@@ -132,7 +137,7 @@ fn takes_xattrs(status: &Status) -> bool {
 pub(crate) struct Unsaved(HashMap<HostInode, (Fingerprint, Identity)>);
 
 impl Unsaved {
-    fn get(&self, file: &Fingerprint) -> Option<Identity> {
+    pub fn get(&self, file: &Fingerprint) -> Option<Identity> {
         let (owner, identity) = self.0.get(&file.inode)?;
         (owner == file).then_some(*identity)
     }
@@ -150,11 +155,12 @@ impl Unsaved {
     }
 }
 
+/// A change of owner: on which host file system, from whom and to whom.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Chown(u64, Owner, Owner);
+
 /// Reads the identity saved on a file. One that is malformed, or of the wrong type, is ignored.
 pub(crate) fn read_saved(file: &Descriptor, status: &Status) -> Result<Option<Identity>> {
-    if !takes_xattrs(status) {
-        return Ok(None);
-    }
     let mut text = [0; 64];
     match fs::getxattr(file.path(), XATTR, &mut text[..]) {
         Ok(len) => Ok(Identity::parse(&text[..len]).filter(|it| it.fits(status.attr.kind()))),
@@ -164,23 +170,8 @@ pub(crate) fn read_saved(file: &Descriptor, status: &Status) -> Result<Option<Id
 }
 
 impl Store {
-    /// The identity of a file, if guests are to see another than the host's.
-    pub(crate) fn load_identity(
-        &self,
-        file: &Descriptor,
-        status: &Status,
-    ) -> Result<Option<Identity>> {
-        if self.policy != Policy::Guarded {
-            return Ok(None);
-        }
-        match self.table(|table| table.unsaved.get(&status.fingerprint)) {
-            None => read_saved(file, status),
-            unsaved => Ok(unsaved),
-        }
-    }
-
-    /// Makes guests see `wanted` on a file for which [`Self::load_identity`] gave `old`, and returns
-    /// what it gives from now on. The caller holds the names lock exclusively.
+    /// Makes guests see `wanted` on a file whose records have the identity `old`, and returns the
+    /// one that they have from now on. The caller holds the names lock exclusively.
     pub(crate) fn save_identity(
         &self,
         file: &Descriptor,
@@ -188,7 +179,7 @@ impl Store {
         old: Option<Identity>,
         wanted: Identity,
     ) -> Result<Option<Identity>> {
-        let host = approximate(file, status, wanted)?;
+        let host = self.approximate(file, status, wanted)?;
         let fingerprint = status.fingerprint;
         let was_unsaved = self.table(|table| table.unsaved.remove(&fingerprint));
         if host == wanted {
@@ -217,7 +208,7 @@ impl Store {
         let open = |inode: &mut Inode| inode.is_open_to_all = true;
         // The top folder is always there.
         let _ = self.table(|table| table.get_mut(InodeId::ROOT).map(open));
-        self.announce([Change::Inode(InodeId::ROOT)]);
+        self.announce([Change::Inode, Change::Permissions].map(|change| change(InodeId::ROOT)));
     }
 
     /// Changes the identity that guests see. The caller does not hold the names lock.
@@ -231,43 +222,52 @@ impl Store {
         self.table(|table| table.get_mut(id).map(|inode| inode.is_open_to_all = false))?;
         let status = file.fresh_status()?;
         let wanted = change(Identity::of(&self.present(id, &status)?));
-        let old = self.table(|table| table.get(id).map(|inode| inode.identity))?;
+        let old = self.table(|table| table.get(id).map(|inode| inode.records.identity))?;
         let new = self.save_identity(file, &status, old, wanted)?;
-        self.table(|table| table.get_mut(id).map(|inode| inode.identity = new))
+        self.table(|table| table.get_mut(id).map(|inode| inode.records.identity = new))
     }
 
     /// Takes the set-id bits off a host file before a guest writes to it. Linux would leave them
     /// for root, and the guest would have written a setuid program.
     pub(crate) fn disarm(&self, id: InodeId, file: &Descriptor) -> Result<()> {
         if self.policy == Policy::Guarded && file.status()?.attr.mode & SET_ID != 0 {
-            let _own = self.own_change(id, file);
+            let _own = self.own_change(id, file)?;
             self.change_identity(id, file, |identity| identity)?;
         }
         Ok(())
     }
-}
 
-/// Brings the host file as close to `wanted` as it can and may be, and returns where it got.
-fn approximate(file: &Descriptor, status: &Status, wanted: Identity) -> Result<Identity> {
-    let mut host = Identity::of(&status.attr);
-    if is_device(host.kind()) {
-        // Who may open a real device is not for a guest to say.
-        return Ok(host);
-    }
-    let permissions = wanted.host_permissions();
-    if host.kind() != FileType::Symlink && host.mode & PERMISSIONS != permissions {
-        file.chmod(permissions)?;
-        host.mode = host.mode & S_IFMT | permissions;
-    }
-    if (host.uid, host.gid) != (wanted.uid, wanted.gid) {
-        match file.chown(Some(wanted.uid), Some(wanted.gid)) {
-            Ok(()) => (host.uid, host.gid) = (wanted.uid, wanted.gid),
-            // Not privileged, an id outside the user namespace, or a file system without owners.
-            Err(Errno::PERM | Errno::INVAL | Errno::OPNOTSUPP) => {}
-            Err(error) => return Err(error),
+    /// Brings the host file as close to `wanted` as it can and may be, and returns where it got.
+    fn approximate(
+        &self,
+        file: &Descriptor,
+        status: &Status,
+        wanted: Identity,
+    ) -> Result<Identity> {
+        let mut host = Identity::of(&status.attr);
+        if is_device(host.kind()) {
+            // Who may open a real device is not for a guest to say.
+            return Ok(host);
         }
+        let permissions = wanted.host_permissions();
+        if host.kind() != FileType::Symlink && host.mode & PERMISSIONS != permissions {
+            file.chmod(permissions)?;
+            host.mode = host.mode & S_IFMT | permissions;
+        }
+        let device = status.fingerprint.inode.device;
+        let chown = Some(Chown(device, host.owner(), wanted.owner()));
+        if host.owner() != wanted.owner() && self.table(|table| table.refused != chown) {
+            match file.chown(Some(wanted.uid), Some(wanted.gid)) {
+                Ok(()) => (host.uid, host.gid) = (wanted.uid, wanted.gid),
+                // Not privileged, an id outside the user namespace, or a file system without owners.
+                Err(Errno::PERM | Errno::INVAL | Errno::OPNOTSUPP) => {
+                    self.table(|table| table.refused = chown);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(host)
     }
-    Ok(host)
 }
 
 #[cfg(test)]

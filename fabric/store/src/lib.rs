@@ -30,17 +30,19 @@ mod lookup;
 mod metadata;
 mod numbering;
 mod open;
+mod records;
 mod remove;
 mod resolve;
 mod syscalls;
 mod table;
+mod times;
 mod tracking;
 mod transfer;
 mod watch;
 mod xattr;
 
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub use rustix::fs::{FallocateFlags, FileType, RenameFlags, StatVfs, Timespec, XattrFlags};
@@ -56,6 +58,7 @@ pub use syscalls::SYSCALLS;
 pub use tracking::{HostChange, Tracker};
 pub use transfer::Route;
 pub use watch::{Overflow, Watch};
+pub use xattr::ACL_XATTRS;
 
 use disk::Disk;
 use host::Descriptor;
@@ -86,8 +89,8 @@ pub enum Change<'a> {
     },
     /// An inode's attributes, extended attributes, data or listing changed.
     Inode(InodeId),
-    /// An inode's owner, mode or extended attributes changed, or a folder has moved. It comes with
-    /// an [`Inode`](Self::Inode).
+    /// An inode's owner, mode or an extended attribute outside `user.*` changed, or a folder has
+    /// moved. It comes with an [`Inode`](Self::Inode).
     Permissions(InodeId),
     /// The same changes once more, for guests that watch files. It comes after the others.
     Event(Event<'a>),
@@ -120,6 +123,8 @@ pub struct Store {
     names: RwLock<()>,
     table: Mutex<Table>,
     observer: OnceLock<Observer>,
+    reports_events: AtomicBool,
+    renames: AtomicU32,
     watches: Mutex<Option<Watches>>,
     disk: Option<Disk>,
     route: Route,
@@ -146,6 +151,11 @@ impl Store {
     /// Whether this is a [view](Self::view), which refuses every change.
     pub fn is_view(&self) -> bool {
         self.policy == Policy::View
+    }
+
+    /// Whether this is a [passthrough](Self::passthrough), which shows the host as it is.
+    pub fn is_passthrough(&self) -> bool {
+        self.policy == Policy::Passthrough
     }
 
     fn announce<'a>(&self, changes: impl IntoIterator<Item = Change<'a>>) {

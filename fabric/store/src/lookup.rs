@@ -26,9 +26,7 @@ impl Hold {
 impl Drop for Hold {
     fn drop(&mut self) {
         self.store.table(|table| {
-            if let Ok(inode) = table.get_mut(self.id) {
-                inode.holds -= 1;
-            }
+            let _ = table.count_holds(self.id, -1);
             table.collect(self.id);
         });
     }
@@ -64,7 +62,7 @@ impl Store {
             return Err(Errno::NOENT);
         }
         let sighting = Sighting {
-            identity: self.load_identity(&found, &status)?,
+            records: self.load_records(&found, &status)?,
             status,
             filter,
         };
@@ -100,15 +98,20 @@ impl Store {
 
     /// Takes a reference to `id` that ends when it is dropped.
     pub fn hold(self: &Arc<Self>, id: InodeId) -> Result<Hold> {
-        self.table(|table| table.get_mut(id).map(|inode| inode.holds += 1))?;
+        self.table(|table| table.count_holds(id, 1))?;
         let store = self.clone();
         Ok(Hold { store, id })
+    }
+
+    /// The names from the top folder down to where `id` was last seen.
+    pub fn route(&self, id: InodeId) -> Result<Vec<Box<[u8]>>> {
+        self.table(|table| table.get(id).and_then(|_| table.route(id)))
     }
 
     /// Where on the host `id` was last seen. For messages only.
     pub fn path(&self, id: InodeId) -> PathBuf {
         let mut path = self.dir.clone();
-        match self.table(|table| table.route(id)) {
+        match self.route(id) {
             Ok(route) => path.extend(route.iter().map(|name| OsStr::from_bytes(name))),
             Err(_) => path.push(format!("(deleted file {})", id.0)),
         }

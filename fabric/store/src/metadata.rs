@@ -1,10 +1,46 @@
 //! Reading and changing attributes.
 
-use rustix::fs::{self, AtFlags, FileType, StatVfs, Timespec, Timestamps};
+use rustix::fs::{self, FileType, StatVfs};
 
 use crate::host::{Access, Descriptor, Status};
 use crate::identity::{Identity, PERMISSIONS};
-use crate::{Attr, Change, Errno, InodeId, Policy, Result, SetAttr, SetTime, Store};
+use crate::times::{Touch, set_times};
+use crate::{Attr, Change, Errno, EventKind, InodeId, Policy, Result, SetAttr, SetTime, Store};
+
+/// What a change has done so far.
+pub(crate) struct Effect {
+    pub touch: Touch,
+    /// What inotify would say.
+    pub event: EventKind,
+    /// Whether it may have changed who can use the file.
+    pub permissions: bool,
+}
+
+impl Effect {
+    pub const MODIFIED: Self = Self {
+        touch: Touch::DATA,
+        event: EventKind::MODIFY,
+        permissions: false,
+    };
+
+    pub fn add_attributes(&mut self) {
+        self.touch.ctime = true;
+        self.event |= EventKind::ATTRIB;
+    }
+
+    fn add_times(&mut self, atime: Option<SetTime>, mtime: Option<SetTime>) {
+        self.touch = Touch {
+            atime,
+            mtime: mtime.or(self.touch.mtime),
+            ctime: true,
+        };
+        self.event |= match (atime, mtime) {
+            (Some(_), Some(_)) => EventKind::ATTRIB,
+            (Some(_), None) => EventKind::ACCESS,
+            (None, _) => EventKind::MODIFY,
+        };
+    }
+}
 
 impl Store {
     /// The file's attributes, as they are on the host now.
@@ -14,27 +50,33 @@ impl Store {
 
     /// Changes attributes, and returns them all. If it fails, some may have changed.
     pub fn setattr(&self, id: InodeId, changes: &SetAttr) -> Result<Attr> {
-        self.mutate(id, Access::Path, |file| {
+        let status = self.mutate(id, Access::Path, |file, effect| {
             if let Some(size) = changes.size {
                 self.with(id, Access::Write, |file| fs::ftruncate(file, size))?;
+                *effect = Effect::MODIFIED;
             }
             if changes.mode.or(changes.uid).or(changes.gid).is_some() || changes.drop_privileges {
-                self.set_identity(id, file, changes)?;
+                self.set_identity(id, file, changes, effect)?;
             }
             if changes.atime.or(changes.mtime).is_some() {
                 set_times(file, changes.atime, changes.mtime)?;
+                effect.add_times(changes.atime, changes.mtime);
             }
-            self.present(id, &file.status()?)
-        })
+            file.status()
+        })?;
+        self.present(id, &status)
     }
 
     /// Sets the modification and change times to now.
     pub fn touch(&self, id: InodeId) -> Result<()> {
         let now = Some(SetTime::Now);
-        self.mutate(id, Access::Path, |file| match set_times(file, None, now) {
-            // Whoever may write a file but does not own it can only set both times.
-            Err(Errno::PERM) => set_times(file, now, now),
-            result => result,
+        self.mutate(id, Access::Path, |file, effect| {
+            match set_times(file, None, now) {
+                // Whoever may write a file but does not own it can only set both times.
+                Err(Errno::PERM) => set_times(file, now, now),
+                result => result,
+            }
+            .map(|()| *effect = Effect::MODIFIED)
         })
     }
 
@@ -63,18 +105,33 @@ impl Store {
         &self,
         id: InodeId,
         access: Access,
-        mut action: impl FnMut(&Descriptor) -> Result<T>,
+        mut action: impl FnMut(&Descriptor, &mut Effect) -> Result<T>,
     ) -> Result<T> {
         self.check_writable(id)?;
+        let mut effect = Effect {
+            touch: Touch::default(),
+            event: EventKind::empty(),
+            permissions: false,
+        };
         let result = self.with(id, access, |file| {
-            let _own = self.own_change(id, file);
-            action(file)
+            let own = self.own_change(id, file)?;
+            let result = action(file, &mut effect);
+            own.end(effect.touch);
+            result
         });
         self.announce([Change::Inode(id)]);
+        self.announce(effect.permissions.then_some(Change::Permissions(id)));
+        self.announce_events(id, effect.event);
         result
     }
 
-    fn set_identity(&self, id: InodeId, file: &Descriptor, changes: &SetAttr) -> Result<()> {
+    fn set_identity(
+        &self,
+        id: InodeId,
+        file: &Descriptor,
+        changes: &SetAttr,
+        effect: &mut Effect,
+    ) -> Result<()> {
         let change = |mut identity: Identity| {
             if changes.drop_privileges {
                 identity = identity.unprivileged();
@@ -86,13 +143,18 @@ impl Store {
             identity.gid = changes.gid.unwrap_or(identity.gid);
             identity
         };
-        let before = self.present(id, &file.status()?)?;
+        let host = file.status()?;
+        let before = self.present(id, &host)?;
         if before.kind() == FileType::Symlink && changes.mode.is_some() {
             return Err(Errno::OPNOTSUPP);
         }
         let sets_owner = changes.uid.or(changes.gid).is_some();
         let wanted = change(Identity::of(&before));
         let sets_mode = changes.mode.is_some() || wanted.mode != before.mode;
+        if !sets_owner && !sets_mode {
+            return Ok(());
+        }
+        effect.permissions = true;
         if self.policy == Policy::Passthrough {
             if sets_owner {
                 file.chown(changes.uid, changes.gid)?;
@@ -100,28 +162,14 @@ impl Store {
             if sets_mode {
                 file.chmod(wanted.mode)?;
             }
-        } else if sets_owner || sets_mode {
+        } else {
             self.change_identity(id, file, change)?;
             // The change time moves even if the host file needed no change.
-            if file.status()?.attr.ctime == before.ctime {
+            if file.status()?.attr.ctime == host.attr.ctime {
                 file.chown(None, None)?;
             }
         }
+        effect.add_attributes();
         Ok(())
     }
-}
-
-fn set_times(file: &Descriptor, atime: Option<SetTime>, mtime: Option<SetTime>) -> Result<()> {
-    let special = |tv_nsec| Ok(Timespec { tv_sec: 0, tv_nsec });
-    let encode = |time| match time {
-        None => special(fs::UTIME_OMIT),
-        Some(SetTime::Now) => special(fs::UTIME_NOW),
-        Some(SetTime::At(time)) if (0..1_000_000_000).contains(&time.tv_nsec) => Ok(time),
-        Some(SetTime::At(_)) => Err(Errno::INVAL),
-    };
-    let times = Timestamps {
-        last_access: encode(atime)?,
-        last_modification: encode(mtime)?,
-    };
-    fs::utimensat(fs::CWD, file.path(), &times, AtFlags::empty())
 }

@@ -10,8 +10,9 @@ use rustix::fs::{self, FlockOperation, Mode, OFlags};
 use crate::descriptors::Budget;
 use crate::filter::NameFilter;
 use crate::host::{Access, Descriptor};
+use crate::records::Records;
 use crate::table::{Sighting, Table};
-use crate::{Errno, Policy, Store, identity};
+use crate::{Errno, Policy, Store};
 
 /// Why a folder cannot be used. Each message names the cause and the fix.
 #[derive(Debug, thiserror::Error)]
@@ -108,13 +109,13 @@ impl Store {
             return Err(OpenError::KernelInterface(dir.to_owned()));
         }
         let status = root.status().map_err(failed)?;
-        let identity = match policy {
-            Policy::Guarded => identity::read_saved(&root, &status).map_err(failed)?,
-            Policy::View | Policy::Passthrough => None,
+        let records = match policy {
+            Policy::Guarded => Records::read(&root, &status).map_err(failed)?,
+            Policy::View | Policy::Passthrough => Records::default(),
         };
         let sighting = Sighting {
             status,
-            identity,
+            records,
             filter,
         };
         Ok(Self {
@@ -124,6 +125,8 @@ impl Store {
             names: Default::default(),
             table: Mutex::new(Table::new(sighting, Budget::from_limit()).map_err(failed)?),
             observer: Default::default(),
+            reports_events: Default::default(),
+            renames: Default::default(),
             watches: Default::default(),
             disk: None,
             route: Default::default(),

@@ -29,10 +29,28 @@ impl Store {
         }
     }
 
-    /// Closes the cached descriptor of `id`, if the file can be opened again. The host cannot
-    /// execute a file while the store has it open for writing.
+    /// Closes the cached descriptor of `id`, if the file can be opened again. If not, it only
+    /// [stops writing](Self::stop_writing).
     pub fn close(&self, id: InodeId) {
         self.table(|table| table.descriptors.evict(id));
+        self.stop_writing(id);
+    }
+
+    /// The files that the store has open for writing. The host cannot execute them.
+    pub fn writers(&self) -> Vec<InodeId> {
+        self.table(|table| table.descriptors.writers())
+    }
+
+    /// Ends that for `id`, once the operations on it that are under way have ended, and until the
+    /// next write. The file stays usable, whatever has become of its name.
+    pub fn stop_writing(&self, id: InodeId) {
+        let Some(writer) = self.table(|table| table.descriptors.writer(id)) else {
+            return;
+        };
+        match writer.reopen(Access::Path).map(Arc::new) {
+            Ok(path) => self.table(|table| table.descriptors.replace(id, &path)),
+            Err(_) => self.table(|table| table.descriptors.evict(id)),
+        }
     }
 
     pub(crate) fn descriptor(&self, id: InodeId, access: Access) -> Result<Arc<Descriptor>> {

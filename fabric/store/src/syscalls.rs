@@ -35,7 +35,7 @@ pub const SYSCALLS: &[(libc::c_long, &str)] = &[
     (libc::SYS_removexattr, "remove an xattr, or a saved owner"),
     (libc::SYS_inotify_add_watch, "watch a folder in use"),
     (libc::SYS_inotify_rm_watch, "stop watching an unused one"),
-    (libc::SYS_clock_gettime, "time a modelled disk"),
+    (libc::SYS_clock_gettime, "age a file; time a modelled disk"),
     (libc::SYS_clock_nanosleep, "wait for a modelled disk"),
     (libc::SYS_nanosleep, "the same, in other C libraries"),
     (libc::SYS_futex, "wait for a lock"),

@@ -8,8 +8,10 @@ use rustix::fs::FileType;
 use crate::descriptors::{Budget, Descriptors};
 use crate::filter::NameFilter;
 use crate::host::{Descriptor, Fingerprint, HostInode, Status};
-use crate::identity::{Identity, Unsaved};
+use crate::identity::{Chown, Identity, Unsaved};
 use crate::numbering::Numbering;
+use crate::records::Records;
+use crate::times::{Kept, Shown};
 use crate::tracking::Track;
 use crate::{Attr, Entry, Errno, InodeId, Result};
 
@@ -35,7 +37,7 @@ impl Link {
 /// What was learned about a file by looking at it.
 pub(crate) struct Sighting {
     pub status: Status,
-    pub identity: Option<Identity>,
+    pub records: Records,
     pub filter: Option<Arc<NameFilter>>,
 }
 
@@ -43,8 +45,11 @@ pub(crate) struct Inode {
     pub fingerprint: Fingerprint,
     /// The number that guests see.
     pub ino: u64,
-    /// The owner and mode that guests see, if they are not the host's.
-    pub identity: Option<Identity>,
+    pub records: Records,
+    /// The times that guests see, if they may not be the host's.
+    pub shown: Option<Box<Shown>>,
+    /// It was made with no name, and has not had one since.
+    is_unnamed: bool,
     /// Guests see a folder that lets all users in, whatever its mode.
     pub is_open_to_all: bool,
     /// Set on a folder that hides some of its names.
@@ -54,8 +59,10 @@ pub(crate) struct Inode {
     /// References from [`Entry`]s.
     pub lookups: u64,
     /// References from [`Hold`](crate::Hold)s.
-    pub holds: u64,
-    /// Alive while the file has a [`Tracker`](crate::Tracker).
+    holds: u64,
+    /// How many of those are [`Tracker`](crate::Tracker)s.
+    pub trackers: u64,
+    /// Alive while the file has a tracker, or the store is changing it.
     pub track: Weak<Track>,
     /// References from the links of other inodes.
     children: u64,
@@ -66,12 +73,15 @@ impl Inode {
         Self {
             fingerprint: sighting.status.fingerprint,
             ino,
-            identity: sighting.identity,
+            records: sighting.records,
+            shown: None,
+            is_unnamed: false,
             is_open_to_all: false,
             filter: sighting.filter,
             links: Vec::new(),
             lookups: 0,
             holds: 0,
+            trackers: 0,
             track: Weak::new(),
             children: 0,
         }
@@ -79,7 +89,7 @@ impl Inode {
 
     /// The file's type as guests see it.
     pub fn kind(&self) -> FileType {
-        self.identity.map_or(self.fingerprint.kind, Identity::kind)
+        (self.records.identity).map_or(self.fingerprint.kind, Identity::kind)
     }
 
     /// Whether this folder only stands in for the host's.
@@ -91,13 +101,17 @@ impl Inode {
     pub fn present(&self, status: &Status) -> Attr {
         let mut attr = Attr {
             ino: self.ino,
+            has_privileged_xattrs: self.records.has_privileged_xattrs,
             ..status.attr
         };
         if self.is_synthetic() {
             // One link is how a folder says that it does not count its subfolders.
             (attr.mode, attr.uid, attr.gid, attr.nlink) = (libc::S_IFDIR | 0o755, 0, 0, 1);
-        } else if let Some(identity) = self.identity {
+        } else if let Some(identity) = self.records.identity {
             identity.overlay(&mut attr);
+        }
+        if let Some(shown) = &self.shown {
+            shown.overlay(&mut attr);
         }
         if self.is_open_to_all {
             attr.mode |= libc::S_ISVTX | 0o777;
@@ -113,6 +127,9 @@ pub(crate) struct Table {
     pub numbering: Numbering,
     pub descriptors: Descriptors,
     pub unsaved: Unsaved,
+    /// The last change of owner that the host refused. It is not asked for that again.
+    pub refused: Option<Chown>,
+    kept: Kept,
 }
 
 impl Table {
@@ -127,6 +144,8 @@ impl Table {
             numbering,
             descriptors: Descriptors::new(budget),
             unsaved: Unsaved::default(),
+            refused: None,
+            kept: Kept::default(),
         })
     }
 
@@ -167,24 +186,93 @@ impl Table {
     /// Takes a reference to the file that was seen at `link`.
     pub fn enter(&mut self, link: Link, sighting: Sighting) -> Result<Entry> {
         self.get(link.parent)?;
-        let (status, identity) = (sighting.status, sighting.identity);
+        let (status, records) = (sighting.status, sighting.records);
         let id = match self.find(&status.fingerprint) {
             Some(id) => id,
             None => {
-                let host = status.fingerprint.inode;
-                let inode = Inode::new(sighting, self.numbering.number(host)?);
-                self.last_id.0 += 1;
-                self.inodes.insert(self.last_id, inode);
-                self.by_host.insert(host, self.last_id);
-                self.last_id
+                let (id, host) = (self.insert(sighting)?, status.fingerprint.inode);
+                self.by_host.insert(host, id);
+                let kept = self.kept.take(host);
+                self.get_mut(id)?.shown = kept.filter(|shown| shown.holds_for(&status.attr));
+                id
             }
         };
+        self.get_mut(id)?.records = records;
+        self.add_link(id, link);
+        self.refer(id, &status)
+    }
+
+    /// Takes a reference to a new file that has no name, and keeps its `descriptor`.
+    pub fn enter_unnamed(&mut self, seen: Sighting, descriptor: &Arc<Descriptor>) -> Result<Entry> {
+        let status = seen.status;
+        let id = self.insert(seen)?;
+        self.get_mut(id)?.is_unnamed = true;
+        self.descriptors.orphan(id, descriptor, false);
+        self.refer(id, &status)
+    }
+
+    /// Notes that `id` has one more name.
+    pub fn linked(&mut self, id: InodeId, link: Link) {
+        let Ok(inode) = self.get_mut(id) else { return };
+        inode.is_unnamed = false;
+        let host = inode.fingerprint.inode;
+        self.by_host.insert(host, id);
+        self.add_link(id, link);
+    }
+
+    /// Takes a reference to `id`.
+    pub fn refer(&mut self, id: InodeId, status: &Status) -> Result<Entry> {
         let inode = self.get_mut(id)?;
         inode.lookups += 1;
-        inode.identity = identity;
-        let attr = inode.present(&status);
-        self.add_link(id, link);
+        let attr = inode.present(status);
         Ok(Entry { id, attr })
+    }
+
+    fn insert(&mut self, sighting: Sighting) -> Result<InodeId> {
+        let ino = self.numbering.number(sighting.status.fingerprint.inode)?;
+        self.last_id.0 += 1;
+        self.inodes.insert(self.last_id, Inode::new(sighting, ino));
+        Ok(self.last_id)
+    }
+
+    /// Notes that a [`Hold`](crate::Hold) has begun or ended.
+    pub fn count_holds(&mut self, id: InodeId, change: i64) -> Result<()> {
+        let inode = self.get_mut(id)?;
+        inode.holds = inode.holds.saturating_add_signed(change);
+        let is_held = inode.holds > 0;
+        self.descriptors.set_held(id, is_held);
+        Ok(())
+    }
+
+    /// Notes that a [`Tracker`](crate::Tracker) has ended.
+    pub fn untrack(&mut self, id: InodeId) {
+        let Ok(inode) = self.get_mut(id) else { return };
+        inode.trackers -= 1;
+        if let Some(shown) = &mut inode.shown {
+            shown.is_tracked &= inode.trackers > 0;
+        }
+        inode.shown.take_if(|shown| !shown.is_needed());
+    }
+
+    /// Runs `action` on the times of `id`, or if that is not in use, on those kept for `host`.
+    pub fn update_times<T>(
+        &mut self,
+        id: Option<InodeId>,
+        host: HostInode,
+        action: impl FnOnce(&mut Option<Box<Shown>>) -> T,
+    ) -> T {
+        let mut kept = None;
+        let slot = match id.and_then(|id| self.inodes.get_mut(&id)) {
+            Some(inode) => &mut inode.shown,
+            None => {
+                kept = self.kept.take(host);
+                &mut kept
+            }
+        };
+        let result = action(slot);
+        slot.take_if(|shown| !shown.is_needed());
+        self.kept.put(host, kept);
+        result
     }
 
     /// Keeps `descriptor` for later, if `id` is still in use.
@@ -216,6 +304,7 @@ impl Table {
             // The next file with this host number is another file.
             self.by_host.remove(&file.fingerprint.inode);
             self.unsaved.remove(&file.fingerprint);
+            self.kept.take(file.fingerprint.inode);
         }
         let id = id?;
         self.remove_links(id, |link| deleted || link == from);
@@ -240,8 +329,8 @@ impl Table {
     }
 
     fn orphan(&mut self, id: InodeId, descriptor: &Arc<Descriptor>) {
-        let held = |id| self.inodes.get(&id).is_some_and(|inode| inode.holds > 0);
-        self.descriptors.orphan(id, descriptor, held);
+        let is_held = self.get(id).is_ok_and(|inode| inode.holds > 0);
+        self.descriptors.orphan(id, descriptor, is_held);
     }
 
     /// The links from `id` up towards the root, as far as they are known.
@@ -273,6 +362,9 @@ impl Table {
             };
             if self.by_host.get(&inode.fingerprint.inode) == Some(&id) {
                 self.by_host.remove(&inode.fingerprint.inode);
+                self.kept.put(inode.fingerprint.inode, inode.shown);
+            } else if inode.is_unnamed {
+                self.unsaved.remove(&inode.fingerprint);
             }
             self.descriptors.remove(id);
             for link in inode.links {

@@ -2,15 +2,28 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use cxlpod_store::{Attr, Errno, InodeId, Result, SetAttr, SetTime, Timespec, XattrFlags};
+use cxlpod_store::{
+    ACL_XATTRS, Attr, Errno, InodeId, Result, SetAttr, SetTime, Timespec, XattrFlags,
+};
 use fuse_abi::os::*;
 
 use super::{Reply, Request, Session};
 
 /// The longest value of an extended attribute, in bytes.
 const XATTR_MAX: usize = 65536;
+/// In `fuse_attr::flags`: the file has an ACL, or a `security.*` or `trusted.*` attribute.
+const HAS_PRIVILEGED_XATTRS: u32 = 1 << 16;
 
 impl Session {
+    /// Serves a client that enforces POSIX ACLs. Attributes tell it which files have privileged
+    /// extended attributes, and the padding of its `LISTXATTR` says whether the caller may see
+    /// `trusted.*`.
+    #[must_use]
+    pub fn with_acls(mut self) -> Self {
+        self.has_acls = true;
+        self
+    }
+
     pub(super) fn attr(&self, id: InodeId, attr: &Attr) -> fuse_attr {
         // Times before 1970 travel in two's complement.
         fuse_attr {
@@ -29,7 +42,10 @@ impl Session {
             gid: attr.gid,
             rdev: attr.rdev,
             blksize: attr.block_size,
-            flags: 0,
+            flags: match self.has_acls && attr.has_privileged_xattrs {
+                true => HAS_PRIVILEGED_XATTRS,
+                false => 0,
+            },
         }
     }
 
@@ -90,26 +106,49 @@ impl Session {
 
     pub(super) fn getxattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
         let fuse_getxattr_in { size, .. } = request.arg()?;
-        value_or_size(self.store.getxattr(id, &request.name()?)?, size)
+        value_or_size(self.store.getxattr(id, &self.xattr_name(request)?)?, size)
     }
 
     pub(super) fn listxattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
-        let fuse_getxattr_in { size, .. } = request.arg()?;
-        value_or_size(self.store.listxattr(id)?, size)
+        let fuse_getxattr_in { size, padding } = request.arg()?;
+        let is_admin = match self.has_acls {
+            true => padding != 0,
+            false => request.caller().uid == 0,
+        };
+        let is_shown = |entry: &&[u8]| {
+            let name = entry.strip_suffix(b"\0").unwrap_or(entry);
+            self.serves_xattr(name) && (is_admin || !name.starts_with(b"trusted."))
+        };
+        let list = self.store.listxattr(id)?;
+        let shown = list.split_inclusive(|&byte| byte == 0).filter(is_shown);
+        value_or_size(shown.flatten().copied().collect(), size)
     }
 
     pub(super) fn setxattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
         // Without `FUSE_SETXATTR_EXT`, only the first half of `fuse_setxattr_in` is sent.
         let [size, flags]: [u32; 2] = request.arg()?;
-        let (name, value) = (request.name()?, request.args(size as usize, XATTR_MAX)?);
+        let name = self.xattr_name(request)?;
+        let value = request.args(size as usize, XATTR_MAX)?;
         let flags = XattrFlags::from_bits_retain(flags);
         self.store.setxattr(id, &name, &value, flags)?;
         Ok(Reply::EMPTY)
     }
 
     pub(super) fn removexattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
-        self.store.removexattr(id, &request.name()?)?;
+        self.store.removexattr(id, &self.xattr_name(request)?)?;
         Ok(Reply::EMPTY)
+    }
+
+    fn xattr_name(&self, request: &mut Request<'_>) -> Result<Vec<u8>> {
+        let name = request.name()?;
+        self.serves_xattr(&name)
+            .then_some(name)
+            .ok_or(Errno::OPNOTSUPP)
+    }
+
+    /// An ACL is served only if someone enforces it: the client, or for a passthrough, the host.
+    fn serves_xattr(&self, name: &[u8]) -> bool {
+        self.has_acls || self.store.is_passthrough() || !ACL_XATTRS.contains(&name)
     }
 }
 

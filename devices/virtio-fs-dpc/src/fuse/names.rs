@@ -49,14 +49,37 @@ impl Session {
             Err(Errno::EXIST) if flags & libc::O_EXCL as u32 == 0 => Err(Errno::STALE),
             entry => entry,
         }?;
-        let opened = self.opened();
-        Ok(Reply::Body([entry.as_bytes(), opened.as_bytes()].concat()))
+        Ok(self.reply_opened(&entry, flags))
+    }
+
+    pub(super) fn tmpfile(&self, parent: InodeId, request: &mut Request<'_>) -> Result<Reply> {
+        // The name that follows means nothing.
+        let fuse_create_in { flags, mode, .. } = request.arg()?;
+        let entry = self.entry(|| self.store.tmpfile(parent, mode, request.caller()))?;
+        Ok(self.reply_opened(&entry, flags))
+    }
+
+    fn reply_opened(&self, entry: &fuse_entry_out, flags: u32) -> Reply {
+        if flags.cast_signed() & libc::O_ACCMODE == libc::O_RDONLY {
+            self.made_without_writer(entry);
+        }
+        Reply::Body([entry.as_bytes(), self.opened().as_bytes()].concat())
+    }
+
+    /// The store has a new file open for writing, and the carrier will send no `RELEASE` that ends
+    /// that.
+    fn made_without_writer(&self, entry: &fuse_entry_out) {
+        if self.caching == Caching::Passthrough {
+            self.store.stop_writing(InodeId(entry.nodeid));
+        }
     }
 
     pub(super) fn mknod(&self, parent: InodeId, request: &mut Request<'_>) -> Result<Reply> {
         let fuse_mknod_in { mode, rdev, .. } = request.arg()?;
         let (name, owner) = (request.name()?, request.caller());
-        self.reply_entry(|| self.store.mknod(parent, &name, mode, rdev, owner))
+        let entry = self.entry(|| self.store.mknod(parent, &name, mode, rdev, owner))?;
+        self.made_without_writer(&entry);
+        Ok(Reply::of(&entry))
     }
 
     pub(super) fn mkdir(&self, parent: InodeId, request: &mut Request<'_>) -> Result<Reply> {
@@ -105,7 +128,8 @@ impl Session {
         request: &mut Request<'_>,
     ) -> Result<Reply> {
         let (to, name, new_name) = (self.known(to)?, request.name()?, request.name()?);
-        self.store.rename(from, &name, to, &new_name, flags)?;
+        self.store
+            .rename_as(request.caller(), from, &name, to, &new_name, flags)?;
         Ok(Reply::EMPTY)
     }
 }

@@ -31,6 +31,7 @@ pub struct Session {
     /// Whether the client has left it to the server to clear set-id bits.
     pub(super) kills_privileges: AtomicBool,
     pub(super) copies_data: bool,
+    pub(super) has_acls: bool,
 }
 
 impl Session {
@@ -43,6 +44,7 @@ impl Session {
             sizes: Box::new(|_| None),
             kills_privileges: AtomicBool::new(false),
             copies_data: false,
+            has_acls: false,
         }
     }
 
@@ -119,6 +121,7 @@ impl Session {
         match opcode {
             FUSE_LOOKUP => self.lookup(id, request),
             FUSE_CREATE => self.create(id, request),
+            FUSE_TMPFILE => self.tmpfile(id, request),
             FUSE_MKNOD => self.mknod(id, request),
             FUSE_MKDIR => self.mkdir(id, request),
             FUSE_SYMLINK => self.symlink(id, request),

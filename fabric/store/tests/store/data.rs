@@ -5,7 +5,7 @@ use std::fs;
 use cxlpod_store::{Counters, Errno, FallocateFlags, Region, SetAttr, SetTime, Timespec};
 use vm_memory::VolatileSlice;
 
-use crate::common::{Fixture, ROOT, read, write};
+use crate::common::{Fixture, ROOT, read, walk, write};
 
 #[test]
 fn data_moves_through_more_buffers_than_one_call_takes() {
@@ -55,6 +55,46 @@ fn holes_are_made_and_found() {
     store.sync(file, true).unwrap();
     assert_eq!(store.seek(file, 2, Region::Data), Err(Errno::NXIO));
     assert_eq!(read(store, file).unwrap(), "\0\0");
+}
+
+#[test]
+fn a_range_is_inserted_and_collapsed_where_the_host_can() {
+    let fixture = Fixture::new();
+    let (store, file) = (&fixture.store, fixture.file(ROOT, "file", "data"));
+    fs::write(fixture.host("twin"), "data").unwrap();
+    let twin = fs::File::options().write(true).open(fixture.host("twin")).unwrap();
+    for (flags, len) in [
+        (FallocateFlags::INSERT_RANGE, 8192),
+        (FallocateFlags::COLLAPSE_RANGE, 4096),
+        (FallocateFlags::COLLAPSE_RANGE, 1),
+    ] {
+        let expected = rustix::fs::fallocate(&twin, flags, 0, len);
+        assert_eq!(store.allocate(file, flags, 0, len), expected);
+        let [ours, theirs] = ["file", "twin"].map(|name| fs::read(fixture.host(name)).unwrap());
+        assert_eq!(ours, theirs);
+    }
+}
+
+#[test]
+fn a_dense_file_has_no_hole_and_nothing_reserved() {
+    let fixture = Fixture::new();
+    let (store, reserve) = (&fixture.store, FallocateFlags::KEEP_SIZE);
+    let is_dense = |name, prepare: &dyn Fn(_)| {
+        fs::write(fixture.host(name), "").unwrap();
+        let file = walk(store, name).unwrap();
+        prepare(file);
+        let tracker = store.track(file).unwrap();
+        tracker.is_dense(&tracker.stat().unwrap())
+    };
+    let fill = |file| write(store, file, 0, &"x".repeat(5000)).unwrap();
+    let extend = |file| store.set_len(file, 3 * 4096).unwrap();
+    let reserve = |file| store.allocate(file, reserve, 3 * 4096, 4096).unwrap();
+    assert!(is_dense("empty", &|_| {}));
+    assert!(is_dense("full", &fill));
+    assert!(!is_dense("empty and reserved", &reserve));
+    assert!(!is_dense("hole", &|file| _ = (fill(file), extend(file))));
+    assert!(!is_dense("reserved", &|file| _ = (fill(file), reserve(file))));
+    assert!(!is_dense("both", &|file| _ = (fill(file), extend(file), reserve(file))));
 }
 
 #[test]

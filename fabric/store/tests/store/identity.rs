@@ -151,7 +151,7 @@ fn privileged_xattrs_are_escaped_and_the_stores_own_are_hidden() {
         assert_eq!(set(own, b"0:0:100777:0"), Err(Errno::PERM));
         assert_eq!(store.getxattr(file, own), Err(Errno::NODATA));
         assert_eq!(store.removexattr(file, own), Err(Errno::NODATA));
-        assert_eq!(set(b"system.posix_acl_access", b""), Err(Errno::OPNOTSUPP));
+        assert_eq!(set(b"system.nfs4_acl", b""), Err(Errno::OPNOTSUPP));
     });
 }
 

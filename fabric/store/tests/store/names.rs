@@ -2,11 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex};
 
-use cxlpod_store::{Change, Errno, Owner, RenameFlags, XattrFlags};
+use cxlpod_store::{Change, Errno, Owner, RenameFlags, Store, XattrFlags};
 
 use crate::common::{Fixture, ROOT, list, read, walk, write};
+use crate::unprivileged;
 
 const PLAIN: RenameFlags = RenameFlags::empty();
 
@@ -81,7 +83,8 @@ fn rename_honours_its_flags() {
     let inner = fixture.file(folder, "inner", "inner");
     let rename = |flags| store.rename(ROOT, b"a", ROOT, b"b", flags);
     assert_eq!(rename(RenameFlags::NOREPLACE), Err(Errno::EXIST));
-    assert_eq!(rename(RenameFlags::WHITEOUT), Err(Errno::INVAL));
+    let both = RenameFlags::WHITEOUT | RenameFlags::EXCHANGE;
+    assert_eq!(rename(both), Err(Errno::INVAL));
     rename(RenameFlags::EXCHANGE).unwrap();
     [file, folder, inner]
         .into_iter()
@@ -89,6 +92,60 @@ fn rename_honours_its_flags() {
     assert_eq!(read(store, file).unwrap(), "top");
     assert_eq!(read(store, inner).unwrap(), "inner");
     assert_eq!(store.path(inner), fixture.host("a/inner"));
+}
+
+#[test]
+fn a_whiteout_is_a_guests_device_and_needs_no_privilege() {
+    unprivileged(|| {
+        let fixture = Fixture::new();
+        let (store, file) = (&fixture.store, fixture.file(ROOT, "a", "data"));
+        fixture.file(ROOT, "b", "replaced");
+        let user = Owner { uid: 70, gid: 80 };
+        let rename = |flags| store.rename_as(user, ROOT, b"a", ROOT, b"b", flags);
+        let refused = rename(RenameFlags::WHITEOUT | RenameFlags::NOREPLACE);
+        assert_eq!((refused, walk(store, "a")), (Err(Errno::EXIST), Ok(file)));
+        rename(RenameFlags::WHITEOUT).unwrap();
+        assert_eq!(walk(store, "b"), Ok(file));
+
+        let next = Store::open(fixture.host("")).unwrap();
+        let attr = next.lookup(ROOT, b"a").unwrap().attr;
+        assert_eq!((attr.mode, attr.rdev, attr.uid), (libc::S_IFCHR, 0, 70));
+        let on_host = fs::metadata(fixture.host("a")).unwrap();
+        assert_eq!(on_host.mode(), libc::S_IFREG | 0o600);
+    });
+}
+
+#[test]
+fn a_file_made_with_no_name_can_be_given_one() {
+    unprivileged(|| {
+        let fixture = Fixture::new();
+        let store = &fixture.store;
+        let user = Owner { uid: 70, gid: 80 };
+        let folder = store.mkdir(ROOT, b"d", 0o2777, user).unwrap().id;
+        let made = store.tmpfile(folder, 0o400, Owner::ROOT).unwrap();
+        let (file, attr) = (made.id, made.attr);
+        assert_eq!((attr.nlink, attr.mode), (0, libc::S_IFREG | 0o400));
+        assert_eq!((attr.uid, attr.gid), (0, 80));
+        let tracker = store.track(file).unwrap();
+        tracker.stat().unwrap();
+        store.close(file);
+        write(store, file, 0, "data").unwrap();
+        assert!(list(store, folder).is_empty());
+        assert_eq!(store.route(file), Err(Errno::NOENT));
+
+        let named = store.link(file, folder, b"f").unwrap();
+        assert_eq!((named.id, named.attr.nlink), (file, 1));
+        assert_eq!(tracker.host_change(), None);
+        store.close(file);
+        assert_eq!(read(store, file).unwrap(), "data");
+        assert_eq!(store.lookup(folder, b"f"), Ok(named));
+        assert_eq!(store.route(file).unwrap().join(&b'/'), b"d/f");
+
+        let dropped = store.tmpfile(folder, 0o600, user).unwrap().id;
+        store.forget(dropped, 1);
+        assert_eq!(store.stat(dropped), Err(Errno::STALE));
+        assert!(store.writers().is_empty());
+    });
 }
 
 #[test]
