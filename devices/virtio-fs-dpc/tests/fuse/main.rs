@@ -4,3 +4,5 @@ mod guest;
 mod malformed;
 mod modes;
 mod requests;
+mod unnamed;
+mod xattrs;

@@ -62,7 +62,10 @@ fn a_range_is_inserted_and_collapsed_where_the_host_can() {
     let fixture = Fixture::new();
     let (store, file) = (&fixture.store, fixture.file(ROOT, "file", "data"));
     fs::write(fixture.host("twin"), "data").unwrap();
-    let twin = fs::File::options().write(true).open(fixture.host("twin")).unwrap();
+    let twin = fs::File::options()
+        .write(true)
+        .open(fixture.host("twin"))
+        .unwrap();
     for (flags, len) in [
         (FallocateFlags::INSERT_RANGE, 8192),
         (FallocateFlags::COLLAPSE_RANGE, 4096),
@@ -94,7 +97,8 @@ fn a_dense_file_has_no_hole_and_nothing_reserved() {
     assert!(!is_dense("empty and reserved", &reserve));
     assert!(!is_dense("hole", &|file| _ = (fill(file), extend(file))));
     assert!(!is_dense("reserved", &|file| _ = (fill(file), reserve(file))));
-    assert!(!is_dense("both", &|file| _ = (fill(file), extend(file), reserve(file))));
+    assert!(!is_dense("both", &|file| _ =
+        (fill(file), extend(file), reserve(file))));
 }
 
 #[test]
