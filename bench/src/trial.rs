@@ -32,6 +32,8 @@ pub enum Suite {
     Cxl,
     /// Cached requests, while other files keep a slow store busy.
     Contention,
+    /// Everyday programs on small files, and the cost of a file among very many.
+    Files,
     /// What a pool without coherence costs: see [`measure_coherence`](crate::measure_coherence).
     Coherence,
 }
@@ -47,11 +49,12 @@ impl Suite {
     ];
 
     /// Those that run only when they are named.
-    pub const NAMED: [Self; 6] = [
+    pub const NAMED: [Self; 7] = [
         Self::Stream,
         Self::Migration,
         Self::Cxl,
         Self::Contention,
+        Self::Files,
         Self::Coherence,
         Self::ObjectCache,
     ];

@@ -17,7 +17,7 @@ use crate::options::{AccelOption, HardwareOptions};
 #[derive(clap::Args)]
 #[command(mut_args(only_with_a_command))]
 pub struct BenchArguments {
-    /// micro, apps, boot, memory, directory, stream, migration, cxl, contention, coherence or object-cache [default: the first five]
+    /// micro, apps, boot, memory, directory, stream, migration, cxl, contention, files, coherence or object-cache [default: the first five]
     #[arg(value_parser = |name: &str| named(name, &[&Suite::BUILT_IN[..], &Suite::NAMED].concat()), conflicts_with = "command")]
     suite: Option<Suite>,
     /// Smaller files, fewer systems and one repeat

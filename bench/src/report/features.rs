@@ -1,9 +1,9 @@
-//! The headlines of the `stream`, `migration`, `contention`, `coherence` and `cxl` suites.
+//! The headlines of the `stream`, `migration`, `contention`, `files`, `coherence` and `cxl` suites.
 
 use super::Key;
 use super::ratios::{SHARE, SPEED, Sheet, key};
 use crate::coherence;
-use crate::suites::{contention, cxl, migration, stream};
+use crate::suites::{contention, cxl, files, many_files, migration, stream};
 use crate::system::{System, Variant};
 use crate::trial::Suite;
 
@@ -103,6 +103,22 @@ impl Sheet<'_> {
         });
         let label = "Cached request beside a busy, modelled store, against an idle pod";
         self.time_ratio(label, keys, 1.5);
+    }
+
+    pub(super) fn files(&mut self) {
+        for files::Step { case, .. } in files::STEPS {
+            for peer in [System::PER_NODE, System::Qemu] {
+                self.against(case, &key(Suite::Files, case, "time"), peer, [0.0, 1.0]);
+            }
+        }
+        let times = many_files::ACTIONS.map(|(what, _)| (what, "time", "× the time"));
+        let memory = (many_files::CACHED, "memory", "× the memory");
+        let [few, many] = many_files::COUNTS;
+        for (what, metric, unit) in times.into_iter().chain([memory]) {
+            let of = |count| key(Suite::Files, many_files::case(what, count), metric);
+            let label = format!("{}, against a tenth as many", of(many).case);
+            self.add(&label, unit, self.ratio(&of(many), &of(few)), [0.0, 1.25]);
+        }
     }
 
     pub(super) fn coherence(&mut self) {

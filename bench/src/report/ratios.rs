@@ -349,6 +349,7 @@ impl Results {
         sheet.cxl();
         sheet.coherence();
         sheet.contention();
+        sheet.files();
         sheet.object_cache();
         sheet.own();
         sheet.1

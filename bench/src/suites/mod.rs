@@ -5,12 +5,15 @@ pub(crate) mod boot;
 pub(crate) mod contention;
 pub(crate) mod cxl;
 pub(crate) mod directory;
+pub(crate) mod files;
 pub(crate) mod fio;
+pub(crate) mod many_files;
 pub(crate) mod memory;
 pub(crate) mod micro;
 pub(crate) mod migration;
 pub(crate) mod own;
 pub(crate) mod stream;
+mod tree;
 
 use std::io;
 
@@ -32,6 +35,7 @@ impl Suite {
             Self::Stream => stream::fill(data),
             Self::Migration => migration::fill(data),
             Self::Contention => contention::fill(data),
+            Self::Files => files::fill(data, quick),
             Self::Boot | Self::Directory | Self::Own | Self::Cxl => Ok(()),
             Self::ObjectCache | Self::Coherence => Ok(()),
         }
@@ -49,6 +53,8 @@ impl Suite {
             Self::Stream => stream::measure(stage),
             Self::Migration => migration::measure(stage),
             Self::Contention => contention::measure(stage),
+            Self::Files if stage.trial.nodes == many_files::NODES => many_files::measure(stage),
+            Self::Files => files::measure(stage),
             Self::Cxl => cxl::measure(stage),
         }
     }
@@ -69,7 +75,8 @@ impl Suite {
             Self::Contention if !system::has_disk_model(pod) => {
                 pod.store_bandwidth = Some(contention::BANDWIDTH);
             }
-            Self::Contention | Self::Memory | Self::Directory | Self::Own => {}
+            Self::Files if pod.nodes == many_files::NODES => pod.memory = many_files::NODE_MEMORY,
+            Self::Contention | Self::Files | Self::Memory | Self::Directory | Self::Own => {}
             Self::ObjectCache | Self::Coherence => {}
         }
         // It would take all the RAM that these two are about.
@@ -101,6 +108,11 @@ impl Suite {
             (Self::Migration, _) => &[(&[4], false, &migration::SYSTEMS)],
             (Self::Cxl, _) => &[(&[1], false, &[System::STRONG, System::Qemu])],
             (Self::Contention, _) => &[(&[2], !has_own_disk, PAIR)],
+            (Self::Files, _) if many_files::is_wanted(options) => &[
+                (&[files::NODES], false, VMMS),
+                (&[many_files::NODES], false, &[System::STRONG]),
+            ],
+            (Self::Files, _) => &[(&[files::NODES], false, VMMS)],
             (Self::ObjectCache | Self::Coherence, _) => &[],
             (Self::Own, _) => &[
                 (&[pod.nodes], false, &ALL[..4]),

@@ -4,6 +4,7 @@ mod apps;
 mod caches;
 mod coherence;
 mod contention;
+mod files;
 mod memory;
 mod micro;
 mod policies;
@@ -40,6 +41,10 @@ pub fn run(arguments: &[String]) -> io::Result<()> {
         ["random-reads", first, second] => micro::random_reads([first, second])?.into(),
         ["first-reads", folder] => contention::first_reads(folder, None)?,
         ["first-reads", folder, cold] => contention::first_reads(folder, Some(cold))?,
+        ["time", command, output] => vec![files::time(command, output)?],
+        ["many-files", what, root, count] => {
+            vec![files::many(what, root.as_ref(), number(count)?)?]
+        }
         ["write-hits", how, file] => micro::write_hits(how, file)?.into(),
         ["names", how, file] => micro::names(how, file)?.into(),
         ["overwrite", file] => vec![micro::overwrite(file)?],
