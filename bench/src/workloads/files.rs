@@ -40,3 +40,24 @@ pub fn many(what: &str, root: &Path, count: u64) -> io::Result<f64> {
     }?;
     Ok(started.elapsed().as_secs_f64())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_files_are_made_checked_and_removed() {
+        let folder = tempfile::tempdir().unwrap();
+        let (root, list) = (folder.path().join("a"), folder.path().join("list"));
+        many("create", &root, 250).unwrap();
+        many("read", &root, 250).unwrap();
+        let find = format!("find {} -type f", root.display());
+        time(&find, list.to_str().unwrap()).unwrap();
+        assert_eq!(fs::read_to_string(&list).unwrap().lines().count(), 250);
+
+        fs::write(root.join("2/249"), [0; 8]).unwrap();
+        assert!(many("read", &root, 250).is_err());
+        many("remove", &root, 250).unwrap();
+        assert!(!root.exists() && time("false", "/dev/null").is_err());
+    }
+}
