@@ -31,6 +31,14 @@ pub const SYSTEM_TAG: &str = "system";
 /// The virtio-fs tag of the store, for the kernel's own client.
 pub const STORE_TAG: &str = "store";
 
+/// An extended attribute of the root of a writable share, through which the agent ends a wait for a
+/// lock when a signal comes. Reading it waits until the node has such waits, and gives two `u64` for
+/// each: the request's number and the thread's ID. Setting it to a number ends that with `EINTR`.
+pub const LOCK_WAITS: &str = "trusted.cxlpod.lock-waits";
+
+/// The most threads of one node that may wait for locks in one share.
+pub const MAX_LOCK_WAITS: usize = 256;
+
 /// The virtio-fs tag of the host's whole file system, which only the carrier has.
 pub const HOST_TAG: &str = "host";
 

@@ -82,16 +82,14 @@ impl Fabric {
         Duration::from_secs(20 + 5 * crowding as u64)
     }
 
-    fn virtio_fs(&self, tag: &str, store: &Arc<Store>, caching: Caching) -> VirtioFs {
+    fn virtio_fs(&self, tag: &str, session: Session) -> VirtioFs {
         // The plugin follows the VMM's accesses to a pool, and not those of the carrier's kernel.
-        let session =
-            Session::new(store.clone(), caching).copying_data(self.extras.plugin.is_some());
-        VirtioFs::new(tag, session)
+        VirtioFs::new(tag, session.copying_data(self.extras.plugin.is_some()))
     }
 
     fn devices(&self, node: usize, layout: &Layout, agent: UnixStream) -> Result<[NamedDevice; 4]> {
         let virtio_fs = |tag, store: &Arc<Store>, caching| -> Box<dyn VirtioDevice> {
-            Box::new(self.virtio_fs(tag, store, caching))
+            Box::new(self.virtio_fs(tag, Session::new(store.clone(), caching)))
         };
         let store = match (&self.dpc, self.config.cache) {
             (Some(dpc), _) => Box::new(dpc.device(node, &layout.windows())),
@@ -176,8 +174,8 @@ impl Node {
         for device in fabric.devices(index, &layout, agent)? {
             node.attach(device, &layout, &mut memory_bus)?;
         }
-        for (tag, store, caching) in fabric.mounts.devices(index) {
-            let share = fabric.virtio_fs(&tag, store, caching);
+        for (tag, session) in fabric.mounts.devices(index) {
+            let share = fabric.virtio_fs(&tag, session);
             let device: NamedDevice = ("share", Kind::FileServer, Box::new(share));
             node.attach(device, &layout, &mut memory_bus)?;
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use cxlpod_protocol::{Access, Mount};
 use cxlpod_store::Store;
-use cxlpod_virtio_fs_dpc::fuse::Caching;
+use cxlpod_virtio_fs_dpc::fuse::{Caching, Locks, Session};
 
 use crate::base::error::Result;
 use crate::config::{BootFiles, PodConfig, RESULTS, View, bad_path};
@@ -23,6 +23,8 @@ struct Served {
     within: PathBuf,
     target: PathBuf,
     access: Access,
+    /// Those of a folder that all nodes may write. Other locks stay in their node.
+    locks: Option<Arc<Locks>>,
 }
 
 impl Mounts {
@@ -44,6 +46,7 @@ impl Mounts {
                 within: host.to_owned(),
                 target: target.to_owned(),
                 access,
+                locks: None,
             })
         };
         let writable = |folders: &[PathBuf], target: &Path| -> Result<_> {
@@ -58,6 +61,7 @@ impl Mounts {
                 within: "/".into(),
                 target: target.to_owned(),
                 access: Access::Write,
+                locks: None,
             })
         };
 
@@ -75,7 +79,10 @@ impl Mounts {
             let (host, guest) = share.locate()?;
             all.push(match share.read_only {
                 true => unchanged(&host, &guest, Access::Read)?,
-                false => writable(&[host], &guest)?,
+                false => Served {
+                    locks: Some(Arc::default()),
+                    ..writable(&[host], &guest)?
+                },
             });
         }
         if let Some(top) = &config.software.collect {
@@ -110,17 +117,21 @@ impl Mounts {
         mounts.collect()
     }
 
-    /// Each device's tag, store and caching.
+    /// Each device's tag and session.
     ///
     /// No node caches what may be written, so each sees the others' changes and the host's.
-    pub fn devices(&self, node: usize) -> impl Iterator<Item = (String, &Arc<Store>, Caching)> {
+    pub fn devices(&self, node: usize) -> impl Iterator<Item = (String, Session)> {
         self.0.iter().enumerate().map(move |(place, served)| {
             let caching = match served.access {
                 Access::Write => Caching::Off,
                 Access::Read | Access::Private => Caching::Immutable,
             };
             let store = served.stores.get(node).unwrap_or(&served.stores[0]);
-            (tag(place), store, caching)
+            let session = Session::new(store.clone(), caching);
+            match served.locks.clone() {
+                Some(locks) => (tag(place), session.with_locks(locks, node)),
+                None => (tag(place), session),
+            }
         })
     }
 }

@@ -10,6 +10,7 @@ use super::{Caching, Reply, Request, Session};
 impl Session {
     pub(super) fn opened(&self) -> fuse_open_out {
         fuse_open_out {
+            fh: self.new_handle(),
             open_flags: self.caching.open_flags(),
             ..Default::default()
         }

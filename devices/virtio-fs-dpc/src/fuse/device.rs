@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use cxlpod_protocol::MAX_LOCK_WAITS;
 use cxlpod_virtio::{VirtioDevice, Virtqueue};
 use virtio_bindings::virtio_ids::VIRTIO_ID_FS;
 use zerocopy::little_endian::U32;
@@ -14,6 +15,9 @@ use super::session::MAX_PAGES;
 const QUEUE_SIZES: [u16; 2] = [1024; 2];
 // Linux allows a request as many pages as its queue has entries, less four for the headers.
 const _: () = assert!(QUEUE_SIZES[1] >= MAX_PAGES + 4);
+// Waits for locks stay in the queue, with up to three entries each. They must leave room for the
+// request that ends them.
+const _: () = assert!(QUEUE_SIZES[1] as usize >= 4 * MAX_LOCK_WAITS);
 
 const TAG_LEN: usize = 36;
 
@@ -25,7 +29,8 @@ struct Config {
 }
 const _: () = assert!(size_of::<Config>() == 40);
 
-/// Serves a [`Session`] to the kernel's own virtio-fs client, one request at a time.
+/// Serves a [`Session`] to the kernel's own virtio-fs client, one request at a time. Only a wait
+/// for a lock is answered later.
 pub struct VirtioFs {
     config: Config,
     session: Session,
@@ -62,11 +67,18 @@ impl VirtioDevice for VirtioFs {
     }
 
     fn serve(&mut self, queues: &[Arc<Virtqueue>]) {
+        if let Some(locking) = &self.session.locking
+            && !queues.iter().any(|queue| queue.is_running())
+        {
+            locking.leave();
+        }
         // Each round starts at the high-priority queue, so deleted files are let go promptly.
         let next = || queues.iter().find_map(|queue| Some((queue, queue.pop()?)));
         while let Some((queue, chain)) = next() {
-            let written = self.session.handle(&chain);
-            queue.complete(chain, written);
+            if let Some(chain) = self.session.serve_locks(queue, chain) {
+                let written = self.session.handle(&chain);
+                queue.complete(chain, written);
+            }
         }
     }
 }

@@ -1,13 +1,15 @@
 //! A FUSE server for a [`Store`](cxlpod_store::Store), and the virtio-fs device that carries it.
 //!
-//! The server has no file handles: every request names an inode, every `fh` is ignored, and nothing
-//! needs an `INIT`, an `OPEN` or a `RELEASE`. All that it keeps for a guest is how often it has
-//! looked up each inode. Locks are not served, so a stock client keeps them to itself.
+//! Every request names an inode, and nothing needs an `INIT`, an `OPEN` or a `RELEASE`. All that the
+//! server keeps for a guest is how often it has looked up each inode. A stock client keeps its locks
+//! to itself, unless the session has [`Locks`], which are the only use of an `fh`.
 
 mod caching;
 mod data;
 mod device;
 mod folders;
+mod locking;
+mod locks;
 mod lookups;
 mod metadata;
 mod names;
@@ -16,5 +18,6 @@ mod wire;
 
 pub use caching::Caching;
 pub use device::VirtioFs;
+pub use locks::Locks;
 pub use session::Session;
 pub(crate) use wire::{Reply, Request};

@@ -7,6 +7,7 @@ use cxlpod_store::{Errno, InodeId, Result, Store};
 use cxlpod_virtio::Chain;
 use fuse_abi::os::*;
 
+use super::locking::Locking;
 use super::lookups::Lookups;
 use super::{Caching, Reply, Request};
 
@@ -31,6 +32,7 @@ pub struct Session {
     /// Whether the client has left it to the server to clear set-id bits.
     pub(super) kills_privileges: AtomicBool,
     pub(super) copies_data: bool,
+    pub(super) locking: Option<Locking>,
 }
 
 impl Session {
@@ -43,6 +45,7 @@ impl Session {
             sizes: Box::new(|_| None),
             kills_privileges: AtomicBool::new(false),
             copies_data: false,
+            locking: None,
         }
     }
 
@@ -165,7 +168,8 @@ impl Session {
             0 => 0,
             _ => request.arg()?,
         };
-        let agreed = (u64::from(flags2) << 32 | u64::from(flags)) & self.caching.features();
+        let features = self.caching.features() | self.lock_features();
+        let agreed = (u64::from(flags2) << 32 | u64::from(flags)) & features;
         let (flags, flags2) = (agreed as u32, (agreed >> 32) as u32);
 
         self.lookups.forget_all();

@@ -1,6 +1,7 @@
 //! The FUSE server, driven through a virtqueue as a guest would.
 
 mod guest;
+mod locks;
 mod malformed;
 mod modes;
 mod requests;
