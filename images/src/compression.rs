@@ -1,12 +1,14 @@
-//! Reading files that may be compressed. The format is told by content.
+//! Compressed files. The format is told by content for reading, and by name for writing.
 
 use std::fs::File;
-use std::io::{self, BufReader, ErrorKind, Read};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
 
 use cxlpod_compression::{Gzip, Zstd, is_gzip, is_zstd};
+use flate2::write::GzEncoder;
+use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
 use crate::{child, distribution};
 
@@ -19,6 +21,9 @@ const PROGRAMS: [(&[u8], &str); 6] = [
     (b"\x04\x22\x4d\x18", "lz4"),
     (b"\x89LZO", "lzop"),
 ];
+
+/// The plain bytes in each zstd frame that is written.
+const ZSTD_PART: u64 = 1 << 20;
 
 /// The plain contents of the file at `path`. Damage shows by the time that their end is read.
 pub(crate) fn open(path: &Path) -> io::Result<Box<dyn Read>> {
@@ -56,6 +61,34 @@ pub(crate) fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         true => Err(io::Error::other(format!("it is over {} MiB", limit >> 20))),
         false => Ok(contents),
     }
+}
+
+/// Compresses the first file into the second.
+pub(crate) type Encoder = fn(File, File) -> io::Result<()>;
+
+/// The encoder in this process for a file with such a name, if there is one.
+pub(crate) fn encoder(path: &Path) -> Option<Encoder> {
+    match path.extension()?.to_str()? {
+        "gz" | "tgz" => Some(write_gzip),
+        "zst" => Some(write_zstd),
+        _ => None,
+    }
+}
+
+fn write_gzip(mut plain: File, out: File) -> io::Result<()> {
+    let mut encoder = GzEncoder::new(out, Default::default());
+    io::copy(&mut plain, &mut encoder)?;
+    encoder.finish().map(drop)
+}
+
+/// The library panics if a file fails, so it gets memory only. Each part is a frame.
+fn write_zstd(plain: File, mut out: File) -> io::Result<()> {
+    let mut part = Vec::new();
+    while (&plain).take(ZSTD_PART).read_to_end(&mut part)? > 0 {
+        out.write_all(&compress_to_vec(&part[..], CompressionLevel::Fastest))?;
+        part.clear();
+    }
+    Ok(())
 }
 
 fn damaged(format: &str) -> io::Error {
@@ -105,6 +138,24 @@ impl Drop for Program {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn what_is_encoded_by_its_name_reads_back() {
+        let folder = tempfile::tempdir().unwrap();
+        let text: String = (0..200_000).map(|line| format!("line {line}\n")).collect();
+        let plain = folder.path().join("a.tar");
+        std::fs::write(&plain, &text).unwrap();
+        assert!(encoder(&plain).is_none());
+        for (name, start) in [("a.tar.gz", [0x1f, 0x8b]), ("a.zst", [0x28, 0xb5])] {
+            let path = folder.path().join(name);
+            let encode = |out| encoder(&path).unwrap()(File::open(&plain).unwrap(), out);
+            encode(File::create(&path).unwrap()).unwrap();
+            let packed = std::fs::read(&path).unwrap();
+            assert!(packed.starts_with(&start) && packed.len() < text.len() / 2);
+            assert!(read(&path, 1 << 30).unwrap() == text.as_bytes());
+            assert!(encode(File::open(&path).unwrap()).is_err());
+        }
+    }
 
     #[test]
     fn every_program_has_a_package() {

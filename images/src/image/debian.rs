@@ -1,12 +1,13 @@
 //! Making an image with mmdebstrap, from this machine's own release and apt sources.
 
+use std::fs::File;
 use std::path::{self, Path, PathBuf};
 use std::{fs, io};
 
 use super::Image;
 use crate::error::{Context, Error};
 use crate::job::Job;
-use crate::{Cache, apt, cache, distribution, tools};
+use crate::{Cache, apt, cache, compression, distribution, tools};
 
 impl Image {
     /// Writes a tar of a minimal system with `packages` to `out`, whole or not at all. It is
@@ -31,7 +32,9 @@ impl Image {
             let folder = tempfile::TempDir::with_prefix_in(".cxlpod-", folder)?;
             Ok((folder.path().join(name), folder))
         };
-        let (unfinished, _folder) = beside().cannot("write", out)?;
+        let (unfinished, folder) = beside().cannot("write", out)?;
+        // mmdebstrap would call a program for these formats.
+        let (encoder, plain) = (compression::encoder(out), folder.path().join("plain.tar"));
 
         let mut command = apt::mmdebstrap();
         // The whole system is put together there, so the user may have to choose a larger disk.
@@ -39,8 +42,13 @@ impl Image {
         command.args(["--variant=apt", "--format=tar"]);
         command.args(packages.iter().map(|name| format!("--include={name}")));
         command.arg(release.trim_matches('"'));
-        command.arg(&unfinished).args(sources);
+        command.arg(encoder.map_or(&unfinished, |_| &plain));
+        command.args(sources);
         Job::start(cache, "bootstrap")?.run_announced("building the image", &mut command)?;
+        if let Some(encode) = encoder {
+            let encode = || encode(File::open(&plain)?, File::create(&unfinished)?);
+            encode().cannot("write", out)?;
+        }
         fs::rename(&unfinished, out).cannot("write", out)
     }
 }
