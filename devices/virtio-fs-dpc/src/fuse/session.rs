@@ -7,6 +7,7 @@ use cxlpod_store::{Errno, InodeId, Result, Store};
 use cxlpod_virtio::Chain;
 use fuse_abi::os::*;
 
+use super::locking::Locking;
 use super::lookups::Lookups;
 use super::{Caching, Reply, Request};
 
@@ -32,6 +33,7 @@ pub struct Session {
     pub(super) kills_privileges: AtomicBool,
     pub(super) copies_data: bool,
     pub(super) has_acls: bool,
+    pub(super) locking: Option<Locking>,
 }
 
 impl Session {
@@ -45,6 +47,7 @@ impl Session {
             kills_privileges: AtomicBool::new(false),
             copies_data: false,
             has_acls: false,
+            locking: None,
         }
     }
 
@@ -168,7 +171,8 @@ impl Session {
             0 => 0,
             _ => request.arg()?,
         };
-        let agreed = (u64::from(flags2) << 32 | u64::from(flags)) & self.caching.features();
+        let features = self.caching.features() | self.lock_features();
+        let agreed = (u64::from(flags2) << 32 | u64::from(flags)) & features;
         let (flags, flags2) = (agreed as u32, (agreed >> 32) as u32);
 
         self.lookups.forget_all();
