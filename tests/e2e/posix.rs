@@ -4,7 +4,8 @@ use crate::harness::{Sandbox, Up};
 
 /// The soak does this on three nodes.
 pub fn files_names_and_locks_work_across_nodes(pod: &Up) {
-    assert_eq!(pod.run(2, "./probe posix /dpc/posix").lines_of(0).len(), 29);
+    let run = pod.run(2, "./probe posix /dpc/posix --vm-knobs");
+    assert_eq!(run.lines_of(0).len(), 53);
 }
 
 pub fn pinned_and_locked_pages_outlive_their_eviction(pod: &Up) {

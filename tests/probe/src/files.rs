@@ -1,8 +1,8 @@
 //! File operations that must succeed.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File, OpenOptions, Permissions};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 /// Opens for reading and writing, with more flags of `open`.
@@ -67,4 +67,9 @@ pub fn truncate(file: &File, len: usize) {
 #[track_caller]
 pub fn put(path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
     fs::write(path, bytes).expect("write a file");
+}
+
+#[track_caller]
+pub fn chmod(name: &str, mode: u32) {
+    fs::set_permissions(name, Permissions::from_mode(mode)).expect("chmod");
 }

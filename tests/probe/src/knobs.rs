@@ -12,6 +12,11 @@ impl Knobs {
         fs::write("/proc/sys/vm/drop_caches", "3").expect("drop the caches");
     }
 
+    /// Drops unused names and inodes.
+    pub fn drop_inodes(self) {
+        fs::write("/proc/sys/vm/drop_caches", "2").expect("drop the caches");
+    }
+
     pub fn compact_memory(self) {
         fs::write("/proc/sys/vm/compact_memory", "1").expect("compact memory");
     }

@@ -1,9 +1,11 @@
 //! The program that the end-to-end tests run inside the nodes.
 //!
 //! It succeeds with nothing on stderr, or panics with what it expected and what it saw. It never
-//! waits for a change to arrive: after a barrier, what one node did must be visible on all.
+//! waits for a change to arrive: after a barrier, what one node did must be visible on all. Only
+//! wake-ups and inotify's events may come later.
 
 mod atomics;
+mod board;
 mod cases;
 mod check;
 mod coherence;
@@ -24,6 +26,7 @@ mod pod;
 mod posix;
 mod random;
 mod relaxed;
+mod stamps;
 mod sys;
 mod tiers;
 mod usage;
@@ -39,7 +42,8 @@ On every node at once:
   probe coherence DIR
   probe atomics FILE ROUNDS
   probe pool ROUNDS
-  probe posix DIR [CASE...]
+  probe posix DIR [CASE...] [--vm-knobs]
+  probe shifts DIR
   probe pins DIR [CASE...] [--vm-knobs]
   probe random DIR SEED STEPS [--from STEP] [--vm-knobs] [--unmapped]
   probe random-streams DIR SEED STEPS
@@ -83,7 +87,8 @@ fn main() {
         ["scatter", device, stride, count] => {
             tiers::scatter(Path::new(device), number(stride), number(count))
         }
-        ["posix", dir, ref cases @ ..] => posix::run(Pod::join(), Path::new(dir), cases),
+        ["posix", dir, ref cases @ ..] => posix::run(Pod::join(), Path::new(dir), cases, knobs),
+        ["shifts", dir] => posix::run_shifts(Pod::join(), Path::new(dir)),
         ["pins", dir, ref cases @ ..] => pins::run(Pod::join(), Path::new(dir), cases, knobs),
         ["random", dir, seed, steps, ref rest @ ..] => {
             let steps = match *rest {

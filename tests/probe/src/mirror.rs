@@ -85,7 +85,11 @@ impl Mirror {
             .pod
             .on(node, || sys::allocate(&self.file, mode, offset, len));
         allocated.transpose().expect("fallocate");
-        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+        if mode == libc::FALLOC_FL_COLLAPSE_RANGE {
+            self.expected.drain(offset..offset + len);
+        } else if mode == libc::FALLOC_FL_INSERT_RANGE {
+            self.expected.splice(offset..offset, vec![0; len]);
+        } else if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
             self.expected
                 .resize(self.expected.len().max(offset + len), 0);
         }

@@ -1,25 +1,19 @@
-//! Owners, modes, extended attributes and times.
+//! Owners, modes and extended attributes.
 
-use std::fs::{self, File, FileTimes, Permissions};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-use std::time::{Duration, SystemTime};
+use std::fs::{self, File};
+use std::os::unix::fs::{MetadataExt, chown};
 
 use libc::{EACCES, ENODATA, EPERM, XATTR_CREATE, XATTR_REPLACE};
 
 use crate::check::{fails, holds, same};
+use crate::files::{self, chmod};
 use crate::pod::Pod;
 use crate::sys::process::as_user;
-use crate::sys::{Mapping, xattr};
-use crate::{PAGE, files};
+use crate::sys::xattr;
 
 const OWNER: u32 = 1234;
 const STRANGER: u32 = 2345;
 const GROUP: u32 = 3456;
-
-#[track_caller]
-fn chmod(name: &str, mode: u32) {
-    fs::set_permissions(name, Permissions::from_mode(mode)).expect("chmod");
-}
 
 pub fn owners(pod: Pod) {
     let file = pod.all(|| files::open_with("file", libc::O_CREAT));
@@ -144,56 +138,4 @@ pub fn xattrs(pod: Pod) {
     pod.on(0, || xattr::remove(&file, "user.a").expect("removexattr"));
     fails(xattr::get(&file, "user.a"), ENODATA, "a removed attribute");
     all_see(&[("user.empty", "")]);
-}
-
-/// A write shows in another node's `mtime` only after the writer's `close` or `fsync`.
-pub fn times(pod: Pod) {
-    let past = SystemTime::UNIX_EPOCH + Duration::new(1_000_000_000, 123_456_789);
-    let modified = |name| {
-        fs::metadata(name)
-            .and_then(|it| it.modified())
-            .expect("stat")
-    };
-    let backdate = |file: &File| {
-        let times = FileTimes::new().set_accessed(past).set_modified(past);
-        file.set_times(times).expect("futimens");
-    };
-    let moves_on = |name, what: &str, change: &dyn Fn()| {
-        pod.on(0, || backdate(&File::open(name).expect("open")));
-        pod.all(|| same(modified(name), past, "mtime after futimens"));
-        pod.on(1, change);
-        let seen = pod.all(|| modified(name));
-        assert!(
-            seen > past,
-            "after {what}: expected an mtime later than {past:?}, saw {seen:?}"
-        );
-    };
-
-    // As `cp -p` does it: writing the data out must not undo the times.
-    pod.on(1, || {
-        let file = files::create("file");
-        files::write(&file, 0, &[1; PAGE]);
-        backdate(&file);
-        file.sync_all().expect("fsync");
-    });
-    let stat = pod.all(|| fs::metadata("file").expect("stat"));
-    same(stat.accessed().ok(), Some(past), "atime of a copy");
-    same(stat.modified().ok(), Some(past), "mtime of a copy");
-
-    let file = files::open("file");
-    let mapping = Mapping::shared(&file, PAGE);
-    moves_on("file", "close", &|| {
-        files::write(&files::open("file"), 0, b"a")
-    });
-    moves_on("file", "fsync", &|| {
-        files::write(&file, 1, b"b");
-        file.sync_all().expect("fsync");
-    });
-    moves_on("file", "msync", &|| {
-        mapping.store(2, b"c");
-        mapping.sync();
-    });
-    moves_on("file", "truncate", &|| files::truncate(&file, 10));
-    moves_on(".", "a new name", &|| files::put("new", ""));
-    moves_on(".", "unlink", &|| fs::remove_file("new").expect("unlink"));
 }

@@ -163,3 +163,47 @@ fn lists(expected: impl IntoIterator<Item = OsString>) {
         "expected in the listing, and not seen: {missing:?}"
     );
 }
+
+pub fn temporary_files(pod: Pod) {
+    let unnamed = |flags| {
+        let file = files::open_with(".", libc::O_TMPFILE | flags);
+        files::write(&file, 0, b"draft");
+        same(file.metadata().expect("fstat").nlink(), 0, "links");
+        file
+    };
+    let file = pod.all(|| unnamed(0));
+    pod.all(|| (lists([]), absent("saved")));
+    pod.on(1, || sys::link(&file, "saved").expect("linkat"));
+    pod.all(|| {
+        holds("saved", "draft");
+        same(fs::metadata("saved").expect("stat").nlink(), 1, "links");
+    });
+    pod.on(0, || {
+        fails(sys::link(&file, "saved"), libc::EEXIST, "a name in use");
+        files::write(&files::open("saved"), 0, b"final");
+    });
+    let expected = if pod.node == 1 { b"final" } else { b"draft" };
+    same_bytes(&files::read(&file, 0, 9), expected, 0, "the open file");
+
+    let refusal = sys::link(&unnamed(libc::O_EXCL), "never");
+    fails(refusal, libc::ENOENT, "linking a file made with O_EXCL");
+    pod.all(|| drop(file));
+    lists(["saved".into()]);
+}
+
+pub fn whiteouts(pod: Pod) {
+    pod.on(0, || ["a", "b"].map(|name| files::put(name, name)));
+    pod.all(|| (holds("a", "a"), holds("b", "b"), absent("c")));
+    for (node, from, to) in [(1, "a", "b"), (0, "b", "c")] {
+        pod.on(node, || {
+            sys::rename(from, to, libc::RENAME_WHITEOUT).expect("rename")
+        });
+        pod.all(|| {
+            let stat = fs::symlink_metadata(from).expect("lstat");
+            same((stat.mode(), stat.rdev()), (libc::S_IFCHR, 0), "a whiteout");
+            holds(to, "a");
+        });
+    }
+    pod.on(1, || fs::remove_file("a").expect("unlink"));
+    lists(["b".into(), "c".into()]);
+}

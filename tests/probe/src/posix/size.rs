@@ -209,3 +209,16 @@ pub fn fallocate(pod: Pod) {
         refusal => fails(refusal, libc::EOPNOTSUPP, "zeroing a range"),
     }
 }
+
+/// What is stored past the end, in the last page, is gone once that page is written out.
+pub fn mapped_tail(pod: Pod) {
+    const END: usize = PAGE + 100;
+    for (storer, syncer) in [(0, 0), (1, 1), (1, 0)] {
+        let mut mirror = Mirror::create(pod, format!("file-{storer}-{syncer}"), 0, END);
+        mirror.check("creation");
+        pod.on(storer, || mirror.mapping.store(END + 50, b"past the end"));
+        pod.on(syncer, || mirror.mapping.sync());
+        mirror.check("a store past the end, and msync");
+        mirror.truncate(1 - storer, 2 * PAGE);
+    }
+}

@@ -141,3 +141,25 @@ pub fn faulting_buffers(pod: Pod) {
         pod.all(|| same_bytes(&files::read(&file, 0, 2 * PAGE), &new, 0, name));
     }
 }
+
+/// `RWF_NOWAIT`.
+pub fn without_waiting(pod: Pod) {
+    const LEN: usize = 4 * PAGE;
+    let mut mirror = Mirror::create(pod, "file", 0, LEN);
+    let may_refuse = |mirror: &Mirror, what| {
+        match sys::read_without_waiting(&mirror.file, 0, LEN) {
+            Ok(seen) => same_bytes(&seen, &mirror.expected[..seen.len().max(1)], 0, what),
+            refusal => fails(refusal, libc::EAGAIN, what),
+        }
+        pod.barrier();
+    };
+    may_refuse(&mirror, "pages that only the writer has");
+    mirror.write(1, 10, 2 * PAGE);
+    pod.all(|| {
+        let seen = sys::read_without_waiting(&mirror.file, 0, LEN).expect("read cached pages");
+        same_bytes(&seen, &mirror.expected, 0, "cached pages");
+    });
+    mirror.evict_everywhere();
+    may_refuse(&mirror, "pages that no node has");
+    mirror.check("a read that does not wait");
+}

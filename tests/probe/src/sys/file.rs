@@ -52,3 +52,24 @@ pub fn splice_to(file: &File, offset: usize, pipe: &PipeReader, len: usize) -> i
     // SAFETY: one offset outlives the call, and the other may be null.
     result(unsafe { libc::splice(from, null_mut(), to, &mut (offset as i64), len, 0) })
 }
+
+/// One `preadv2` with `RWF_NOWAIT`.
+pub fn read_without_waiting(file: &File, offset: usize, len: usize) -> io::Result<Vec<u8>> {
+    let (fd, mut bytes) = (file.as_raw_fd(), vec![0u8; len]);
+    let buffer = libc::iovec {
+        iov_base: bytes.as_mut_ptr().cast(),
+        iov_len: len,
+    };
+    // SAFETY: the one buffer has that length, and outlives the call.
+    let done = result(unsafe { libc::preadv2(fd, &buffer, 1, offset as i64, libc::RWF_NOWAIT) })?;
+    bytes.truncate(done);
+    Ok(bytes)
+}
+
+/// Gives an open file a name.
+pub fn link(file: &File, name: &str) -> io::Result<()> {
+    let from = c_string(&format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let (to, here, follow) = (c_string(name), libc::AT_FDCWD, libc::AT_SYMLINK_FOLLOW);
+    // SAFETY: both strings are terminated, and outlive the call.
+    result(unsafe { libc::linkat(here, from.as_ptr(), here, to.as_ptr(), follow) }).map(drop)
+}

@@ -74,7 +74,7 @@ impl Mapping {
 
     /// A pointer to `len` bytes that lie within the mapping.
     #[track_caller]
-    fn at(&self, offset: usize, len: usize) -> *mut u8 {
+    pub(super) fn at(&self, offset: usize, len: usize) -> *mut u8 {
         assert!(
             offset <= self.len && len <= self.len - offset,
             "outside the mapping"

@@ -1,13 +1,17 @@
 //! Safe forms of the system calls that `std` lacks. All unsafe code is here.
 
 mod asynchronous;
+mod clock;
 mod file;
+pub mod inotify;
 pub mod lock;
 mod mapping;
 pub mod process;
+pub mod pthread;
 pub mod xattr;
 
 pub use asynchronous::{Transfer, aio, io_uring};
+pub use clock::last_tick;
 pub use file::*;
 pub use mapping::Mapping;
 

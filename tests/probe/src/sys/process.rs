@@ -2,6 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
+use std::time::Duration;
 use std::{mem, ptr};
 
 use super::result;
@@ -11,7 +12,7 @@ pub struct Child(libc::pid_t);
 
 /// Runs `body` in a copy of this process, which leaves no core dump and ends with its parent.
 pub fn fork(body: impl FnOnce()) -> Child {
-    // SAFETY: no command that forks starts a thread, so the child finds no lock held.
+    // SAFETY: no command forks while it has a second thread, so the child finds no lock held.
     let pid = result(unsafe { libc::fork() }).expect("fork");
     if pid != 0 {
         return Child(pid as libc::pid_t);
@@ -85,16 +86,16 @@ pub fn interrupted<T>(body: impl FnOnce() -> T) -> T {
         action.sa_sigaction = ignore as extern "C" fn(i32) as usize;
         result(libc::sigaction(libc::SIGALRM, &action, ptr::null_mut())).expect("sigaction");
     }
-    set_alarm(20_000);
+    set_alarm(Duration::from_millis(20));
     let outcome = body();
-    set_alarm(0);
+    set_alarm(Duration::ZERO);
     outcome
 }
 
-fn set_alarm(microseconds: i64) {
+fn set_alarm(period: Duration) {
     let period = libc::timeval {
-        tv_sec: 0,
-        tv_usec: microseconds,
+        tv_sec: period.as_secs() as i64,
+        tv_usec: period.subsec_micros().into(),
     };
     let timer = libc::itimerval {
         it_interval: period,
@@ -103,4 +104,27 @@ fn set_alarm(microseconds: i64) {
     // SAFETY: the new value outlives the call, and the old one may be null.
     result(unsafe { libc::setitimer(libc::ITIMER_REAL, &timer, ptr::null_mut()) })
         .expect("setitimer");
+}
+
+/// Runs `body`, and ends the process if that takes a minute.
+pub fn must_not_hang<T>(body: impl FnOnce() -> T) -> T {
+    extern "C" fn give_up(_: i32) {
+        let message = "expected a wait to end, and it has not in a minute\n";
+        // SAFETY: the length is that of the message, and a handler may make both calls.
+        unsafe {
+            libc::write(2, message.as_ptr().cast(), message.len());
+            libc::_exit(101);
+        }
+    }
+    // SAFETY: the handler touches nothing that it could have interrupted.
+    unsafe { libc::signal(libc::SIGALRM, give_up as extern "C" fn(i32) as usize) };
+    set_alarm(Duration::from_secs(60));
+    let outcome = body();
+    set_alarm(Duration::ZERO);
+    outcome
+}
+
+pub fn set_umask(mask: u32) {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::umask(mask) };
 }

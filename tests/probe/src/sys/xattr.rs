@@ -41,3 +41,41 @@ pub fn list(file: &File) -> io::Result<Vec<String>> {
     names.sort();
     Ok(names)
 }
+
+/// The same by a file's name, with no `open`, and no symlink followed.
+pub mod by_name {
+    use super::*;
+
+    pub fn set(path: &str, name: &str, value: &[u8]) -> io::Result<()> {
+        let (path, name, bytes) = (c_string(path), c_string(name), value.as_ptr().cast());
+        // SAFETY: the strings are terminated, and the length is that of the value.
+        result(unsafe { libc::lsetxattr(path.as_ptr(), name.as_ptr(), bytes, value.len(), 0) })
+            .map(drop)
+    }
+
+    pub fn get(path: &str, name: &str) -> io::Result<Vec<u8>> {
+        let (path, name, mut value) = (c_string(path), c_string(name), [0u8; ROOM]);
+        let buffer = value.as_mut_ptr().cast();
+        // SAFETY: the strings are terminated, and the length is that of the buffer.
+        let len = result(unsafe { libc::lgetxattr(path.as_ptr(), name.as_ptr(), buffer, ROOM) })?;
+        Ok(value[..len].to_vec())
+    }
+
+    pub fn remove(path: &str, name: &str) -> io::Result<()> {
+        let (path, name) = (c_string(path), c_string(name));
+        // SAFETY: the strings are terminated.
+        result(unsafe { libc::lremovexattr(path.as_ptr(), name.as_ptr()) }).map(drop)
+    }
+
+    /// The names in every name space, sorted.
+    #[track_caller]
+    pub fn list(path: &str) -> Vec<String> {
+        let (path, mut list) = (c_string(path), [0u8; ROOM]);
+        // SAFETY: the path is terminated, and the length is that of the buffer.
+        let len = unsafe { libc::llistxattr(path.as_ptr(), list.as_mut_ptr().cast(), ROOM) };
+        let list = String::from_utf8_lossy(&list[..result(len).expect("listxattr")]);
+        let mut names: Vec<String> = list.split_terminator('\0').map(String::from).collect();
+        names.sort();
+        names
+    }
+}
