@@ -173,6 +173,8 @@ impl PciTransport {
             }
             STATUS if state.status() == 0 => {
                 self.port.queues.iter().for_each(|queue| queue.stop());
+                // So that the device lets go of what it holds for the driver.
+                self.port.kick();
                 *state = Common::new(&self.port);
             }
             STATUS if state.status() & !before & VIRTIO_CONFIG_S_DRIVER_OK != 0 => {

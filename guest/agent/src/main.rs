@@ -12,6 +12,7 @@ mod devices;
 mod job;
 mod jobs;
 mod layer;
+mod lock_waits;
 mod mappings;
 mod modules;
 mod mounts;

@@ -9,6 +9,7 @@ use cxlpod_protocol::{Access, Mount};
 use rustix::mount::{UnmountFlags, unmount};
 
 use crate::layer::Layer;
+use crate::lock_waits;
 use crate::mounts::{bind, mount};
 
 /// Where each is put together. No share covers `/dev`.
@@ -27,6 +28,9 @@ pub fn attach(share: &Mount) -> io::Result<(Vec<File>, Option<Layer>)> {
     let source = [b"host", &share.within[..]].concat();
     let [source, target] = [&source, &share.target].map(|path| OsStr::from_bytes(path));
     let mut caches = vec![File::open("host")?];
+    if share.access == Access::Write {
+        lock_waits::watch(File::open("host")?)?;
+    }
     let mut layer = None;
     if share.access == Access::Private {
         // The folder's own name could have a comma or a colon.
