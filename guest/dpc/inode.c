@@ -3,6 +3,8 @@
 #include <linux/fs.h>
 #include <linux/io.h>
 #include <linux/posix_acl.h>
+#include <linux/ptrace.h>
+#include <linux/sched/task_stack.h>
 #include <linux/slab.h>
 #include <asm/syscall.h>
 

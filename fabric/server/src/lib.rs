@@ -43,8 +43,8 @@ use cxlpod_directory::{Directory, FileId, LockTable, Migration, Task};
 
 pub use attributes::Cached;
 pub use calls::Reply;
-pub use events::FileEvent;
 pub use counters::{Access, Activity};
+pub use events::FileEvent;
 pub use host_changes::HostChange;
 pub use nodes::Nodes;
 pub use orders::{Io, Order, Report};

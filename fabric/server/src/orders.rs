@@ -55,7 +55,10 @@ impl Io {
 
     fn is_exclusive(&self) -> bool {
         use Io::*;
-        matches!(self, Close | Merge(_) | Truncate(_) | Allocate(_) | Shift(_) | Reload)
+        matches!(
+            self,
+            Close | Merge(_) | Truncate(_) | Allocate(_) | Shift(_) | Reload
+        )
     }
 }
 

@@ -32,9 +32,8 @@ impl Writers {
 impl<N: Nodes> Server<N> {
     /// Gives a new writer all pages, unless a peer may still want some.
     pub(crate) fn offer_pages(&mut self, cells: Cells, id: FileId) {
-        let is_busy = |peer: Cells| {
-            peer.load(&self.nodes, HELD) != 0 && peer.load(&self.nodes, USERS) != 0
-        };
+        let is_busy =
+            |peer: Cells| peer.load(&self.nodes, HELD) != 0 && peer.load(&self.nodes, USERS) != 0;
         if !self.attached.peers(cells.node, id).any(is_busy) {
             self.take_pages(cells, id, &ALL);
         }

@@ -161,6 +161,11 @@ impl Store {
         self.tracked_times(id, |shown| shown.times.atime = time);
     }
 
+    /// Brings the times in a tracked file's `attr` up to date with those notes. It does no I/O.
+    pub fn update_times(&self, id: InodeId, attr: &mut Attr) {
+        self.tracked_times(id, |shown| shown.overlay(attr));
+    }
+
     /// Notes that the store itself reads a file.
     pub(crate) fn note_own_read(&self, id: InodeId) {
         self.tracked_times(id, |shown| shown.is_read = true);

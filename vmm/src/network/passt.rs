@@ -1,5 +1,6 @@
 //! passt, which turns one node's frames into socket calls of an ordinary user.
 
+use std::fs;
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
@@ -14,6 +15,10 @@ use crate::job::socket::Connection;
 use crate::link::qemu::Helper;
 
 const START_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// passt copies the interface that has the default route. Without one, the host's loopback is all
+/// that a node can reach, and that has no Ethernet address.
+const OFFLINE: &[&str] = &["--interface", "lo", "--mac-addr", "02:00:00:00:00:01"];
 
 /// Returns when it answers. It ends by itself once the socket is closed.
 pub(super) fn start(node: usize) -> Result<(Helper, Connection)> {
@@ -34,6 +39,7 @@ pub(super) fn start(node: usize) -> Result<(Helper, Connection)> {
         ])
         .args(["--gateway", &GATEWAY.to_string()])
         .args(["--dns-forward", &NAME_SERVER.to_string()])
+        .args(if is_offline() { OFFLINE } else { &[] })
         .stdout(Stdio::null())
         .stderr(stderr);
     let process = Helper::start_with(command, vec![theirs.into()], None)?;
@@ -53,6 +59,11 @@ pub(super) fn start(node: usize) -> Result<(Helper, Connection)> {
     // passt must neither block nor die on what it says later.
     std::thread::spawn(move || io::copy(&mut complaints, &mut io::sink()));
     Ok((process, ours.into()))
+}
+
+fn is_offline() -> bool {
+    let is_default = |route: &str| route.split_whitespace().nth(1) == Some("00000000");
+    fs::read_to_string("/proc/net/route").is_ok_and(|routes| !routes.lines().any(is_default))
 }
 
 /// Sends an ARP request, and waits for the reply.

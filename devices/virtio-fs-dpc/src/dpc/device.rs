@@ -59,10 +59,10 @@ impl Dpc {
         };
         config.windows[..windows.len()].copy_from_slice(windows);
         let (dpc, node) = (self.clone(), NodeId::new(node));
-        let session = Session::new(self.store.clone(), Caching::Off)
-            .with_sizes(move |inode| dpc.with(|server| server.size_for(node, FileId(inode.0))));
-        let session = Arc::new(session);
-        lock(&self.server).nodes.each[node.index()].session = Arc::downgrade(&session);
+        let session = Session::new(self.store.clone(), Caching::Off).with_acls();
+        let session = Arc::new(session.amending(move |inode, attr| dpc.amend(node, inode, attr)));
+        let pid_range = (lock(&self.server).nodes).begin_life(node, Arc::downgrade(&session));
+        config.pid_range = pid_range as u64;
         Device {
             dpc: self.clone(),
             node,

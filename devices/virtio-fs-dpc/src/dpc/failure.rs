@@ -9,7 +9,6 @@ use cxlpod_directory::{FileId, NodeId};
 use cxlpod_server::Io;
 use cxlpod_store::Errno;
 
-use super::guests::Guest;
 use super::{Dpc, Server, inode, lock};
 
 /// The most files that are named as unwritten.
@@ -43,9 +42,8 @@ impl Dpc {
 
     fn clear_up(&self, node: usize, how: fn(&mut Server, NodeId) -> Vec<FileId>) -> Attached {
         tracing::debug!(node, "clearing up after a node");
-        self.clock.unregister(NodeId::new(node));
         Attached(self.with(|server| {
-            server.nodes.each[node] = Guest::default();
+            server.nodes.end_life(NodeId::new(node));
             how(server, NodeId::new(node))
         }))
     }

@@ -11,8 +11,9 @@ use std::sync::{Arc, Weak};
 use cxlpod_directory::{FileId, Frame, NodeId};
 use cxlpod_memory::{PodMemory, Windows};
 use cxlpod_server::{Errno, Nodes, Reply};
+use cxlpod_store::{EventKind, Store, Timespec};
 use cxlpod_virtio::{Chain, Interrupt, Virtqueue};
-use cxlpod_wire::{MountIn, notice, op};
+use cxlpod_wire::{MAX_NODES, MountIn, PID_RANGE_WORDS, notice, op};
 use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileMemory, VolatileSlice};
 use zerocopy::IntoBytes;
 
@@ -34,6 +35,8 @@ pub(super) struct Guest {
     pub notices: Option<Arc<Virtqueue>>,
     /// Where it keeps its counters.
     pub counters: Option<u64>,
+    /// Which range its process ids come from.
+    pid_range: Option<usize>,
     /// How it sees its peers' RAM, if it is isolated.
     windows: Option<Arc<Windows>>,
 }
@@ -41,7 +44,10 @@ pub(super) struct Guest {
 pub(super) struct Guests {
     memory: Arc<PodMemory>,
     clock: Arc<Clock>,
+    store: Arc<Store>,
     pub each: Vec<Guest>,
+    /// How many lives each node has begun.
+    lives: Vec<usize>,
     /// How many of DPC's own requests have been answered.
     pub answered: u64,
     /// Files that the host has changed under dirty pages.
@@ -49,14 +55,36 @@ pub(super) struct Guests {
 }
 
 impl Guests {
-    pub fn new(memory: Arc<PodMemory>, clock: Arc<Clock>) -> Self {
+    pub fn new(memory: Arc<PodMemory>, clock: Arc<Clock>, store: Arc<Store>) -> Self {
         Self {
             each: (0..memory.nodes()).map(|_| Guest::default()).collect(),
+            lives: vec![0; memory.nodes()],
             memory,
             clock,
+            store,
             answered: 0,
             clashes: BTreeSet::new(),
         }
+    }
+
+    /// Returns the range of its process ids, which is not that of its last few lives.
+    pub fn begin_life(&mut self, node: NodeId, session: Weak<Session>) -> usize {
+        let (node, lives) = (node.index(), &mut self.lives[node.index()]);
+        let range = (node + *lives * MAX_NODES) % (PID_RANGE_WORDS * 64);
+        *lives += 1;
+        (self.each[node].session, self.each[node].pid_range) = (session, Some(range));
+        self.show_live_pids();
+        range
+    }
+
+    pub fn end_life(&mut self, node: NodeId) {
+        self.clock.unregister(node);
+        self.each[node.index()] = Guest::default();
+        self.show_live_pids();
+    }
+
+    fn show_live_pids(&self) {
+        (self.clock).show_live_pids(self.each.iter().filter_map(|guest| guest.pid_range));
     }
 
     fn word<T>(&self, node: NodeId, address: u64, act: impl FnOnce(&AtomicU64) -> T) -> Option<T> {
@@ -105,7 +133,32 @@ impl Nodes for Guests {
     }
 
     fn invalidate(&mut self, file: FileId) {
-        self.clock.note_change(inode(file), b"");
+        self.clock.invalidate(inode(file));
+    }
+
+    fn note_write(&mut self, file: FileId, time: u64) {
+        self.store.note_write(inode(file), timespec(time));
+    }
+
+    fn note_read(&mut self, file: FileId, time: u64) {
+        self.store.note_read(inode(file), timespec(time));
+    }
+
+    fn names(&self, file: FileId) -> Vec<(FileId, Box<[u8]>)> {
+        let mut names = Vec::new();
+        (self.store).events_about(inode(file), EventKind::empty(), |it| {
+            names.extend((!it.name.is_empty()).then(|| (FileId(it.watched.0), it.name.into())));
+        });
+        names
+    }
+
+    fn route(&self, folder: FileId) -> Result<Vec<Box<[u8]>>, Errno> {
+        self.store.route(inode(folder))
+    }
+
+    fn show_watches(&mut self, watches: u64) {
+        self.store.report_events(watches != 0);
+        self.clock.show_watches(watches);
     }
 
     fn load(&self, node: NodeId, address: u64) -> Option<u64> {
@@ -202,4 +255,11 @@ fn write_reply(chain: &Chain, body: Result<fuse::Reply, Errno>) -> u32 {
         );
         request.reply(body)
     })
+}
+
+fn timespec(nanoseconds: u64) -> Timespec {
+    Timespec {
+        tv_sec: (nanoseconds / 1_000_000_000).cast_signed(),
+        tv_nsec: (nanoseconds % 1_000_000_000).cast_signed(),
+    }
 }

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use cxlpod_directory::{FileId, Frame, PAGE_SIZE};
 use cxlpod_server::{HostChange, Io, Report};
 use cxlpod_store::{Errno, FallocateFlags, Result, Tracker};
+use cxlpod_wire::AllocateIn;
 use vm_memory::VolatileSlice;
 
 use super::guests::Ticket;
@@ -36,6 +37,10 @@ impl Dpc {
     /// A panic here fails the order, and leaves the server as sound as after any other error.
     pub(super) fn carry_out(&self, order: &Order) -> Report {
         let run = || self.run(order.file, &order.io, order.ticket());
+        let run = || match order.node {
+            Some(node) => self.clock.serving(node, run),
+            None => run(),
+        };
         catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|_| Report {
             failed: pieces(&order.io).iter().map(|piece| piece.index).collect(),
             ..Err(Errno::IO).into()
@@ -55,16 +60,20 @@ impl Dpc {
             Io::WriteBack(_) | Io::Merge(_) => return self.write(id, &pieces(io)),
             Io::Open { writer } => self.open(id, writer),
             Io::Close => {
+                self.save_times(id);
                 // Its last descriptor may take long to close, so the lock goes first.
                 let _tracker = lock(&self.open_files.0).remove(&id);
                 Ok(0)
             }
             Io::Truncate(size) => done(self.store.set_len(inode(id), size)),
-            Io::Allocate(arg) => {
-                let flags = FallocateFlags::from_bits_retain(arg.mode as u32);
-                done(self.store.allocate(inode(id), flags, arg.offset, arg.len))
+            Io::Allocate(arg) => done(self.allocate(id, arg)),
+            Io::Shift(arg) => {
+                (self.allocate(id, arg)).and_then(|()| Ok(self.store.stat(inode(id))?.size))
             }
-            Io::Sync { data_only } => done(self.store.sync(inode(id), data_only)),
+            Io::Sync { data_only } => {
+                self.save_times(id);
+                done(self.store.sync(inode(id), data_only))
+            }
             Io::Reload => (self.open_files.get(id)).and_then(|tracker| Ok(tracker.accept()?.size)),
             Io::Fuse => Ok(ticket.and_then(serve_fuse).unwrap_or(0).into()),
             Io::Record(node, ref accesses) => {
@@ -119,6 +128,23 @@ impl Dpc {
         slices[0] = (slices[0].offset(first.bytes.start)).map_err(|_| Errno::FAULT)?;
         let offset = u64::from(first.index) * PAGE_SIZE + first.bytes.start as u64;
         self.store.write(inode(id), offset, &slices)
+    }
+
+    fn allocate(&self, id: FileId, arg: AllocateIn) -> Result<()> {
+        let flags = FallocateFlags::from_bits_retain(arg.mode as u32);
+        self.store.allocate(inode(id), flags, arg.offset, arg.len)
+    }
+
+    fn save_times(&self, id: FileId) {
+        (self.open_files.get(id).iter()).for_each(|tracker| tracker.save_times());
+    }
+
+    /// Closes the descriptors for writing that no node needs, so that the host can execute those
+    /// files. The [`Workers`](super::Workers) do this each second.
+    pub fn stop_writing(&self) {
+        let mut files = self.store.writers();
+        self.with(|server| files.retain(|file| server.is_idle(FileId(file.0))));
+        (files.into_iter()).for_each(|file| self.store.stop_writing(file));
     }
 
     fn open(&self, id: FileId, writer: bool) -> Result<u64> {

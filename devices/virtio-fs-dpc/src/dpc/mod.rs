@@ -8,6 +8,7 @@
 //!
 //! The server, then any one of: a virtqueue, the [`Clock`], a node's lookups, the store's table.
 
+mod attributes;
 mod clock;
 mod counters;
 mod device;
@@ -27,6 +28,7 @@ use std::time::Duration;
 
 use cxlpod_directory::FileId;
 use cxlpod_memory::PodMemory;
+use cxlpod_server::FileEvent;
 use cxlpod_store::{Change, InodeId, Store};
 
 pub use counters::Counters;
@@ -66,7 +68,7 @@ impl Dpc {
     /// An empty cache of `store` in `memory`. It becomes the store's observer.
     pub fn new(store: Arc<Store>, memory: Arc<PodMemory>, policy: Policy) -> Arc<Self> {
         let clock = Arc::new(Clock::new(memory.clone()));
-        let guests = Guests::new(memory.clone(), clock.clone());
+        let guests = Guests::new(memory.clone(), clock.clone(), store.clone());
         let server = Server::new(guests, memory.nodes(), memory.frames_per_node(), policy);
         let dpc = Arc::new(Self {
             store,
@@ -95,7 +97,16 @@ impl Dpc {
         match change {
             Change::Name { parent, name } => self.clock.note_change(parent, name),
             Change::Inode(inode) => self.clock.note_change(inode, b""),
-            Change::Permissions(_) | Change::Event(_) => {}
+            Change::Permissions(inode) => self.clock.note_change(inode, clock::PERMISSIONS),
+            Change::Event(event) => self.with(|server| {
+                let event = FileEvent {
+                    file: FileId(event.watched.0),
+                    name: event.name.into(),
+                    mask: event.kind,
+                    cookie: event.cookie,
+                };
+                server.event(clock::author(), event);
+            }),
             Change::Deleted(inode) => self.with(|server| server.deleted(FileId(inode.0))),
         }
     }

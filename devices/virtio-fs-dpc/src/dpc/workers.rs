@@ -172,6 +172,7 @@ impl Dpc {
     pub fn tick(&self) {
         self.clock.beat();
         self.with(|server| server.tick());
+        self.stop_writing();
     }
 
     /// Carries out one order that is left to the workers, in their place. Returns whether there was any.

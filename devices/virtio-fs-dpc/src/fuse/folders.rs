@@ -26,6 +26,10 @@ impl Session {
         loop {
             let entries = match self.store.readdir(id, offset) {
                 Ok(entries) if !entries.is_empty() => entries,
+                Ok(_) if self.amend.is_some() && room - body.len() >= size_of::<fuse_dirent>() => {
+                    body.extend(fuse_dirent::default().as_bytes());
+                    return Ok(Reply::Body(body));
+                }
                 Err(error) if body.is_empty() => return Err(error),
                 // The guest must get the references that the body has. It meets an error next time.
                 _ => return Ok(Reply::Body(body)),

@@ -5,14 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use cxlpod_store::{
     ACL_XATTRS, Attr, Errno, InodeId, Result, SetAttr, SetTime, Timespec, XattrFlags,
 };
+use cxlpod_wire::ATTR_PRIVILEGED;
 use fuse_abi::os::*;
 
 use super::{Reply, Request, Session};
 
 /// The longest value of an extended attribute, in bytes.
 const XATTR_MAX: usize = 65536;
-/// In `fuse_attr::flags`: the file has an ACL, or a `security.*` or `trusted.*` attribute.
-const HAS_PRIVILEGED_XATTRS: u32 = 1 << 16;
 
 impl Session {
     /// Serves a client that enforces POSIX ACLs. Attributes tell it which files have privileged
@@ -24,11 +23,13 @@ impl Session {
         self
     }
 
-    pub(super) fn attr(&self, id: InodeId, attr: &Attr) -> fuse_attr {
+    pub(super) fn attr(&self, id: InodeId, mut attr: Attr) -> fuse_attr_out {
+        let extras = (self.amend.as_ref()).map(|amend| amend(id, &mut attr));
+        let is_privileged = self.has_acls && attr.has_privileged_xattrs;
         // Times before 1970 travel in two's complement.
-        fuse_attr {
+        let attr = fuse_attr {
             ino: attr.ino,
-            size: (self.sizes)(id).unwrap_or(attr.size),
+            size: attr.size,
             blocks: attr.blocks,
             atime: attr.atime.tv_sec.cast_unsigned(),
             mtime: attr.mtime.tv_sec.cast_unsigned(),
@@ -42,23 +43,17 @@ impl Session {
             gid: attr.gid,
             rdev: attr.rdev,
             blksize: attr.block_size,
-            flags: match self.has_acls && attr.has_privileged_xattrs {
-                true => HAS_PRIVILEGED_XATTRS,
-                false => 0,
-            },
+            flags: extras.unwrap_or_default().flags | (ATTR_PRIVILEGED * u32::from(is_privileged)),
+        };
+        fuse_attr_out {
+            attr_valid: extras.map_or(self.caching.attr_timeout(), |extras| extras.as_of),
+            attr,
+            ..Default::default()
         }
     }
 
-    fn reply_attr(&self, id: InodeId, attr: &Attr) -> Reply {
-        Reply::of(&fuse_attr_out {
-            attr_valid: self.caching.attr_timeout(),
-            attr: self.attr(id, attr),
-            ..Default::default()
-        })
-    }
-
     pub(super) fn getattr(&self, id: InodeId) -> Result<Reply> {
-        Ok(self.reply_attr(id, &self.store.stat(id)?))
+        Ok(Reply::of(&self.attr(id, self.store.stat(id)?)))
     }
 
     pub(super) fn setattr(&self, id: InodeId, request: &mut Request<'_>) -> Result<Reply> {
@@ -85,7 +80,7 @@ impl Session {
             drop_privileges: has(FATTR_KILL_SUIDGID)
                 || is_empty && self.kills_privileges.load(Relaxed),
         };
-        Ok(self.reply_attr(id, &self.store.setattr(id, &changes)?))
+        Ok(Reply::of(&self.attr(id, self.store.setattr(id, &changes)?)))
     }
 
     pub(super) fn statfs(&self, id: InodeId) -> Result<Reply> {

@@ -19,5 +19,5 @@ mod wire;
 pub use caching::Caching;
 pub use device::VirtioFs;
 pub use locks::Locks;
-pub use session::Session;
+pub use session::{Extras, Session};
 pub(crate) use wire::{Reply, Request};

@@ -13,11 +13,12 @@ impl Session {
     /// Gives the guest the file that `find` returns.
     pub(super) fn entry(&self, find: impl FnOnce() -> Result<Entry>) -> Result<fuse_entry_out> {
         let Entry { id, attr } = self.lookups.grant(find)?;
+        let out = self.attr(id, attr);
         Ok(fuse_entry_out {
             nodeid: id.0,
             entry_valid: self.caching.name_timeout(),
-            attr_valid: self.caching.attr_timeout(),
-            attr: self.attr(id, &attr),
+            attr_valid: out.attr_valid,
+            attr: out.attr,
             ..Default::default()
         })
     }
@@ -56,7 +57,10 @@ impl Session {
         // The name that follows means nothing.
         let fuse_create_in { flags, mode, .. } = request.arg()?;
         let entry = self.entry(|| self.store.tmpfile(parent, mode, request.caller()))?;
-        Ok(self.reply_opened(&entry, flags))
+        match self.amend {
+            Some(_) => Ok(Reply::of(&entry)),
+            None => Ok(self.reply_opened(&entry, flags)),
+        }
     }
 
     fn reply_opened(&self, entry: &fuse_entry_out, flags: u32) -> Reply {

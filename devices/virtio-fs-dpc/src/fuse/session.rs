@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use cxlpod_store::{Errno, InodeId, Result, Store};
+use cxlpod_store::{Attr, Errno, InodeId, Result, Store};
 use cxlpod_virtio::Chain;
 use fuse_abi::os::*;
 
@@ -20,7 +20,16 @@ const OLDEST_MINOR_VERSION: u32 = 31;
 /// How many read-ahead and write-back requests a client may have in flight.
 const MAX_BACKGROUND: u16 = 64;
 
-type Sizes = Box<dyn Fn(InodeId) -> Option<u64> + Send + Sync>;
+/// What DPC's module is told of a file besides its attributes.
+#[derive(Clone, Copy, Default)]
+pub struct Extras {
+    /// For `fuse_attr::flags`.
+    pub flags: u32,
+    /// In place of the timeout: a time of the change clock at which the answer held.
+    pub as_of: u64,
+}
+
+type Amend = Box<dyn Fn(InodeId, &mut Attr) -> Extras + Send + Sync>;
 
 /// One guest's view of a store. Its references to inodes end with `DESTROY`, with another `INIT`,
 /// or when it is dropped.
@@ -28,7 +37,7 @@ pub struct Session {
     pub(super) store: Arc<Store>,
     pub(super) caching: Caching,
     pub(super) lookups: Lookups,
-    pub(super) sizes: Sizes,
+    pub(super) amend: Option<Amend>,
     /// Whether the client has left it to the server to clear set-id bits.
     pub(super) kills_privileges: AtomicBool,
     pub(super) copies_data: bool,
@@ -43,7 +52,7 @@ impl Session {
             lookups: Lookups::new(store.clone()),
             store,
             caching,
-            sizes: Box::new(|_| None),
+            amend: None,
             kills_privileges: AtomicBool::new(false),
             copies_data: false,
             has_acls: false,
@@ -59,14 +68,14 @@ impl Session {
         self
     }
 
-    /// Lets `sizes` override the size in every reply with attributes. It is called with no lock
-    /// held.
+    /// Serves DPC's module. `amend` adds what the cache knows to every reply with attributes, and
+    /// is called with no lock held. A listing ends with an entry that has no name.
     #[must_use]
-    pub fn with_sizes(
+    pub fn amending(
         mut self,
-        sizes: impl Fn(InodeId) -> Option<u64> + Send + Sync + 'static,
+        amend: impl Fn(InodeId, &mut Attr) -> Extras + Send + Sync + 'static,
     ) -> Self {
-        self.sizes = Box::new(sizes);
+        self.amend = Some(Box::new(amend));
         self
     }
 

@@ -41,9 +41,9 @@ pub fn frame(node: usize, number: u32) -> u32 {
     (node * RAM as usize / PAGE) as u32 + number
 }
 
-/// Where a node has how often `file` is open, and after that the word of its lease.
+/// Where a node has the cells of `file`.
 pub fn cells(file: u64) -> u64 {
-    RAM / 8 * 5 + 16 * file
+    RAM / 8 * 5 + size_of::<cxlpod_wire::Cells>() as u64 * file
 }
 
 pub struct Node {

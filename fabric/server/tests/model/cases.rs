@@ -545,7 +545,10 @@ fn a_leased_file_counts_as_dirty_and_its_holder_can_look_at_the_size() {
     assert_eq!(*word, LEASE_OPEN | LEASE_BUSY | end);
     *word = LEASE_OPEN | (end + 100);
     for (node, open) in [(A, LEASE_OPEN), (B, 0)] {
-        let size = pod.server.size_for(NodeId::new(node), FileId(0));
+        let size = pod
+            .server
+            .attributes(NodeId::new(node), FileId(0), 0)
+            .map(|it| it.size);
         assert_eq!(size, Some(end + 100));
         assert_eq!(pod.server.nodes.words[A][0][LEASE], open | (end + 100));
     }

@@ -219,7 +219,8 @@ impl World {
         let was_open = std::mem::replace(&mut inode.is_open, true);
         let (is_attached, is_writer) = (inode.is_attached, inode.is_writer);
         if !was_open && is_attached && std::mem::take(&mut ram.is_stale[node][file]) {
-            self.server.size_for(NodeId::new(node), FileId(file as u64));
+            self.server
+                .attributes(NodeId::new(node), FileId(file as u64), 0);
             self.take_output();
         }
         let writer = !matches!(task.job, Job::Read(_) | Job::Use | Job::Fsync | Job::Flock);
@@ -323,7 +324,7 @@ impl World {
             }
             self.tell(node, file, Request::Detach());
             self.guests[node].inodes[file] = Inode::default();
-            self.server.nodes.words[node][file] = [0; 3];
+            self.server.nodes.words[node][file] = Default::default();
         }
         Next::Done
     }
