@@ -31,8 +31,10 @@ fn four_nodes_and_a_pool() {
         network::ssh_scp_and_rsync_need_no_set_up,
         coherence::writes_and_atomics_cross_nodes_without_fsync,
         programs::sqlite_has_four_writers,
+        lmdb::two_nodes_read_at_once_and_write_in_turn,
         reclaim::all_nodes_reclaim_at_once_inside_memory_cgroups,
         object_cache::a_bank_counts_as_its_simulation_does_and_conserves_money_when_a_node_is_killed,
+        lmdb::a_writer_whose_node_is_killed_does_not_block_the_next,
         confinement::a_node_that_floods_its_device_with_nonsense_harms_only_itself,
         failures::a_killed_nodes_writes_survive_and_it_rejoins,
     );
@@ -47,6 +49,7 @@ fn four_nodes_of_two_cpus() {
         fabric::four_nodes_of_two_cpus_share_a_file_of_an_odd_size,
         posix::pinned_and_locked_pages_outlive_their_eviction,
         posix::random_operations_agree_with_a_model,
+        posix::random_steps_leave_the_attributes_of_a_local_disk,
     );
     pod.down();
     posix::so_does_the_store(&sandbox);
@@ -67,6 +70,12 @@ fn two_nodes() {
         programs::fsx_finds_no_wrong_byte,
         programs::fio_verifies_on_one_node_what_it_wrote_on_another,
         programs::nodes_share_a_clone_and_a_build,
+        programs::cp_keeps_access_control_lists,
+        programs::overlayfs_has_its_upper_layer_on_dpc,
+        programs::the_host_runs_a_program_that_a_node_has_just_written,
+        open_files::tar_and_cp_find_the_data_between_the_holes,
+        open_files::make_and_git_see_a_write,
+        open_files::tail_and_inotifywait_follow_a_log,
         failures::a_file_that_waits_for_a_paused_node_holds_up_no_other,
         failures::a_power_cut_keeps_what_was_synced_and_fails_the_next_fsync,
         staying_up::down_writes_out_a_file_that_is_open,

@@ -46,6 +46,7 @@ On every node at once:
   probe shifts DIR
   probe pins DIR [CASE...] [--vm-knobs]
   probe random DIR SEED STEPS [--from STEP] [--vm-knobs] [--unmapped]
+  probe random-attributes DIR LOCAL-DIR SEED STEPS
   probe random-streams DIR SEED STEPS
   probe relaxed DIR [CASE...]
   probe bank turns|rush POOL
@@ -104,6 +105,10 @@ fn main() {
                 knobs,
                 mapped,
             );
+        }
+        ["random-attributes", dir, local, seed, steps] => {
+            let (dir, local) = (Path::new(dir), Path::new(local));
+            random::attributes::run(Pod::join(), dir, local, number(seed), number(steps));
         }
         ["random-streams", dir, seed, steps] => {
             random::streams::run(Pod::join(), Path::new(dir), number(seed), number(steps));

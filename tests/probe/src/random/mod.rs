@@ -1,5 +1,6 @@
 //! Random operations from all nodes at once, checked against a model that each node keeps.
 
+pub mod attributes;
 mod model;
 mod schedule;
 pub mod streams;

@@ -11,7 +11,7 @@ pub mod pthread;
 pub mod xattr;
 
 pub use asynchronous::{Transfer, aio, io_uring};
-pub use clock::last_tick;
+pub use clock::{Time, last_tick, set_times};
 pub use file::*;
 pub use mapping::Mapping;
 
