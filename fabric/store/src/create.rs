@@ -114,6 +114,7 @@ impl Store {
         let file = Arc::new(make(&folder, Mode::from_raw_mode(host_mode))?);
         self.expect_event(parent, name);
         let entry = self.christen(&file, wanted).and_then(|(status, identity)| {
+            self.expect_identity(parent, name, &file, &status);
             let sighting = Sighting {
                 status,
                 identity,

@@ -55,7 +55,7 @@ pub use open::{FolderLock, OpenError};
 pub use syscalls::SYSCALLS;
 pub use tracking::{HostChange, Tracker};
 pub use transfer::Route;
-pub use watch::{Overflow, Watch};
+pub use watch::{Forwarder, Overflow, Watch};
 
 use disk::Disk;
 use host::Descriptor;

@@ -78,13 +78,12 @@ impl Store {
         seen: Sighting,
         file: &Arc<Descriptor>,
     ) -> Result<Entry> {
+        let parent = link.parent;
         let entry = self.table(|table| {
             let entry = table.enter(link, seen);
             entry.inspect(|entry| table.offer(entry.id, file))
         })?;
-        if entry.attr.is_dir() {
-            self.watch_folder(entry.id, file);
-        }
+        self.watch_entry(parent, &entry, file);
         Ok(entry)
     }
 

@@ -68,6 +68,7 @@ impl Store {
         self.check_writable(id)?;
         let result = self.with(id, access, |file| {
             let _own = self.own_change(id, file);
+            let _expected = self.expect_change(id, file, access);
             action(file)
         });
         self.announce([Change::Inode(id)]);
@@ -93,6 +94,9 @@ impl Store {
         let sets_owner = changes.uid.or(changes.gid).is_some();
         let wanted = change(Identity::of(&before));
         let sets_mode = changes.mode.is_some() || wanted.mode != before.mode;
+        if sets_owner || sets_mode {
+            self.expect_permissions(id);
+        }
         if self.policy == Policy::Passthrough {
             if sets_owner {
                 file.chown(changes.uid, changes.gid)?;

@@ -98,8 +98,11 @@ impl Store {
             return Ok(());
         }
 
-        self.expect_event(parent, name);
-        self.expect_event(new_parent, new_name);
+        // An exchange raises the events of two renames.
+        for _ in 0..=u8::from(flags.contains(RenameFlags::EXCHANGE)) {
+            self.expect_event(parent, name);
+            self.expect_event(new_parent, new_name);
+        }
         let (from, to) = (Link::new(parent, name), Link::new(new_parent, new_name));
         let (moved, displaced) = self.table(|table| {
             let moved = table.moved(&source.status, &from, to.clone());

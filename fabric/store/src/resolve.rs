@@ -57,6 +57,7 @@ impl Store {
             _ => return Err(Errno::INVAL),
         }
         let opened = Arc::new(found.reopen(access).inspect_err(|_| self.close(id))?);
+        self.expect_close(id, &opened);
         self.table(|table| table.offer(id, &opened));
         Ok(opened)
     }

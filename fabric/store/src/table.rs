@@ -1,6 +1,6 @@
 //! The inodes in use, and the names that lead to them. No I/O happens here.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use rustix::fs::FileType;
@@ -11,6 +11,7 @@ use crate::host::{Descriptor, Fingerprint, HostInode, Status};
 use crate::identity::{Identity, Unsaved};
 use crate::numbering::Numbering;
 use crate::tracking::Track;
+use crate::watch::LinkIndex;
 use crate::{Attr, Entry, Errno, InodeId, Result};
 
 /// How many of a file's hard links are remembered.
@@ -109,6 +110,7 @@ impl Inode {
 pub(crate) struct Table {
     inodes: HashMap<InodeId, Inode>,
     by_host: HashMap<HostInode, InodeId>,
+    by_link: LinkIndex,
     last_id: InodeId,
     pub numbering: Numbering,
     pub descriptors: Descriptors,
@@ -123,6 +125,7 @@ impl Table {
         Ok(Self {
             inodes: HashMap::from([(InodeId::ROOT, root)]),
             by_host: HashMap::from([(host, InodeId::ROOT)]),
+            by_link: LinkIndex::default(),
             last_id: InodeId::ROOT,
             numbering,
             descriptors: Descriptors::new(budget),
@@ -148,9 +151,9 @@ impl Table {
         self.select(|inode| inode.fingerprint.kind == FileType::Directory)
     }
 
-    /// The inodes that were seen at any of `links`.
-    pub fn seen_at(&self, links: &HashSet<Link>) -> Vec<InodeId> {
-        self.select(|inode| inode.links.iter().any(|link| links.contains(link)))
+    /// The inodes that were seen at `link`.
+    pub fn seen_at(&self, link: &Link) -> Vec<InodeId> {
+        self.by_link.get(link)
     }
 
     fn select(&self, wanted: impl Fn(&Inode) -> bool) -> Vec<InodeId> {
@@ -276,7 +279,7 @@ impl Table {
             }
             self.descriptors.remove(id);
             for link in inode.links {
-                self.disown(&link);
+                self.disown(id, &link);
                 candidates.push(link.parent);
             }
         }
@@ -300,6 +303,7 @@ impl Table {
             return;
         };
         parent.children += 1;
+        self.by_link.insert(&link, id);
         if let Ok(inode) = self.get_mut(id) {
             inode.links.reserve_exact(1);
             inode.links.push(link);
@@ -312,12 +316,13 @@ impl Table {
         let Ok(inode) = self.get_mut(id) else { return };
         let gone: Vec<_> = inode.links.extract_if(.., |link| is_gone(link)).collect();
         for link in gone {
-            self.disown(&link);
+            self.disown(id, &link);
             self.collect(link.parent);
         }
     }
 
-    fn disown(&mut self, link: &Link) {
+    fn disown(&mut self, id: InodeId, link: &Link) {
+        self.by_link.remove(link, id);
         if let Ok(parent) = self.get_mut(link.parent) {
             parent.children -= 1;
         }

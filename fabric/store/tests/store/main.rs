@@ -9,6 +9,7 @@ mod identity;
 mod names;
 mod open;
 mod view;
+mod watch;
 
 use rustix::process::{Gid, Uid, geteuid};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
