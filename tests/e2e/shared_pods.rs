@@ -59,6 +59,10 @@ fn two_nodes() {
     cases!(pod;
         staying_up::commands_come_and_go_while_the_pod_keeps_its_cache,
         host_edits::the_next_command_sees_the_hosts_changes_and_hears_of_a_clash,
+        host_edits::the_next_command_sees_an_edit_through_a_name_outside_the_store,
+        host_edits::the_next_command_asks_for_nothing_that_has_not_changed,
+        host_edits::a_running_command_follows_a_folder_that_the_host_moves_and_closes,
+        host_edits::inotify_in_a_node_reports_the_hosts_changes,
         command::a_program_that_no_node_can_start_is_reported_once,
         working::a_missing_file_is_named_with_the_option_that_brings_it,
         sharing::programs_run_from_owned_and_from_peers_pages,

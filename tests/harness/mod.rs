@@ -9,14 +9,12 @@ pub mod programs;
 pub mod stock_host;
 
 use std::ffi::{OsStr, OsString};
+use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::{env, fs, thread};
 
-use cxlpod_vmm::{Accel, Needs, PodConfig, ensure_kvm};
 use tempfile::TempDir;
 
 pub use needs::Need;
@@ -24,8 +22,6 @@ pub use pod::Up;
 pub use process::{Finished, Process};
 
 pub const MIB: u64 = 1 << 20;
-
-const SCRIPT: &str = "CXLPOD_TEST_SCRIPT";
 
 /// A working folder with `./probe` in it, beside a store and a folder for temporary files.
 pub struct Sandbox {
@@ -148,20 +144,6 @@ impl Sandbox {
         finished
     }
 
-    /// Runs a script on the machine whose KVM the pods use, which may be the carrier, with `cxlpod`
-    /// as `$0`. The test is started a second time for that, and must begin with [`serve_script`].
-    pub fn beside_kvm(&self, script: &str) -> Finished {
-        let mut test = Command::new(env::current_exe().unwrap());
-        test.args([
-            "--exact",
-            thread::current().name().unwrap(),
-            "--nocapture",
-            "--include-ignored",
-        ]);
-        test.current_dir(self.path("work")).env(SCRIPT, script);
-        Process::start(test.env("TMPDIR", self.path("tmp"))).finish()
-    }
-
     pub fn assert_nothing_is_left(&self) {
         let left: Vec<_> = fs::read_dir(self.path("tmp")).unwrap().collect();
         assert!(left.is_empty(), "temporary files are left: {left:?}");
@@ -228,21 +210,6 @@ impl Sandbox {
             .args(arguments.split_whitespace());
         Process::start(&mut probe).finish().assert_clean();
     }
-}
-
-/// Returns at once, unless this process was started by [`Sandbox::beside_kvm`].
-pub fn serve_script() {
-    let Some(script) = env::var_os(SCRIPT) else {
-        return;
-    };
-    if !programs::is_stock_host()
-        && let Some(code) = ensure_kvm(Accel::Auto, &Needs::new(PodConfig::default())).unwrap()
-    {
-        std::process::exit(code.into());
-    }
-    let mut shell = Command::new("sh");
-    shell.arg("-ec").arg(script);
-    panic!("{}", shell.arg(programs::cxlpod()).exec());
 }
 
 /// A counter of the whole pod, such as `/store/read_bytes`.

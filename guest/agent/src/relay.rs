@@ -12,7 +12,7 @@ use std::thread;
 use std::time::Duration;
 
 use cxlpod_protocol::network;
-use cxlpod_protocol::tools::NETWORK_SOCKET;
+use cxlpod_protocol::tools::CONTROL_SOCKET;
 use rustix::net::{Shutdown, shutdown};
 
 use crate::tools::raw_stdout;
@@ -25,7 +25,7 @@ pub fn to_pod(name: &OsStr) -> io::Result<()> {
     loop {
         match UnixStream::connect_addr(&address) {
             Err(error)
-                if error.kind() == ErrorKind::ConnectionRefused && name == NETWORK_SOCKET =>
+                if error.kind() == ErrorKind::ConnectionRefused && name != CONTROL_SOCKET =>
             {
                 thread::sleep(PAUSE);
             }

@@ -15,6 +15,9 @@ pub const CONTROL_SOCKET: &str = "cxlpod";
 /// The socket at which it takes connections from the host's network. A relay waits for this one.
 pub const NETWORK_SOCKET: &str = "cxlpod-network";
 
+/// The socket at which it hears of the host's changes to its store. A relay waits for this one too.
+pub const CHANGES_SOCKET: &str = "cxlpod-changes";
+
 /// Join input and output to the node's TCP port that the next argument names.
 pub const CONNECT: &str = "connect";
 

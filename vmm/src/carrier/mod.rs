@@ -5,6 +5,7 @@
 //! test alone, which then finds KVM and goes on as it would anywhere.
 
 mod accel;
+mod host_changes;
 mod in_test;
 mod listener;
 mod plugin;
@@ -38,6 +39,7 @@ use crate::network::HostSide;
 
 pub(crate) use accel::prepare;
 pub use accel::{Accel, ensure_kvm};
+use host_changes::Watched;
 pub use in_test::test_with_kvm;
 pub(crate) use listener::Listener;
 use ram::Ram;
@@ -50,8 +52,8 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Needs {
-    /// The largest pod that it will boot. Its store and pool file are locked on the host too, and
-    /// its ways to the host's network are opened there.
+    /// The largest pod that it will boot. Its store and pool file are locked on the host too, its
+    /// store is watched there, and its ways to the host's network are opened there.
     pub pod: PodConfig,
     /// Whether it reads its standard input.
     pub stdin: bool,
@@ -103,6 +105,8 @@ fn run_job(mut job: Job, needs: &Needs, reason: &str, stop: &Stop) -> Result<u8>
     let folder = env::current_dir().during("find the current folder")?;
     let (link, agent) = Link::open("the carrier".to_owned(), TIMEOUT)?;
     let ram = Ram::of(&needs.pod);
+    let host = Arc::new(Store::passthrough("/").during("serve the carrier the host's files")?);
+    let watched = Watched::begin(needs, &host, scratch.path());
     let machine = qemu::start(qemu::Parts {
         emulator,
         images,
@@ -111,9 +115,7 @@ fn run_job(mut job: Job, needs: &Needs, reason: &str, stop: &Stop) -> Result<u8>
             .min(63),
         ram,
         views,
-        host: Store::passthrough("/")
-            .during("serve the carrier the host's files")?
-            .into(),
+        host,
         system: Store::view(Path::new("/"), &["/".into()])
             .during("serve the carrier the host's files")?
             .into(),
@@ -134,6 +136,10 @@ fn run_job(mut job: Job, needs: &Needs, reason: &str, stop: &Stop) -> Result<u8>
     environment.push((SURROUNDINGS_VARIABLE.into(), surroundings.into()));
     environment.extend(spare.map(|it| (SPARE_VARIABLE.into(), it.into())));
     environment.extend(needs.environment.clone());
+    if let Some(watched) = watched {
+        environment.push(watched.variable());
+        relay::pass_on_changes(watched.forward()?, &link);
+    }
     let guest = Guest {
         environment,
         ..relay::carrier(&link)

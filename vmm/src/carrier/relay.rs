@@ -5,7 +5,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
 
-use cxlpod_protocol::tools::{CONTROL_SOCKET, NETWORK_SOCKET, RELAY};
+use cxlpod_protocol::tools::{CHANGES_SOCKET, CONTROL_SOCKET, NETWORK_SOCKET, RELAY};
 
 use super::Listener;
 use crate::job::Guest;
@@ -27,6 +27,10 @@ pub(super) fn pass_on_network(purpose: Purpose, connection: Connection, link: &A
     let mut greeting = Vec::new();
     cxlpod_protocol::send(&mut greeting, &purpose).expect("it is a few bytes");
     connection.join(carrier(link), [RELAY, NETWORK_SOCKET], greeting);
+}
+
+pub(super) fn pass_on_changes(socket: UnixStream, link: &Arc<Link>) {
+    Connection::from(socket).join(carrier(link), [RELAY, CHANGES_SOCKET], Vec::new());
 }
 
 /// The carrier as a job's only guest.

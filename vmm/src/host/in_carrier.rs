@@ -1,11 +1,14 @@
 //! What is different for a process that runs inside the carrier.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{env, fs};
 
 use cxlpod_protocol::CARRIER_SYSTEM;
+use cxlpod_protocol::tools::CHANGES_SOCKET;
 
 use crate::base::error::{Context, Result};
 
@@ -20,6 +23,9 @@ pub(crate) const SURROUNDINGS_VARIABLE: &str = "CXLPOD_CARRIER_SURROUNDINGS";
 
 /// Set in the carrier, to the start and the end of the RAM that it has not booted with.
 pub(crate) const SPARE_VARIABLE: &str = "CXLPOD_CARRIER_SPARE";
+
+/// Set in the carrier, to the real path of a folder that the process outside watches.
+pub(crate) const WATCHED_VARIABLE: &str = "CXLPOD_CARRIER_WATCHED";
 
 /// What pods in this process run on: `kvm` or `carrier`.
 pub fn accelerator() -> &'static str {
@@ -63,6 +69,18 @@ pub(crate) fn fills_unseen(path: &Path) -> bool {
 pub(crate) fn changes_unheard(path: &Path) -> bool {
     let is_served = |it: rustix::fs::StatFs| it.f_type == libc::FUSE_SUPER_MAGIC;
     started().is_some() && rustix::fs::statfs(path).is_ok_and(is_served)
+}
+
+/// Where the host's changes below `path` will arrive, if the process outside watches it. That
+/// connects once, so only the first caller gets them.
+pub(crate) fn listen_for_changes(path: &Path) -> Option<UnixListener> {
+    static HAS_LISTENED: AtomicBool = AtomicBool::new(false);
+    let watched = env::var_os(WATCHED_VARIABLE).filter(|_| changes_unheard(path))?;
+    let is_watched = path.canonicalize().ok()?.starts_with(watched);
+    if !is_watched || HAS_LISTENED.swap(true, Ordering::Relaxed) {
+        return None;
+    }
+    UnixListener::bind_addr(&SocketAddr::from_abstract_name(CHANGES_SOCKET).ok()?).ok()
 }
 
 /// Puts one more block of the carrier's spare RAM online, if there is any.

@@ -1,48 +1,106 @@
 //! What the host does to the store while the pod is up.
 
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cxlpod_virtio_fs_dpc::dpc::Dpc;
+use cxlpod_virtio_fs_dpc::dpc::{Dpc, Watcher};
 
 use super::Pod;
 use crate::base::background::Background;
-use crate::base::event::TICK;
+use crate::base::event::{self, TICK};
 use crate::base::stop::Stop;
 use crate::base::threads::Kind;
+use crate::config::Share;
+use crate::host::in_carrier;
+use crate::vm::Fabric;
 
 /// Between batches of events. Those about one file merge, and a file that the host keeps writing
 /// can be read meanwhile.
 const PAUSE: Duration = Duration::from_millis(20);
 
-/// Passes changes on as they happen. If the host cannot be watched, they wait for the next command.
-pub(super) fn watch(dpc: &Arc<Dpc>) -> Option<Background> {
-    let unwatched = |cause: &_| tracing::warn!(%cause, "the store cannot be watched");
-    let thread = Background::on_event(
-        Kind::FileServer,
-        "store watcher".into(),
-        dpc.watcher().inspect_err(unwatched).ok()?,
-        |watcher| {
-            watcher.catch_up();
-            std::thread::sleep(PAUSE);
-        },
-    );
-    thread.ok()
+/// How long a pod that has booted waits for the process outside the carrier to connect.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Why the writes to a file count as not stored.
+pub(super) const LOST: &str = "the host had deleted or replaced it";
+
+/// Passes changes on as they happen. Without it, they wait for the next command.
+pub(super) struct Watching {
+    _thread: Background,
+    /// The thread's, unless the store can change with no event.
+    watcher: Option<Arc<Watcher>>,
+}
+
+impl Watching {
+    /// With this kernel's inotify.
+    pub fn here(dpc: &Arc<Dpc>, folder: &Path) -> Option<Self> {
+        (!in_carrier::changes_unheard(folder)).then(|| Self::start(dpc.watcher(), true))?
+    }
+
+    /// With that of the process outside the carrier, which keeps the events since before the boot.
+    pub fn from_outside(fabric: &Fabric, folder: &Path, listener: &UnixListener) -> Option<Self> {
+        let dpc = fabric.dpc.as_ref()?;
+        let connection = match event::wait(&[Some(listener.as_fd())], CONNECT_TIMEOUT) {
+            true => listener.accept(),
+            false => Err(io::ErrorKind::TimedOut.into()),
+        };
+        let watcher = connection.and_then(|(socket, _)| dpc.watcher_through(socket));
+        // That process sends nothing that has come from the carrier.
+        let mut shares = fabric.config.software.shares.iter();
+        Self::start(watcher, !shares.any(|share| writes_into(share, folder)))
+    }
+
+    fn start(watcher: io::Result<Watcher>, hears_all: bool) -> Option<Self> {
+        let unwatched = |cause: &_| tracing::warn!(%cause, "the store cannot be watched");
+        let watcher = Arc::new(watcher.inspect_err(unwatched).ok()?);
+        let thread = Background::on_event(
+            Kind::FileServer,
+            "store watcher".into(),
+            watcher.clone(),
+            |watcher| {
+                watcher.catch_up();
+                std::thread::sleep(PAUSE);
+            },
+        );
+        Some(Self {
+            _thread: thread.ok()?,
+            watcher: hears_all.then_some(watcher),
+        })
+    }
+}
+
+/// Whether nodes can change `store` through `share`. At the store's own path they find `/dpc`.
+fn writes_into(share: &Share, store: &Path) -> bool {
+    let (Ok(host), Ok(store)) = (share.host.canonicalize(), store.canonicalize()) else {
+        return true;
+    };
+    let is_above = share.guest.is_some() && store.starts_with(&host);
+    !share.read_only && (is_above || host.starts_with(&store))
 }
 
 impl Pod {
-    /// Returns once the nodes see the store as it is now, with a warning for each clash.
+    /// Returns once the nodes see the store as it is now, with a warning for each clash and each
+    /// new loss.
     pub(super) fn take_in_host_changes(&self, stop: &Stop) -> Vec<String> {
-        if let Some(dpc) = &self.members.fabric.dpc {
-            let mut reloading = dpc.refresh();
-            // A node that does not drop its old pages is fenced.
-            while !dpc.await_reloads(&mut reloading, TICK)
-                && stop.signal().or(self.stop.signal()).is_none()
-            {
-                self.members.supervise();
-            }
+        let Some(dpc) = &self.members.fabric.dpc else {
+            return Vec::new();
+        };
+        let watcher = self.watching.as_ref().and_then(|it| it.watcher.as_deref());
+        let mut reloading = watcher.map_or_else(|| dpc.refresh(), Watcher::refresh);
+        // A node that does not drop its old pages is fenced.
+        while !dpc.await_reloads(&mut reloading, TICK)
+            && stop.signal().or(self.stop.signal()).is_none()
+        {
+            self.members.supervise();
         }
-        self.take_clashes()
+        let warn =
+            |file: PathBuf| format!("what nodes wrote to {} is lost: {LOST}", file.display());
+        let losses = dpc.take_new_losses().into_iter().map(warn);
+        losses.chain(self.take_clashes()).collect()
     }
 
     pub(super) fn take_clashes(&self) -> Vec<String> {
@@ -52,7 +110,7 @@ impl Pod {
             .dpc
             .iter()
             .flat_map(|dpc| dpc.take_clashes());
-        let warn = |file: std::path::PathBuf| {
+        let warn = |file: PathBuf| {
             format!(
                 "the host changed {} while nodes had dirty pages of it; those went into the file that the nodes had open",
                 file.display()
@@ -95,6 +153,7 @@ mod tests {
         drop(thread.unwrap());
 
         let memory = Arc::new(PodMemory::new(1, 1 << 20).unwrap());
-        assert!(watch(&Dpc::new(store, memory, Default::default())).is_some());
+        let dpc = Dpc::new(store, memory, Default::default());
+        assert!(Watching::here(&dpc, folder.path()).is_some());
     }
 }

@@ -42,6 +42,7 @@ use crate::network::HostSide;
 use crate::vm::{Extras, Fabric, Mounts};
 pub(crate) use actions::DeviceOrder;
 pub use actions::{DeviceAction, NodeAction};
+use host_changes::Watching;
 use inlet::Inlet;
 use members::Members;
 pub use services::Service;
@@ -68,7 +69,7 @@ pub struct Pod {
     stop: Stop,
     boot_time: Duration,
     _collapser: Option<Background>,
-    _watcher: Option<Background>,
+    watching: Option<Watching>,
     _workers: Option<Workers>,
     _store_lock: FolderLock,
     _scratch: Option<Scratch>,
@@ -128,10 +129,10 @@ impl Pod {
         let dpc = config
             .policy()
             .map(|policy| Dpc::new(store.clone(), memory.clone(), policy));
-        let watched = dpc
+        let watching = dpc.as_ref().and_then(|dpc| Watching::here(dpc, &folder));
+        let changes = dpc
             .as_ref()
-            .filter(|_| !in_carrier::changes_unheard(&folder));
-        let watcher = watched.and_then(host_changes::watch);
+            .and_then(|_| in_carrier::listen_for_changes(&folder));
         let workers = dpc.as_ref().map(|dpc| start_server(dpc, config));
         let workers = workers.transpose()?;
         let fabric = Fabric {
@@ -160,6 +161,8 @@ impl Pod {
         };
         let collapser = collapser::start(&fabric)?;
         let members = Arc::new(Members::boot(fabric, role, stop)?);
+        let from_outside = || Watching::from_outside(&members.fabric, &folder, &changes?);
+        let watching = watching.or_else(from_outside);
         Ok(Self {
             _collapser: collapser,
             _inlet: Inlet::open(&members, host_side)?,
@@ -170,7 +173,7 @@ impl Pod {
             store_folder: folder,
             stop: stop.clone(),
             boot_time: started.elapsed() + in_carrier::take_boot_time(),
-            _watcher: watcher,
+            watching,
             _workers: workers,
             _store_lock: store_lock,
             _scratch: scratch,

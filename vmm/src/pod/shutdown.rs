@@ -1,8 +1,11 @@
 //! Winding a pod up.
 
+use std::path::PathBuf;
+
 use cxlpod_protocol::{Request, Unkept};
 use cxlpod_virtio_fs_dpc::dpc::{Dpc, Unwritten};
 
+use super::host_changes::LOST;
 use super::members::fault_of;
 use super::{GRACE, Pod};
 use crate::base::error::{Context, Error, Result};
@@ -13,7 +16,8 @@ const MAX_PATH_SHOWN: usize = 200;
 
 impl Pod {
     /// Ends every program, writes all dirty data to the store, and powers the nodes off. What a
-    /// failed node had written under DPC is taken from its RAM.
+    /// failed node had written under DPC is taken from its RAM. It fails if any data is not
+    /// in the store, as after a write to a file that the host had deleted.
     ///
     /// Returns warnings: those of the nodes' kernels, clashes with the host's edits, and, if the
     /// pod is [to say so](crate::Software::warns_of_unkept_files), files that end with the nodes.
@@ -54,7 +58,8 @@ impl Pod {
         tracing::debug!(unwritten = unwritten.len(), "the nodes are off");
         warnings.extend(self.take_clashes());
         warnings.extend(self.unkept_files());
-        let written = check_written(&unwritten).and(fabric.extras.sync());
+        let lost = fabric.dpc.as_deref().map(Dpc::losses).unwrap_or_default();
+        let written = check_written(&unwritten, &lost).and(fabric.extras.sync());
         let recorded = fabric.dpc.as_deref().map_or(Ok(()), Dpc::end_recording);
         let written = written.and(recorded.during("write all of --record-trace"));
         let fault = fabric.dpc.as_deref().and_then(fault_of);
@@ -93,9 +98,10 @@ impl Pod {
     }
 }
 
-fn check_written(unwritten: &[Unwritten]) -> Result<()> {
+fn check_written(unwritten: &[Unwritten], lost: &[PathBuf]) -> Result<()> {
     let line = |file: &Unwritten| format!("\n  {}: {}", file.path.display(), file.cause);
-    match unwritten.iter().map(line).collect::<String>() {
+    let lost = (lost.iter()).map(|file| format!("\n  {}: {LOST}", file.display()));
+    match unwritten.iter().map(line).chain(lost).collect::<String>() {
         files if files.is_empty() => Ok(()),
         files => Err(Error::Host(format!(
             "data could not be written to the store:{files}"

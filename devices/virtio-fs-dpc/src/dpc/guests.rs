@@ -1,9 +1,7 @@
 //! The real nodes, as the server sees them: their RAM, and the queues that its output goes to.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
@@ -16,6 +14,7 @@ use cxlpod_wire::{MountIn, notice, op};
 use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileMemory, VolatileSlice};
 use zerocopy::IntoBytes;
 
+use super::host_changes::Clashes;
 use super::{Clock, Dpc, Server, inode, lock};
 use crate::fuse::{self, Session};
 
@@ -45,7 +44,7 @@ pub(super) struct Guests {
     /// How many of DPC's own requests have been answered.
     pub answered: u64,
     /// Files that the host has changed under dirty pages.
-    pub clashes: BTreeSet<PathBuf>,
+    pub clashes: Clashes,
 }
 
 impl Guests {
@@ -55,7 +54,7 @@ impl Guests {
             memory,
             clock,
             answered: 0,
-            clashes: BTreeSet::new(),
+            clashes: Clashes::default(),
         }
     }
 

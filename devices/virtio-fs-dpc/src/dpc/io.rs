@@ -59,7 +59,9 @@ impl Dpc {
                 let _tracker = lock(&self.open_files.0).remove(&id);
                 Ok(0)
             }
-            Io::Truncate(size) => done(self.store.set_len(inode(id), size)),
+            Io::Truncate(size) => {
+                done((self.store.set_len(inode(id), size)).map(|()| self.note_write(id)))
+            }
             Io::Allocate(arg) => {
                 let flags = FallocateFlags::from_bits_retain(arg.mode as u32);
                 done(self.store.allocate(inode(id), flags, arg.offset, arg.len))
@@ -92,6 +94,7 @@ impl Dpc {
         let (mut report, tracker) = (Report::from(Ok(0)), self.open_files.get(id));
         let mut write_runs = || {
             report.host_change = self.host_change(id);
+            self.note_write(id);
             let adjoin = |a: &Piece, b: &Piece| {
                 a.bytes.end == PAGE && b.bytes.start == 0 && b.index.wrapping_sub(a.index) == 1
             };

@@ -3,7 +3,8 @@
 use std::fs;
 use std::time::Duration;
 
-use cxlpod_store::Errno;
+use cxlpod_store::{Errno, InodeId, Owner};
+use fuse_abi::os::fuse_opcode::{FUSE_LOOKUP, FUSE_UNLINK};
 
 use crate::pod::*;
 use crate::proto::{Notice::*, *};
@@ -69,4 +70,113 @@ fn a_write_back_over_the_hosts_edit_is_reported_once() {
         assert_eq!(pod.dpc.take_clashes(), expected);
     }
     assert_eq!(pod.stored("file"), b"new host's");
+    assert!(pod.dpc.losses().is_empty());
+}
+
+/// What a node does to write "new" into a file that it has attached, and to close that.
+fn write_new(pod: &mut Pod, file: u64) {
+    let page = frame(A, 9);
+    pod.store(page, 0, b"new");
+    pod.call(A, WRITE, file, &[0, 3, 0, page]).unwrap();
+    pod.tell(A, WRITE_BACK, file, &[page]);
+}
+
+#[test]
+fn once_the_hosts_deletion_is_heard_a_node_writes_a_new_file() {
+    let mut pod = Pod::new();
+    fs::write(pod.path("f"), "old").unwrap();
+    let watcher = pod.dpc.watcher().unwrap();
+    let old = pod.lookup(A, "f");
+    pod.attach(A, old, false);
+    pod.cache(old, 0, A, &[]);
+    fs::remove_file(pod.path("f")).unwrap();
+    watcher.catch_up();
+    assert_eq!(pod.notices(A), [Deleted(old)]);
+
+    let found = pod.call_on_name(A, FUSE_LOOKUP as u32, "f");
+    assert_eq!(found, Err(Errno::NOENT));
+    (pod.store.create(InodeId::ROOT, b"f", 0o644, Owner::ROOT)).unwrap();
+    let new = pod.open(A, "f");
+    write_new(&mut pod, new);
+    assert_eq!(pod.stored("f"), b"new");
+    assert!(pod.dpc.losses().is_empty() && pod.dpc.take_clashes().is_empty());
+}
+
+#[test]
+fn a_write_to_a_file_that_the_host_has_deleted_or_replaced_is_a_loss() {
+    for case in 0..8 {
+        let [was_read, is_replaced, is_heard] = [1, 2, 4].map(|bit| case & bit != 0);
+        let mut pod = Pod::new();
+        fs::write(pod.path("f"), "old").unwrap();
+        let watcher = pod.dpc.watcher().unwrap();
+        let file = pod.lookup(A, "f");
+        if was_read {
+            pod.attach(A, file, false);
+        }
+        if is_replaced {
+            fs::write(pod.path("other"), "other").unwrap();
+            fs::rename(pod.path("other"), pod.path("f")).unwrap();
+        } else {
+            fs::remove_file(pod.path("f")).unwrap();
+        }
+        if is_heard {
+            watcher.catch_up();
+        }
+        assert!(pod.dpc.losses().is_empty());
+
+        pod.attach(A, file, true);
+        write_new(&mut pod, file);
+        assert_eq!(pod.dpc.take_new_losses(), [pod.path("f")], "case {case}");
+        pod.tell(A, WRITE_BACK, file, &[frame(A, 9)]);
+        assert!(pod.dpc.take_new_losses().is_empty() && pod.dpc.take_clashes().is_empty());
+        assert_eq!(pod.dpc.losses(), [pod.path("f")]);
+    }
+}
+
+#[test]
+fn so_is_a_truncation() {
+    let (mut pod, file) = Pod::sharing(b"old");
+    fs::remove_file(pod.path("file")).unwrap();
+    pod.send(A, TRUNCATE, file, &wide(0));
+    assert_eq!(pod.dpc.losses(), [pod.path("file")]);
+}
+
+#[test]
+fn a_write_to_a_file_that_a_node_has_deleted_is_no_loss() {
+    let (mut pod, file) = Pod::sharing(b"");
+    pod.call_on_name(B, FUSE_UNLINK as u32, "file").unwrap();
+    write_new(&mut pod, file);
+    assert!(pod.dpc.losses().is_empty() && pod.dpc.take_clashes().is_empty());
+}
+
+#[test]
+fn a_file_that_the_host_has_moved_takes_writes_under_its_new_name() {
+    let (mut pod, file) = Pod::sharing(b"");
+    let watcher = pod.dpc.watcher().unwrap();
+    fs::rename(pod.path("file"), pod.path("moved")).unwrap();
+    pod.store.close(InodeId(file));
+    watcher.catch_up();
+    pod.settle();
+    [A, B, C].into_iter().for_each(|node| _ = pod.obey(node));
+    write_new(&mut pod, file);
+    assert_eq!(pod.stored("moved"), b"new");
+    assert!(pod.dpc.losses().is_empty());
+}
+
+#[test]
+fn the_watchers_refresh_awaits_an_earlier_reload_and_outdates_nothing_else() {
+    const CLOCK: u64 = 0x10000;
+    let (mut pod, file) = Pod::sharing(b"old");
+    pod.tell(A, MOUNT, 0, [wide(CLOCK), wide(0)].as_flattened());
+    let watcher = pod.dpc.watcher().unwrap();
+    let floor = pod.word(A, CLOCK + 8);
+    fs::write(pod.path("file"), "longer").unwrap();
+    watcher.catch_up();
+    let mut reloads = watcher.refresh();
+    for node in [A, B, C] {
+        assert!(!pod.dpc.await_reloads(&mut reloads, Duration::ZERO));
+        pod.obey(node);
+    }
+    assert!(pod.dpc.await_reloads(&mut reloads, Duration::ZERO));
+    assert_eq!((pod.sizes(file), pod.word(A, CLOCK + 8)), ([6; 3], floor));
 }
