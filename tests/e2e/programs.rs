@@ -91,9 +91,7 @@ pub fn overlayfs_has_its_upper_layer_on_dpc(pod: &Up) {
 }
 
 pub fn the_host_runs_a_program_that_a_node_has_just_written(pod: &Up) {
-    let mut node = pod.start("--on 1", "cp /bin/echo /dpc/echo; echo closed; cat");
-    assert_eq!(node.line(), "closed");
+    pod.exec("--on 1", "cp /bin/echo /dpc/echo");
     let mut program = Command::new(pod.sandbox.path("store/echo"));
     assert_eq!(Process::start(program.arg("ran")).finish().text(), "ran\n");
-    node.finish().assert_clean();
 }

@@ -166,7 +166,10 @@ impl Store {
     ) -> Result<Entry> {
         self.expect_event(parent, name);
         let (link, file) = (Link::new(parent, name), Arc::new(file));
-        let entry = (self.christen(&file, wanted)).and_then(|seen| self.enter(link, seen, &file));
+        let entry = self.christen(&file, wanted).and_then(|seen| {
+            self.expect_identity(parent, name, &file, &seen.status);
+            self.enter(link, seen, &file)
+        });
         if entry.is_err() {
             let flags = match wanted.kind() {
                 FileType::Directory => AtFlags::REMOVEDIR,

@@ -115,6 +115,7 @@ impl Store {
         };
         let result = self.with(id, access, |file| {
             let own = self.own_change(id, file)?;
+            let _expected = self.expect_change(id, file, access);
             let result = action(file, &mut effect);
             own.end(effect.touch);
             result
@@ -155,6 +156,7 @@ impl Store {
             return Ok(());
         }
         effect.permissions = true;
+        self.expect_permissions(id);
         if self.policy == Policy::Passthrough {
             if sets_owner {
                 file.chown(changes.uid, changes.gid)?;

@@ -166,8 +166,11 @@ impl Store {
     /// Returns the ids of the source and the target, if they are in use.
     fn note_move(&self, done: &Move) -> (Option<InodeId>, Option<InodeId>) {
         let Move { from, to, .. } = done;
-        self.expect_event(from.parent, &from.name);
-        self.expect_event(to.parent, &to.name);
+        // An exchange raises the events of two renames.
+        for _ in 0..=u8::from(done.is_exchange) {
+            self.expect_event(from.parent, &from.name);
+            self.expect_event(to.parent, &to.name);
+        }
         self.table(|table| {
             let moved = table.moved(&done.source.status, from, to.clone());
             let displaced = done.target.as_ref().and_then(|target| {

@@ -198,6 +198,7 @@ impl Drop for Batch<'_> {
         let due = |shown: &mut Shown| (is_written || shown.is_unsaved()).then(|| shown.offer());
         if let Some(times) = own.store.tracked_times(*id, due).flatten() {
             let [atime, mtime] = [times.atime, times.mtime].map(|time| Some(SetTime::At(time)));
+            let _expected = own.store.expect_change(*id, own.file, Access::Path);
             // Only the file's owner may.
             let _ = set_times(own.file, atime, mtime);
         }

@@ -65,7 +65,9 @@ impl Dpc {
                 let _tracker = lock(&self.open_files.0).remove(&id);
                 Ok(0)
             }
-            Io::Truncate(size) => done(self.store.set_len(inode(id), size)),
+            Io::Truncate(size) => {
+                done((self.store.set_len(inode(id), size)).map(|()| self.note_if_lost(id)))
+            }
             Io::Allocate(arg) => done(self.allocate(id, arg)),
             Io::Shift(arg) => {
                 (self.allocate(id, arg)).and_then(|()| Ok(self.store.stat(inode(id))?.size))
@@ -101,6 +103,7 @@ impl Dpc {
         let (mut report, tracker) = (Report::from(Ok(0)), self.open_files.get(id));
         let mut write_runs = || {
             report.host_change = self.host_change(id);
+            self.note_if_lost(id);
             let adjoin = |a: &Piece, b: &Piece| {
                 a.bytes.end == PAGE && b.bytes.start == 0 && b.index.wrapping_sub(a.index) == 1
             };

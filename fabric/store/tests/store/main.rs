@@ -11,6 +11,7 @@ mod names;
 mod open;
 mod times;
 mod view;
+mod watch;
 mod writers;
 mod xattrs;
 
