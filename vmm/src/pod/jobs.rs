@@ -111,7 +111,11 @@ impl Pod {
             }
         };
         // The caller may go on to run what the job has built.
-        self.members.fabric.dpc.iter().for_each(|dpc| dpc.stop_writing());
+        self.members
+            .fabric
+            .dpc
+            .iter()
+            .for_each(|dpc| dpc.stop_writing());
         Ok(Ending {
             outcome,
             statuses: nodes.into_iter().zip(statuses).collect(),

@@ -69,14 +69,12 @@ impl Dpc {
                 done((self.store.set_len(inode(id), size)).map(|()| self.note_if_lost(id)))
             }
             Io::Allocate(arg) => done(self.allocate(id, arg)),
-            Io::Shift(arg) => {
-                (self.allocate(id, arg)).and_then(|()| Ok(self.store.stat(inode(id))?.size))
-            }
+            Io::Shift(arg) => self.allocate(id, arg).and_then(|()| self.reload(id)),
             Io::Sync { data_only } => {
                 self.save_times(id);
                 done(self.store.sync(inode(id), data_only))
             }
-            Io::Reload => (self.open_files.get(id)).and_then(|tracker| Ok(tracker.accept()?.size)),
+            Io::Reload => self.reload(id),
             Io::Fuse => Ok(ticket.and_then(serve_fuse).unwrap_or(0).into()),
             Io::Record(node, ref accesses) => {
                 self.add_to_trace(node, accesses);
@@ -136,6 +134,11 @@ impl Dpc {
     fn allocate(&self, id: FileId, arg: AllocateIn) -> Result<()> {
         let flags = FallocateFlags::from_bits_retain(arg.mode as u32);
         self.store.allocate(inode(id), flags, arg.offset, arg.len)
+    }
+
+    /// Takes the stored file as it is now, and returns its size.
+    fn reload(&self, id: FileId) -> Result<u64> {
+        Ok(self.open_files.get(id)?.accept()?.size)
     }
 
     fn save_times(&self, id: FileId) {

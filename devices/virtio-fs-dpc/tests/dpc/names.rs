@@ -15,7 +15,7 @@ const FLOOR: u64 = NOW + 8;
 fn slot(inode: u64, name: &str) -> u64 {
     let parts = [inode].into_iter().chain(name.bytes().map(u64::from));
     let fnv = |hash: u64, part: u64| (hash ^ part).wrapping_mul(0x100_0000_01b3);
-    NOW + 24 + parts.fold(0xcbf2_9ce4_8422_2325, fnv) % 16381 * 8
+    NOW + 48 + parts.fold(0xcbf2_9ce4_8422_2325, fnv) % 16378 * 8
 }
 
 #[test]

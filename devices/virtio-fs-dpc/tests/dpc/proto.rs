@@ -12,7 +12,7 @@ pub use cxlpod_wire::op::*;
 pub fn is_urgent(opcode: u32) -> bool {
     matches!(
         opcode,
-        EXTEND | WRITE_BACK..=SET_LOCK | MERGE | END_LEASE | DECLINE
+        EXTEND | WRITE_BACK..=SET_LOCK | MERGE | END_LEASE | DECLINE | TOUCH | WATCH
     )
 }
 
@@ -59,6 +59,7 @@ pub enum Notice {
     Reload { file: u64, round: u32 },
     Recall(Vec<u32>),
     Move(u64, Vec<u32>),
+    Events(Vec<u32>),
 }
 
 impl Notice {
@@ -84,6 +85,7 @@ impl Notice {
             notice::RELOAD => Self::Reload { file, round },
             notice::RECALL => Self::Recall(words(batch)),
             notice::MOVE => Self::Move(file, words(batch)),
+            notice::EVENTS => Self::Events(words(batch)),
             _ => panic!("a notice of kind {kind}"),
         }
     }

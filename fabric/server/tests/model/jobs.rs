@@ -22,6 +22,8 @@ pub enum Job {
     Truncate(usize),
     Punch(usize),
     Allocate(usize),
+    /// Inserts or removes a page, with that mode of `fallocate`.
+    Shift(usize, u64),
     /// Locks the file, or unlocks it.
     Flock,
     /// Reports every page as used, which moves it here.
@@ -186,6 +188,7 @@ impl World {
             Job::Truncate(size) => task.once(Request::Truncate(size as u64 * HALF)),
             Job::Punch(at) => task.once(allocate(at, PUNCH_HOLE)),
             Job::Allocate(at) => task.once(allocate(at, 0)),
+            Job::Shift(index, mode) => task.once(allocate(2 * index, mode)),
             Job::Flock => self.flock(node, file),
             Job::Use => task.once(Request::Used(vec![Sample {
                 file: file as u64,

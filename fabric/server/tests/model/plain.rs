@@ -29,6 +29,17 @@ impl Plain {
         }
     }
 
+    /// Inserts or removes a page at `at`, if the file reaches past that and has room.
+    pub fn shift(&mut self, at: usize, inserts: bool) {
+        if inserts && at < self.size && self.size + 2 <= HALVES {
+            self.data[at..].rotate_right(2);
+            self.size += 2;
+        } else if !inserts && at + 2 < self.size {
+            self.data[at..].rotate_left(2);
+            self.truncate(self.size - 2);
+        }
+    }
+
     pub fn page(&self, index: usize) -> [Value; 2] {
         [self.data[2 * index], self.data[2 * index + 1]]
     }

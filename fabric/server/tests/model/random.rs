@@ -9,6 +9,7 @@ use fastrand::Rng;
 
 use crate::jobs::Job;
 use crate::ram::*;
+use crate::store::{COLLAPSE_RANGE, INSERT_RANGE};
 use crate::world::{Chance, World};
 use crate::writes::Write;
 
@@ -34,6 +35,8 @@ fn job(rng: &mut Rng) -> Job {
             let rare = [
                 punch,
                 allocate,
+                Job::Shift(at / 2, COLLAPSE_RANGE),
+                Job::Shift(at / 2, INSERT_RANGE),
                 soil,
                 moves,
                 Job::Flock,

@@ -11,6 +11,8 @@ use crate::ram::*;
 use crate::world::World;
 
 pub const PUNCH_HOLE: u64 = 3;
+pub const COLLAPSE_RANGE: u64 = 8;
+pub const INSERT_RANGE: u64 = 32;
 
 #[derive(Clone, Default, Hash)]
 pub struct StoredFile {
@@ -50,6 +52,11 @@ fn span(arg: AllocateIn) -> Range<usize> {
     halves(arg.offset as usize..(arg.offset + arg.len) as usize)
 }
 
+fn reshapes(io: &Io) -> bool {
+    use Io::*;
+    matches!(io, Merge(_) | Truncate(_) | Allocate(_) | Shift(_))
+}
+
 impl World {
     pub fn take_effect(&mut self, at: usize, fails: bool) {
         let Order { file, ref io, .. } = self.running[at].order;
@@ -87,12 +94,17 @@ impl World {
                 stored.has_block[stored.now.size.div_ceil(2)..].fill(false);
             }
             Io::Allocate(arg) => stored.now.allocate(span(arg), arg.mode == PUNCH_HOLE),
+            Io::Shift(arg) => {
+                stored.now.shift(span(arg).start, arg.mode == INSERT_RANGE);
+                (stored.has_block, stored.is_edited) = ([false; PAGES], false);
+                report.result = Ok(stored.now.size as u64 * HALF);
+            }
             Io::Sync { .. } => stored.durable = stored.now,
             Io::Fuse | Io::Record(..) => {}
         }
         match io {
             // The store is ahead of what programs see, until the order completes.
-            Io::Merge(_) | Io::Truncate(_) | Io::Allocate(_) => self.excuse_fsyncs(file, 0..HALVES),
+            _ if reshapes(&io) => self.excuse_fsyncs(file, 0..HALVES),
             Io::Close if self.expected[file].is_unsettled => self.accept_store(file),
             _ => {}
         }
@@ -102,15 +114,15 @@ impl World {
     /// Whether an order has changed the shape of a stored file, and has not completed.
     pub fn is_store_ahead(&self) -> bool {
         let done = self.running.iter().filter(|it| it.report.is_some());
-        done.map(|it| &it.order.io)
-            .any(|io| matches!(io, Io::Merge(_) | Io::Truncate(_) | Io::Allocate(_)))
+        done.map(|it| &it.order.io).any(reshapes)
     }
 
     pub fn complete(&mut self, at: usize) {
         let Running { order, report } = self.running.remove(at);
         let (report, file) = (report.unwrap(), order.file.0 as usize);
-        let is_reload = order.io == Io::Reload;
         let expected = &mut self.expected[file];
+        let is_shift = matches!(order.io, Io::Shift(_)) && report.result.is_ok();
+        let is_reload = order.io == Io::Reload || is_shift && expected.is_unsettled;
         match order.io {
             Io::Merge(ref patches) => {
                 for patch in patches {
@@ -128,6 +140,10 @@ impl World {
             }
             Io::Allocate(arg) => {
                 expected.file.allocate(span(arg), arg.mode == PUNCH_HOLE);
+                self.excuse_fsyncs(file, 0..HALVES);
+            }
+            Io::Shift(arg) => {
+                (expected.file).shift(span(arg).start, arg.mode == INSERT_RANGE);
                 self.excuse_fsyncs(file, 0..HALVES);
             }
             _ => {}

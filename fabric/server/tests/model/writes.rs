@@ -8,7 +8,7 @@ use crate::jobs::{Job, Next, Task};
 use crate::ram::{self, *};
 use crate::world::World;
 
-const HELD: u64 = LEASE_OPEN | LEASE_BUSY;
+const IN_WRITE: u64 = LEASE_OPEN | LEASE_BUSY;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Hash)]
 pub struct Write {
@@ -42,7 +42,7 @@ impl World {
             (guest.writes, guest.has_written[file]) = (guest.writes + 1, true);
             (write.value, task.stage) = (1000 * node as Value + guest.writes, 1);
             let at = if write.appends { size } else { write.at } as u64 * HALF;
-            task.has_size_locked = self.change_word(node, file, LEASE_OPEN | at, HELD | at);
+            task.has_size_locked = self.change_word(node, file, LEASE_OPEN | at, IN_WRITE | at);
         }
         if task.stage == 1 && write.appends {
             if !task.has_size_locked {
@@ -133,7 +133,8 @@ impl World {
 
         let page = |len: usize| [write.value, if len > 1 { write.value } else { 0 }];
         let word = self.server.nodes.words[node][file][LEASE];
-        if let Some(frame) = inode.leased[index].filter(|_| word == HELD | (write.at as u64 * HALF))
+        if let Some(frame) =
+            inode.leased[index].filter(|_| word == IN_WRITE | (write.at as u64 * HALF))
         {
             self.server.nodes.frames[frame] = page(len);
             for at in write.at..write.at + len.min(2) {
@@ -231,7 +232,7 @@ impl World {
     fn advance_lease(&mut self, node: usize, file: usize, at: usize) -> bool {
         let (from, to) = (at as u64 * HALF, (at as u64 + 1) * HALF);
         let inode = &self.guests[node].inodes[file];
-        if at >= inode.lease_end || !self.change_word(node, file, HELD | from, HELD | to) {
+        if at >= inode.lease_end || !self.change_word(node, file, IN_WRITE | from, IN_WRITE | to) {
             return false;
         }
         let size = &mut self.server.nodes.words[node][file][SIZE];
@@ -252,10 +253,10 @@ impl World {
 
     /// Grows the file over the half at `at`, or without one, unlocks the size.
     pub fn extend(&mut self, node: usize, task: &mut Task, at: Option<usize>) {
-        let word = self.server.nodes.words[node][task.file][LEASE] & !HELD;
+        let word = self.server.nodes.words[node][task.file][LEASE] & !IN_WRITE;
         let is_done = match at {
             Some(at) => self.advance_lease(node, task.file, at),
-            None => self.change_word(node, task.file, HELD | word, LEASE_OPEN | word),
+            None => self.change_word(node, task.file, IN_WRITE | word, LEASE_OPEN | word),
         };
         if !is_done {
             let (size, unlock) = (
