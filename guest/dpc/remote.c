@@ -78,6 +78,9 @@ void dpc_remote_note_dirty(struct folio *folio)
 	scoped_guard(spinlock_irqsave, &lock) {
 		*word_of(folio) |= DIRTY;
 	}
+	/* Truncation takes even a pinned page. Treated as revoked, it is reported at once. */
+	if (current_work() != &answer_work.work)
+		dpc_frame_set_add(&revoked, dpc_folio_frame(folio));
 }
 
 u64 dpc_remote_epoch(void)

@@ -86,8 +86,13 @@ impl KernelLog {
         let partial_lines = usize::from(bytes.len() == KEPT);
         let text = String::from_utf8_lossy(bytes.make_contiguous());
         let lines = text.lines().skip(partial_lines);
-        let harmless = || NOISE.iter().chain(&MITIGATIONS).chain(&LOCKDEP_BANNER);
-        let lines = lines.filter(|line| !line.ends_with(HUGE_PAGES_REFUSED));
+        let lists = [
+            &NOISE[..],
+            &MITIGATIONS,
+            &LOCKDEP_BANNER,
+            &[HUGE_PAGES_REFUSED],
+        ];
+        let harmless = || lists.into_iter().flatten();
         let lines = lines.filter(|line| !harmless().any(|known| line.contains(known)));
         let lines = lines.map(|line| format!("\n  {}", line.replace(char::is_control, "")));
         lines.collect()

@@ -134,9 +134,6 @@ fn a_hole_is_punched_in_the_cache_and_in_the_store() {
     assert_eq!(pages.map(|page| pod.load(page)).concat(), expected);
     assert_eq!(pod.stored("file"), expected);
 
-    let collapse = fallocate(libc::FALLOC_FL_COLLAPSE_RANGE, 0, 4096);
-    assert_eq!(
-        pod.call(B, ALLOCATE, file, &collapse),
-        Err(Errno::OPNOTSUPP)
-    );
+    let unshare = fallocate(libc::FALLOC_FL_UNSHARE_RANGE, 0, 4096);
+    assert_eq!(pod.call(B, ALLOCATE, file, &unshare), Err(Errno::OPNOTSUPP));
 }

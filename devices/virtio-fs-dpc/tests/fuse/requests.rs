@@ -169,10 +169,13 @@ fn setattr_changes_only_what_is_marked_valid() {
 }
 
 #[test]
-fn sizes_can_be_overridden() {
+fn attributes_can_be_amended() {
     let (_dir, store) = store();
-    let sizes = |id| (id != InodeId::ROOT).then_some(42);
-    let mut guest = Guest::of(Session::new(store, Caching::PerNode).with_sizes(sizes));
+    let session = Session::new(store, Caching::PerNode).amending(|_, attr| {
+        attr.size = 42;
+        Default::default()
+    });
+    let mut guest = Guest::of(session);
     let file = guest.file("file", 0o644);
     assert_eq!(guest.getattr(file).unwrap().size, 42);
     assert_eq!(guest.lookup("file").unwrap().attr.size, 42);

@@ -180,6 +180,7 @@ impl World {
             let remote = &mut guest.remotes[frame];
             (remote.is_live, remote.to_release) = (is_pinned, !is_pinned);
             remote.is_dirty |= is_dirty;
+            remote.is_revoked |= is_dirty && is_pinned;
         }
     }
 

@@ -122,7 +122,9 @@ impl World {
         let (report, file) = (report.unwrap(), order.file.0 as usize);
         let expected = &mut self.expected[file];
         let is_shift = matches!(order.io, Io::Shift(_)) && report.result.is_ok();
-        let is_reload = order.io == Io::Reload || is_shift && expected.is_unsettled;
+        // After a power cut, the stored file may be shorter than the nodes thought.
+        let is_unknown = expected.is_unsettled || expected.may_be_damaged;
+        let is_reload = order.io == Io::Reload || is_shift && is_unknown;
         match order.io {
             Io::Merge(ref patches) => {
                 for patch in patches {

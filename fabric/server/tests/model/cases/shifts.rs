@@ -13,7 +13,7 @@ fn collapsing() -> (Pod, Ticket) {
     let mut pod = pod();
     pod.send(A, 0, write(1, frames(A, 0..1)));
     let call = pod.send(B, 0, Request::Allocate(shift(COLLAPSE_RANGE, 4096)));
-    pod.send(A, 0, Request::Evict(frames(A, 0..1)));
+    pod.send(A, 0, Request::Evict(vec![Frame(FRAME_DIRTY)]));
     for node in [A, B, C] {
         pod.acknowledge(node, 0);
     }
