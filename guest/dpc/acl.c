@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
-/* POSIX ACLs. The kernel checks and inherits them, and the store keeps their bytes. */
+/*
+ * POSIX ACLs. The kernel checks and inherits them, and the store keeps their bytes.
+ * They are not cached, since getxattr() would use the cache without asking us.
+ */
 #include <linux/fs.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
@@ -22,8 +25,13 @@ static struct posix_acl *load_acl(struct inode *inode, int type, size_t size)
 
 struct posix_acl *dpc_get_acl(struct inode *inode, int type, bool rcu)
 {
-	struct posix_acl *acl = rcu ? ERR_PTR(-ECHILD) : load_acl(inode, type, USUAL_SIZE);
+	struct posix_acl *acl;
 
+	/* Only a path walk cannot wait, and dpc_permission() has just checked the flags. */
+	if (rcu)
+		return READ_ONCE(DPC_I(inode)->attr_flags) & DPC_ATTR_PRIVILEGED ?
+		       ERR_PTR(-ECHILD) : NULL;
+	acl = load_acl(inode, type, USUAL_SIZE);
 	return acl == ERR_PTR(-ERANGE) ? load_acl(inode, type, XATTR_SIZE_MAX) : acl;
 }
 
@@ -46,11 +54,11 @@ int dpc_set_acl(struct mnt_idmap *idmap, struct dentry *dentry, struct posix_acl
 {
 	struct fuse_setattr_in arg = { .valid = FATTR_MODE };
 	struct inode *inode = d_inode(dentry);
+	int ret = dpc_refresh_permissions(inode);
 	umode_t old_mode = inode->i_mode, mode = old_mode;
 	struct fuse_attr_out out;
-	int ret = 0;
 
-	if (type == ACL_TYPE_ACCESS && acl)
+	if (!ret && type == ACL_TYPE_ACCESS && acl)
 		ret = posix_acl_update_mode(idmap, inode, &mode, &acl);
 	ret = ret ?: dpc_store_acl(inode, acl, type);
 	arg.mode = mode;

@@ -171,10 +171,10 @@ void dpc_report_removed(void)
 }
 
 /*
- * The kernel calls dpc_writepages() only for tagged pages. Errors go to the mapping.
- * Returns the time of the last write that this takes in.
+ * Writes back the cached pages, also those for which the kernel has no tags. Errors
+ * go to the mapping, and the directory keeps such pages as dirty.
  */
-u64 dpc_start_write_back(struct inode *inode)
+void dpc_clean(struct inode *inode)
 {
 	u64 written_at;
 
@@ -186,18 +186,18 @@ u64 dpc_start_write_back(struct inode *inode)
 		dpc_stream_clean(inode);
 		write_frames(inode->i_mapping, NULL, 0);
 	}
-	return written_at;
+	filemap_fdatawait_keep_errors(inode->i_mapping);
+	WRITE_ONCE(DPC_I(inode)->cells.clean_at, written_at);
 }
 
 /* Hands the directory all that this node has written to a file. */
 int dpc_write_back(struct inode *inode)
 {
-	u64 written_at = dpc_start_write_back(inode);
-	int err = filemap_write_and_wait(inode->i_mapping);
+	int err;
 
+	dpc_clean(inode);
+	err = filemap_write_and_wait(inode->i_mapping);
 	dpc_report_removed();
-	if (!err)
-		WRITE_ONCE(DPC_I(inode)->cells.clean_at, written_at);
 	return err;
 }
 

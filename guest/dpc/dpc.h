@@ -404,7 +404,7 @@ int dpc_check_space(struct inode *inode);
 bool dpc_is_unwritten(struct inode *inode);
 void dpc_note_untagged(struct inode *inode);
 void dpc_report_removed(void);
-u64 dpc_start_write_back(struct inode *inode);
+void dpc_clean(struct inode *inode);
 int dpc_write_back(struct inode *inode);
 int dpc_sync(struct inode *inode, u32 level);
 

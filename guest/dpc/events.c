@@ -4,6 +4,7 @@
  * that has a watch, the server sends those of the peers and the host.
  */
 #include <linux/fsnotify.h>
+#include <linux/slab.h>
 #include <linux/workqueue.h>
 
 #include "dpc.h"
@@ -11,7 +12,17 @@
 /* A watch is added just after dpc_watch(), so for this long it is taken to be there. */
 #define ADDING_WATCH	(10 * HZ)
 
+#define MAX_COPIED	SZ_4M
+
+/* The batch of a notice, copied out of its buffer. */
+struct events {
+	struct work_struct work;
+	size_t count;
+	u32 words[];
+};
+
 static struct workqueue_struct *event_workqueue;
+static atomic_t copied_bytes;
 
 static int ask_for_events(struct inode *inode, u32 wanted)
 {
@@ -56,7 +67,10 @@ static void report_deletion(struct inode *inode)
 
 	dpc_drop_deleted(inode);
 	alias = d_find_any_alias(inode);
-	if (!alias)
+	/* Names that were once looked for in a folder would keep it in use. */
+	if (alias)
+		shrink_dcache_parent(alias);
+	else
 		fsnotify_inoderemove(inode);
 	dput(alias);
 }
@@ -96,7 +110,7 @@ void dpc_report_events(const void *events, size_t len)
 
 		event = events + at;
 		if (event->mask & FS_Q_OVERFLOW) {
-			pr_warn("dpc: this node has fallen behind, and inotify has lost events\n");
+			pr_warn("dpc: too many changes came at once, and inotify has lost some\n");
 			continue;
 		}
 		inode = dpc_ilookup(event->file);
@@ -106,10 +120,36 @@ void dpc_report_events(const void *events, size_t len)
 	}
 }
 
-/* The notice keeps its buffer meanwhile, which holds the server back. */
+static void report_copy(struct work_struct *work)
+{
+	struct events *copy = container_of(work, struct events, work);
+
+	dpc_report_events(copy->words, flex_array_size(copy, words, copy->count));
+	atomic_sub(struct_size(copy, words, copy->count), &copied_bytes);
+	kfree(copy);
+}
+
+/*
+ * The worker may wait for a program that waits for a later notice, so it gets a
+ * copy. Once it is far behind, notices keep their buffers and hold the server back.
+ */
 void dpc_queue_events(struct dpc_notice_buffer *buffer)
 {
-	queue_work(event_workqueue, &buffer->work);
+	struct events *copy = NULL;
+	size_t size = struct_size(copy, words, buffer->count);
+
+	if (atomic_read(&copied_bytes) < MAX_COPIED)
+		copy = kmalloc(size, GFP_NOWAIT | __GFP_NOWARN);
+	if (!copy) {
+		queue_work(event_workqueue, &buffer->work);
+		return;
+	}
+	atomic_add(size, &copied_bytes);
+	copy->count = buffer->count;
+	memcpy(copy->words, buffer->frames, flex_array_size(copy, words, copy->count));
+	INIT_WORK(&copy->work, report_copy);
+	queue_work(event_workqueue, &copy->work);
+	dpc_listen(buffer);
 }
 
 int dpc_events_init(void)

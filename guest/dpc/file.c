@@ -14,7 +14,7 @@
 static int dpc_open(struct inode *inode, struct file *file)
 {
 	struct dpc_inode *di = DPC_I(inode);
-	int err = 0;
+	int err;
 
 	/* O_DIRECT takes the cached path, which is the coherent one. */
 	file->f_mode |= FMODE_CAN_ODIRECT | FMODE_NOWAIT;
@@ -22,9 +22,7 @@ static int dpc_open(struct inode *inode, struct file *file)
 	/* A peer gets no lease from now on. Asking for the attributes, or attaching, ends one. */
 	xadd(&di->cells.users, 1);
 	virt_mb(); /* Pairs with the fence in the server, also if this node has one CPU. */
-	if (READ_ONCE(di->attached))
-		err = dpc_refresh(inode);
-	err = err ?: generic_file_open(inode, file);
+	err = dpc_refresh(inode) ?: generic_file_open(inode, file);
 	err = err ?: dpc_attach(inode, file->f_mode & FMODE_WRITE);
 	if (err)
 		xadd(&di->cells.users, -1);
@@ -34,17 +32,10 @@ static int dpc_open(struct inode *inode, struct file *file)
 /* So that the host has the data, and the program hears if it cannot. */
 static int dpc_flush(struct file *file, fl_owner_t id)
 {
-	struct inode *inode = file_inode(file);
-	u64 written_at;
-	int err;
-
 	if (!(file->f_mode & FMODE_WRITE))
 		return 0;
-	written_at = dpc_start_write_back(inode);
-	err = file_write_and_wait(file);
-	if (!err)
-		WRITE_ONCE(DPC_I(inode)->cells.clean_at, written_at);
-	return err;
+	dpc_clean(file_inode(file));
+	return file_write_and_wait(file);
 }
 
 /* A mapping outlives the last close. */
@@ -58,7 +49,7 @@ static int dpc_release(struct inode *inode, struct file *file)
 			dpc_lease_close(inode);
 			inode_unlock(inode);
 		}
-		dpc_start_write_back(inode);
+		dpc_clean(inode);
 		dpc_touch(inode, FS_CLOSE_WRITE);
 	}
 	if (xadd(&di->cells.users, -1) == 1 && READ_ONCE(di->spares.count))

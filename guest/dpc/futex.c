@@ -12,6 +12,7 @@
 #include <linux/highmem.h>
 #include <linux/kprobes.h>
 #include <linux/mm.h>
+#include <linux/pid_namespace.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/sched/task_stack.h>
@@ -122,9 +123,11 @@ static void mark_owner_dead(const struct waiter *waiter)
 	mmput(mm);
 }
 
+/* In another namespace, a process id says nothing about the node. */
 static bool waits_for_failed_node(const struct waiter *waiter)
 {
 	return waiter->expected & FUTEX_WAITERS &&
+	       task_active_pid_ns(waiter->task) == &init_pid_ns &&
 	       dpc_pid_has_failed(waiter->expected & FUTEX_TID_MASK);
 }
 

@@ -12,16 +12,12 @@
 
 static void apply_permissions(struct inode *inode, const struct fuse_attr *attr)
 {
-	bool was_privileged = DPC_I(inode)->attr_flags & DPC_ATTR_PRIVILEGED;
-
 	inode->i_mode = attr->mode;
 	i_uid_write(inode, attr->uid);
 	i_gid_write(inode, attr->gid);
 	WRITE_ONCE(DPC_I(inode)->attr_flags, attr->flags);
 	if (is_sxid(attr->mode) || attr->flags & DPC_ATTR_PRIVILEGED)
 		inode->i_flags &= ~S_NOSEC;
-	if (was_privileged || attr->flags & DPC_ATTR_PRIVILEGED)
-		forget_all_cached_acls(inode);
 }
 
 /* Takes on attributes that were asked for at @time, unless it has newer ones. */
@@ -97,7 +93,9 @@ int dpc_refresh_permissions(struct inode *inode)
 	/* Pairs with apply(). */
 	u64 time = smp_load_acquire(&di->attr_time);
 
-	return dpc_unchanged(dpc_permissions_slot(di->nodeid), time) ? 0 : ask_for_attributes(inode);
+	if (dpc_unchanged(dpc_permissions_slot(di->nodeid), time))
+		return 0;
+	return ask_for_attributes(inode);
 }
 
 /* A peer may have set a set-id bit, or a capability, since the file was opened. */
@@ -302,6 +300,8 @@ static void set_up(struct inode *inode, const struct fuse_attr *attr)
 {
 	/* Only a regular file has cells for an access time. */
 	inode->i_flags |= S_NOCMTIME | (S_ISREG(attr->mode) ? 0 : S_NOATIME);
+	inode->i_acl = ACL_DONT_CACHE;
+	inode->i_default_acl = ACL_DONT_CACHE;
 	inode->i_op = &dpc_file_inode_operations;
 	if (S_ISREG(attr->mode)) {
 		inode->i_fop = &dpc_file_operations;

@@ -33,8 +33,9 @@ static int walk(const char *names, size_t len)
 	for (const char *name = names; name < names + len && *name; name += strlen(name) + 1) {
 		struct dentry *parent = dentry;
 
-		dentry = d_can_lookup(parent) ? lookup_positive_unlocked(name, parent, strlen(name)) :
-						ERR_PTR(-ENOTDIR);
+		dentry = ERR_PTR(-ENOTDIR);
+		if (d_can_lookup(parent))
+			dentry = lookup_positive_unlocked(name, parent, strlen(name));
 		dput(parent);
 		if (IS_ERR(dentry))
 			return PTR_ERR(dentry);

@@ -26,13 +26,18 @@ static void keep_in_range(struct timer_list *timer)
 	mod_timer(timer, jiffies + CHECK_PERIOD);
 }
 
-/* An idle node forks nothing, and is not woken for this. */
-static struct timer_list timer;
+/* An idle CPU forks nothing, and is not woken for this. */
+static DEFINE_PER_CPU(struct timer_list, timers);
+
+static void start_timer(void *unused)
+{
+	timer_setup(this_cpu_ptr(&timers), keep_in_range, TIMER_DEFERRABLE | TIMER_PINNED);
+	keep_in_range(this_cpu_ptr(&timers));
+}
 
 void dpc_pids_start(void)
 {
-	timer_setup(&timer, keep_in_range, TIMER_DEFERRABLE);
-	keep_in_range(&timer);
+	on_each_cpu(start_timer, NULL, true);
 }
 
 bool dpc_pid_is_ours(u32 pid)

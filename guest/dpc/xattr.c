@@ -64,8 +64,8 @@ static int dpc_xattr_set(const struct xattr_handler *handler, struct mnt_idmap *
 	return dpc_setxattr(inode, xattr_full_name(handler, suffix), value, size, flags);
 }
 
-#define HANDLER(start) \
-	(&(const struct xattr_handler){ .prefix = start, .get = dpc_xattr_get, .set = dpc_xattr_set })
+#define HANDLER(start) (&(const struct xattr_handler){ \
+	.prefix = start, .get = dpc_xattr_get, .set = dpc_xattr_set })
 
 const struct xattr_handler *const dpc_xattr_handlers[] = {
 	HANDLER(XATTR_USER_PREFIX),

@@ -2,7 +2,7 @@
 //!
 //! A node's own kernel reports what that node does. So it gets only its peers' and the host's.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use cxlpod_directory::{FileId, NodeId, NodeSet};
 use cxlpod_wire::{self as wire, NOTICE_BATCH};
@@ -31,6 +31,15 @@ pub struct FileEvent {
 }
 
 impl FileEvent {
+    fn overflow() -> Self {
+        Self {
+            file: FileId(0),
+            name: Box::default(),
+            mask: Mask::QUEUE_OVERFLOW,
+            cookie: 0,
+        }
+    }
+
     fn encode(&self) -> Vec<u32> {
         let header = wire::Event {
             file: self.file.0,
@@ -59,6 +68,8 @@ pub(crate) struct Events {
     /// None is empty.
     queues: BTreeMap<NodeId, VecDeque<FileEvent>>,
     from_host: VecDeque<FromHost>,
+    /// Files in that queue for which a reload has ended since they were last added.
+    reloaded: BTreeSet<FileId>,
 }
 
 impl Events {
@@ -82,6 +93,7 @@ impl Events {
     pub fn await_reload(&mut self, id: FileId) {
         if !self.watchers.is_empty() && self.from_host.len() < MAX_QUEUED {
             self.from_host.push_back(FromHost::Reload(id));
+            self.reloaded.remove(&id);
         }
     }
 
@@ -94,10 +106,7 @@ impl Events {
         match queue.len() {
             _ if queue.back() == Some(event) => {}
             ..MAX_QUEUED => queue.push_back(event.clone()),
-            MAX_QUEUED => queue.push_back(FileEvent {
-                mask: Mask::QUEUE_OVERFLOW,
-                ..event.clone()
-            }),
+            MAX_QUEUED => queue.push_back(FileEvent::overflow()),
             _ => {}
         }
     }
@@ -131,16 +140,23 @@ impl<N: Nodes> Server<N> {
 
     /// A reload has ended. Another may be due, for later edits.
     pub(crate) fn release_events(&mut self, id: FileId) {
-        let is_for_it = |it: &FromHost| matches!(*it, FromHost::Reload(other) if other == id);
-        let waiting = &mut self.events.from_host;
-        if !self.directory.is_reloading(id) {
-            waiting.retain(|it| !is_for_it(it));
-        } else if let Some(oldest) = waiting.iter().position(is_for_it) {
-            waiting.remove(oldest);
+        self.events.reloaded.insert(id);
+        while let Some(next) = self.events.from_host.pop_front() {
+            match next {
+                FromHost::Event(event) => _ = self.send_event(None, &event),
+                FromHost::Reload(id) if self.events.reloaded.remove(&id) => {}
+                FromHost::Reload(id) if !self.directory.is_reloading(id) => {}
+                FromHost::Reload(_) => return self.events.from_host.push_front(next),
+            }
         }
-        while let Some(FromHost::Event(event)) = self.events.from_host.front().cloned() {
-            self.events.from_host.pop_front();
-            self.send_event(None, &event);
+        self.events.reloaded.clear();
+    }
+
+    /// Some of the host's events have been missed.
+    pub fn lose_events(&mut self) {
+        let watchers = self.events.watchers.values().flat_map(|nodes| nodes.iter());
+        for node in BTreeSet::from_iter(watchers) {
+            self.events.push(node, &FileEvent::overflow());
         }
     }
 

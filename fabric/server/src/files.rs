@@ -88,6 +88,7 @@ impl<N: Nodes> Server<N> {
         self.attached.insert(id, cells);
         cells.store_size(&mut self.nodes, self.directory.size(id).unwrap_or(0));
         self.expect_touch(cells, id);
+        self.reload_if_edited(id);
         Ok(())
     }
 

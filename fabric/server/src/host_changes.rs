@@ -26,6 +26,8 @@ pub enum HostChange {
 pub(crate) struct HostChanges<T> {
     /// The nodes have been told that these are gone.
     gone: BTreeSet<FileId>,
+    /// The host has edited these during their first `ATTACH`.
+    edited_early: BTreeSet<FileId>,
     /// Their round is over, and the look at the store has not begun.
     reloading: BTreeSet<FileId>,
     /// Dirty pages have met the host's latest change to these, which is reported once.
@@ -39,6 +41,7 @@ impl<T> Default for HostChanges<T> {
     fn default() -> Self {
         Self {
             gone: BTreeSet::new(),
+            edited_early: BTreeSet::new(),
             reloading: BTreeSet::new(),
             clashed: BTreeSet::new(),
             to_report: Vec::new(),
@@ -54,6 +57,7 @@ impl<T> HostChanges<T> {
 
     pub fn forget(&mut self, id: FileId) {
         self.gone.remove(&id);
+        self.edited_early.remove(&id);
         self.clashed.remove(&id);
     }
 }
@@ -82,7 +86,16 @@ impl<N: Nodes> Server<N> {
             self.directory.reload(id);
             if self.directory.is_reloading(id) {
                 self.events.await_reload(id);
+            } else if self.files.is_open(id) {
+                self.host_changes.edited_early.insert(id);
             }
+        }
+    }
+
+    /// The file has come into the directory, perhaps with a size from before an edit.
+    pub(crate) fn reload_if_edited(&mut self, id: FileId) {
+        if self.host_changes.edited_early.remove(&id) {
+            self.note_host_change(id, Some(HostChange::Edited));
         }
     }
 

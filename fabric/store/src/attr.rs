@@ -85,7 +85,7 @@ pub enum SetTime {
     At(Timespec),
 }
 
-/// The attributes to change. The default changes nothing.
+/// The attributes to change. The default changes only the change time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SetAttr {
     /// Permission bits. Type bits are ignored.

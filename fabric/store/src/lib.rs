@@ -96,6 +96,8 @@ pub enum Change<'a> {
     Event(Event<'a>),
     /// An inode lost its last name. It takes space until every guest has forgotten it.
     Deleted(InodeId),
+    /// A tracked file was found under a new name. The host may have edited it there unheard.
+    Found(InodeId),
 }
 
 /// The callback of [`Store::observe`].

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::filter::NameFilter;
 use crate::host::{Descriptor, check_name};
 use crate::table::{Link, Sighting};
-use crate::{Entry, Errno, InodeId, Result, Store};
+use crate::{Change, Entry, Errno, InodeId, Result, Store};
 
 /// Keeps an inode's id valid, and its file usable after its last name is removed.
 pub struct Hold {
@@ -45,7 +45,7 @@ impl Store {
             None => None,
         };
 
-        let _names = self.follow_names();
+        let names = self.follow_names();
         let found = match self.resolve(parent)?.below(name) {
             Err(Errno::STALE) => {
                 self.close(parent);
@@ -66,7 +66,12 @@ impl Store {
             status,
             filter,
         };
-        self.enter(Link::new(parent, name), sighting, &found)
+        let link = Link::new(parent, name);
+        let is_found = self.table(|table| table.is_tracked_elsewhere(&status.fingerprint, &link));
+        let entry = self.enter(link, sighting, &found)?;
+        drop(names);
+        self.announce(is_found.then_some(Change::Found(entry.id)));
+        Ok(entry)
     }
 
     /// Takes a reference to `file`, which was seen at `link`.

@@ -62,6 +62,10 @@ impl Store {
                 set_times(file, changes.atime, changes.mtime)?;
                 effect.add_times(changes.atime, changes.mtime);
             }
+            if !effect.touch.ctime {
+                file.chown(None, None)?;
+                effect.touch.ctime = true;
+            }
             file.status()
         })?;
         self.present(id, &status)

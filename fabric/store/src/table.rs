@@ -186,6 +186,12 @@ impl Table {
         (self.get(id).ok()?.fingerprint == *fingerprint).then_some(id)
     }
 
+    /// Whether a host file has a tracker, and has not been seen at `link`.
+    pub fn is_tracked_elsewhere(&self, fingerprint: &Fingerprint, link: &Link) -> bool {
+        let inode = self.find(fingerprint).and_then(|id| self.get(id).ok());
+        inode.is_some_and(|it| it.trackers > 0 && !it.links.contains(link))
+    }
+
     /// Takes a reference to the file that was seen at `link`.
     pub fn enter(&mut self, link: Link, sighting: Sighting) -> Result<Entry> {
         self.get(link.parent)?;

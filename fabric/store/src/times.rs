@@ -81,6 +81,11 @@ impl Shown {
         self.is_tracked || (host.mtime, host.ctime) == (self.host.mtime, self.host.ctime)
     }
 
+    /// Whether the host's modification time has moved.
+    pub fn is_modified(&self, host: &Attr) -> bool {
+        host.mtime != self.host.mtime
+    }
+
     pub fn is_needed(&self) -> bool {
         self.is_tracked || self.is_read || self.times != self.host
     }

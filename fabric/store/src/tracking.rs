@@ -95,8 +95,9 @@ impl Record {
         file.times(store, |slot| {
             slot.take_if(|shown| !shown.holds_for(host));
             match (slot.as_mut().filter(|shown| shown.is_tracked), found) {
-                (Some(shown), Some(HostChange::Edited)) => *shown = Shown::new(host),
-                (Some(shown), Some(HostChange::Gone)) => shown.apply(Touch::ATTRIBUTES, host),
+                (Some(shown), Some(_)) if shown.is_modified(host) => *shown = Shown::new(host),
+                // The time of a write that is still cached must outlast a `chmod`.
+                (Some(shown), Some(_)) => shown.apply(Touch::ATTRIBUTES, host),
                 _ => {}
             }
         });

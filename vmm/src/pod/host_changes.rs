@@ -50,8 +50,10 @@ impl Watching {
         };
         let watcher = connection.and_then(|(socket, _)| dpc.watcher_through(socket));
         // That process sends nothing that has come from the carrier.
-        let mut shares = fabric.config.software.shares.iter();
-        Self::start(watcher, !shares.any(|share| writes_into(share, folder)))
+        let software = &fabric.config.software;
+        let has_other_way = (software.shares.iter()).any(|share| writes_into(share, folder))
+            || (software.collect.iter()).any(|results| overlap(results, folder, true));
+        Self::start(watcher, !has_other_way)
     }
 
     fn start(watcher: io::Result<Watcher>, hears_all: bool) -> Option<Self> {
@@ -75,11 +77,15 @@ impl Watching {
 
 /// Whether nodes can change `store` through `share`. At the store's own path they find `/dpc`.
 fn writes_into(share: &Share, store: &Path) -> bool {
-    let (Ok(host), Ok(store)) = (share.host.canonicalize(), store.canonicalize()) else {
+    !share.read_only && overlap(&share.host, store, share.guest.is_some())
+}
+
+/// Whether `folder` is in `store` or, if that `counts_above`, has it.
+fn overlap(folder: &Path, store: &Path, counts_above: bool) -> bool {
+    let (Ok(folder), Ok(store)) = (folder.canonicalize(), store.canonicalize()) else {
         return true;
     };
-    let is_above = share.guest.is_some() && store.starts_with(&host);
-    !share.read_only && (is_above || host.starts_with(&store))
+    folder.starts_with(&store) || counts_above && store.starts_with(&folder)
 }
 
 impl Pod {

@@ -96,7 +96,7 @@ impl Dpc {
     }
 
     /// Tells the server what the host has done to a file, if that is open.
-    fn look_at(&self, id: FileId) {
+    pub(super) fn look_at(&self, id: FileId) {
         if self.open_files.get(id).is_ok() {
             let change = self.host_change(id);
             self.with(|server| server.host_changed(id, change));
@@ -140,6 +140,7 @@ impl Watcher {
         let _turn = lock(&self.turn);
         if let Err(Overflow) = self.watch.take(|change| self.pass_on(change)) {
             self.dpc.refresh();
+            self.dpc.with(Server::lose_events);
         }
     }
 

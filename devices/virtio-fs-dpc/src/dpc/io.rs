@@ -156,8 +156,9 @@ impl Dpc {
     fn open(&self, id: FileId, writer: bool) -> Result<u64> {
         self.store.prepare(inode(id), writer)?;
         let tracker = Arc::new(self.store.track(inode(id))?);
+        // First, or an edit straight after the look would concern no open file.
+        let _replaced = lock(&self.open_files.0).insert(id, tracker.clone());
         let attr = tracker.stat()?;
-        let _replaced = lock(&self.open_files.0).insert(id, tracker);
         attr.is_file().then_some(attr.size).ok_or(Errno::INVAL)
     }
 

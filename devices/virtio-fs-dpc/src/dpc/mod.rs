@@ -108,6 +108,7 @@ impl Dpc {
                 server.event(clock::author(), event);
             }),
             Change::Deleted(inode) => self.with(|server| server.deleted(FileId(inode.0))),
+            Change::Found(inode) => self.look_at(FileId(inode.0)),
         }
     }
 

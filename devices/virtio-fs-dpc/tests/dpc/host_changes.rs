@@ -180,3 +180,25 @@ fn the_watchers_refresh_awaits_an_earlier_reload_and_outdates_nothing_else() {
     assert!(pod.dpc.await_reloads(&mut reloads, Duration::ZERO));
     assert_eq!((pod.sizes(file), pod.word(A, CLOCK + 8)), ([6; 3], floor));
 }
+
+#[test]
+fn an_edit_in_a_folder_that_no_node_knows_is_found_by_a_refresh_or_a_lookup() {
+    for is_refreshed in [true, false] {
+        let (mut pod, file) = Pod::sharing(b"old");
+        let watcher = pod.dpc.watcher().unwrap();
+        let obey = |pod: &mut Pod| [A, B, C].map(|node| pod.obey(node));
+        fs::create_dir(pod.path("new")).unwrap();
+        fs::rename(pod.path("file"), pod.path("new/file")).unwrap();
+        watcher.catch_up();
+        obey(&mut pod);
+        fs::write(pod.path("new/file"), "longer").unwrap();
+        if is_refreshed {
+            watcher.refresh();
+        } else {
+            let folder = InodeId(pod.lookup(A, "new"));
+            pod.store.lookup(folder, b"file").unwrap();
+        }
+        obey(&mut pod);
+        assert_eq!(pod.sizes(file), [6; 3]);
+    }
+}

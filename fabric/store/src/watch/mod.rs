@@ -62,7 +62,7 @@ pub(crate) struct Watches {
     top: Option<Fingerprint>,
     /// Folders in which a change may raise no event.
     unheard: InUse,
-    /// Files with several names, of which some may be in no watched folder.
+    /// Files that may have a name in no watched folder.
     linked: InUse,
 }
 
@@ -194,12 +194,17 @@ impl Store {
             if self.watch_folder(Some(parent), id, Some(file)) && has_changed() {
                 self.doubt(id);
             }
-        } else if attr.nlink > 1
-            && let Some(watches) = self.watches().as_mut().filter(|it| it.top.is_none())
-        {
-            watches.linked.insert(self, id);
+        } else if attr.nlink > 1 {
+            self.note_other_name(id);
         }
         self.expect_close(id, file);
+    }
+
+    /// `id` may have a name in a folder that is not watched.
+    fn note_other_name(&self, id: InodeId) {
+        if let Some(watches) = self.watches().as_mut().filter(|it| it.top.is_none()) {
+            watches.linked.insert(self, id);
+        }
     }
 
     /// Returns whether a watch has begun.

@@ -127,7 +127,10 @@ impl<R: FnMut(Event<'_>)> Events<'_, R> {
         if heard.has(EventKind::MOVED_FROM) {
             match self.moving.get_mut(&heard.cookie) {
                 Some(moving) => *moving = former,
-                None => self.about(&former, heard, EventKind::MOVE_SELF),
+                None => {
+                    former.iter().for_each(|&id| self.store.note_other_name(id));
+                    self.about(&former, heard, EventKind::MOVE_SELF);
+                }
             }
         } else if heard.has(EventKind::MOVED_TO) {
             holders.then = self.moving.remove(&heard.cookie).unwrap_or_default();

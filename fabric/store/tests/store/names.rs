@@ -208,6 +208,7 @@ fn the_observer_hears_of_every_change_and_may_use_the_store() {
             Change::Inode(id) => (id, Vec::new()),
             Change::Permissions(_) | Change::Event(_) => return,
             Change::Deleted(id) => (id, b"/deleted".into()),
+            Change::Found(id) => (id, b"/found".into()),
         });
     }));
     let expect = |changes: &[(_, &str)]| {

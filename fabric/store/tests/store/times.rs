@@ -257,3 +257,15 @@ fn a_host_that_refuses_the_times_changes_nothing_for_guests() {
     drop(tracker);
     assert_eq!(shown(store, file)[1..], [AHEAD; 2]);
 }
+
+#[test]
+fn the_hosts_chmod_leaves_the_time_of_a_cached_write() {
+    let (fixture, file, tracker) = dirty();
+    let before = on_host(&fixture, "f");
+    while on_host(&fixture, "f") == before {
+        fs::set_permissions(fixture.host("f"), Permissions::from_mode(0o700)).unwrap();
+    }
+    assert_eq!(tracker.host_change(), Some(HostChange::Edited));
+    tracker.batch(|| write(&fixture.store, file, 0, "new").unwrap());
+    assert_eq!(tracker.accept().unwrap().mtime, WRITTEN);
+}

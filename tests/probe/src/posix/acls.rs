@@ -34,9 +34,10 @@ fn acl(owner: u32, friend: u32, mask: u32) -> Vec<u8> {
 
 #[track_caller]
 fn has(name: &str, mode: u32, access: Vec<u8>) {
+    // First, since `stat` would refresh what is cached.
+    same(get(name, ACCESS).expect("getxattr"), access, name);
     let seen = fs::metadata(name).expect("stat").mode() & 0o7777;
     same(format!("{seen:o}"), format!("{mode:o}"), name);
-    same(get(name, ACCESS).expect("getxattr"), access, name);
 }
 
 pub fn access(pod: Pod) {
@@ -64,6 +65,12 @@ pub fn access(pod: Pod) {
     pod.on(1, || set("file", ACCESS, &acl(6, 0, 6)).expect("setxattr"));
     friend_is_refused("reading after the entry lost its rights");
     pod.on(1, || set("file", ACCESS, &acl(6, 6, 6)).expect("setxattr"));
+
+    for (setter, masks) in [(0, [4, 6]), (1, [7, 4])] {
+        let set_mask = |mask| set("file", ACCESS, &acl(6, 6, mask)).expect("setxattr");
+        pod.on(setter, || masks.map(set_mask));
+        pod.all(|| has("file", 0o600 | masks[1] << 3, acl(6, 6, masks[1])));
+    }
 
     pod.on(0, || files::chmod("file", 0o640));
     pod.all(|| {

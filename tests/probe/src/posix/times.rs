@@ -163,4 +163,14 @@ pub fn access(pod: Pod) {
     times.after(0, "fsync", "", || file.sync_all().expect("fsync"));
     times.after(0, "chmod", "c", || files::chmod("file", 0o600));
     times.after(1, "mmap", "a", || Mapping::read_only(&file, PAGE).touch(0));
+
+    // The reader has cached the times from before the write, and has never opened the file.
+    pod.on(0, || {
+        (files::put("log", "a"), let_a_tick_pass(), fs::read("log"))
+    });
+    let before = pod.all(|| Stamps::of("log"));
+    pod.on(0, || (let_a_tick_pass(), files::put("log", "b")));
+    pod.on(1, || (let_a_tick_pass(), fs::read("log")));
+    let after = Stamps::of("log");
+    assert!(after.atime > after.mtime, "{before:?} to {after:?}");
 }

@@ -118,4 +118,10 @@ fn a_node_that_takes_no_events_is_told_that_it_has_lost_some() {
     assert_eq!(events.len(), (1 << 16) + 1);
     assert_eq!(events[65_535], event(FOLDER, "65535", Mask::DELETE));
     assert_eq!(events[65_536].mask, Mask::QUEUE_OVERFLOW);
+
+    pod.server.lose_events();
+    assert_eq!(
+        [A, B].map(|node| pod.events(node)),
+        [&events[65_536..], &[]]
+    );
 }

@@ -39,3 +39,14 @@ fn a_reload_drops_a_refused_page_that_lies_past_the_end() {
         assert_eq!(pod.server.directory().last_dirty(FileId(0)), None);
     }
 }
+
+#[test]
+fn an_edit_during_the_first_attach_leads_to_a_reload() {
+    let mut pod = pod();
+    pod.send(A, 2, attach(0));
+    (pod.server).host_changed(FileId(2), Some(HostChange::Edited));
+    pod.complete(Ok(1));
+    pod.acknowledge(A, 0);
+    assert_eq!(pod.complete(Ok(2)), Io::Reload);
+    assert_eq!(pod.server.directory().size(FileId(2)), Some(2));
+}
