@@ -38,10 +38,11 @@ struct posix_acl *dpc_get_acl(struct inode *inode, int type, bool rcu)
 /* Leaves the mode alone. */
 int dpc_store_acl(struct inode *inode, struct posix_acl *acl, int type)
 {
+	void *value __free(kvfree) = NULL;
 	size_t size = acl ? posix_acl_xattr_size(acl->a_count) : 0;
-	void *value __free(kvfree) = acl ? kvmalloc(size, GFP_KERNEL) : NULL;
 	int err;
 
+	value = acl ? kvmalloc(size, GFP_KERNEL) : NULL;
 	if (acl && !value)
 		return -ENOMEM;
 	if (acl)

@@ -47,8 +47,8 @@ static int walk(const char *names, size_t len)
 /* A folder that has been deleted has no path, and stays where it was. */
 static void follow(struct work_struct *work)
 {
-	struct inode *dir = container_of(work, struct move, work)->dir;
 	char *names __free(kfree) = kmalloc(PATH_MAX, GFP_KERNEL);
+	struct inode *dir = container_of(work, struct move, work)->dir;
 
 	for (int tries = 0; names && tries < MAX_TRIES; tries++) {
 		int len = dpc_call(dir, DPC_OP_PATH, .out = { names, PATH_MAX });
