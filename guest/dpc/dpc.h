@@ -71,6 +71,8 @@ struct dpc_inode {
 	u64 nodeid;
 	/* References that the server counts for us. */
 	atomic64_t lookups;
+	/* The kernel, and the server until the inode is detached. */
+	refcount_t memory_users;
 	/* Orders attaching, and updates of the attributes. */
 	struct mutex lock;
 	/* When the attributes were asked for, by the change clock. */
@@ -491,6 +493,12 @@ ssize_t dpc_listxattr(struct dentry *dentry, char *list, size_t size);
 /* super.c */
 
 extern struct super_block *dpc_super;
+void dpc_put_memory(struct dpc_inode *di);
+
+/* forget.c */
+
 void dpc_forget(u64 nodeid, u64 lookups);
+void dpc_forget_inode(struct dpc_inode *di);
+void dpc_finish_detach(u64 nodeid);
 
 #endif

@@ -123,6 +123,7 @@ int dpc_attach(struct inode *inode, bool writer)
 	guard(mutex)(&di->lock);
 	if (is_attached(di, writer))
 		return 0;
+	dpc_finish_detach(di->nodeid);
 	err = dpc_call(inode, DPC_OP_ATTACH, .in = { DPC_ARG(arg) });
 	/* A server that has not answered may yet do so, and write to the inode. */
 	if (!err || dpc_is_cut_off()) {

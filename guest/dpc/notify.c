@@ -9,15 +9,17 @@
 
 #include "dpc.h"
 
-/* Files are deleted by the thousand, and no node waits for that. So they share a few workers. */
+/* No node waits for a deletion, so they share a few workers. */
 #define MAX_DELETING	4
 
 static struct workqueue_struct *deleted_workqueue;
 
-/* A round or a deletion, copied out of its buffer. */
+/* A round or some deletions, copied out of their buffer. */
 struct file_notice {
 	struct work_struct work;
 	struct dpc_notice notice;
+	unsigned int nr_deleted;
+	u64 deleted[];
 };
 
 /*
@@ -67,32 +69,47 @@ static void answer_round(struct inode *inode, const struct dpc_notice *notice)
 	dpc_call(inode, DPC_OP_ACK, .in = { DPC_ARG(ack) }, .class = DPC_URGENT);
 }
 
-static void file_notice_work(struct work_struct *work)
+static void round_work(struct work_struct *work)
 {
 	struct file_notice *copy = container_of(work, struct file_notice, work);
 	struct inode *inode = dpc_ilookup(copy->notice.file);
 
-	/* An inode that has gone was detached, which answers any round. */
-	if (inode && copy->notice.kind != DPC_NOTICE_DELETED)
+	/* An inode that has gone is being detached, which answers any round. */
+	if (inode)
 		answer_round(inode, &copy->notice);
-	/* A watch must first hear of what came before, so that is left to the events. */
-	else if (inode && !READ_ONCE(DPC_I(inode)->watched_at))
-		dpc_drop_deleted(inode);
 	iput(inode);
 	kfree(copy);
 }
 
-/* Starts a worker on a copy of the notice. Returns false if there is no memory for that. */
-static bool queue_copy(const struct dpc_notice *notice, gfp_t gfp)
+static void deleted_work(struct work_struct *work)
 {
-	struct file_notice *copy = kmalloc(sizeof(*copy), gfp);
+	struct file_notice *copy = container_of(work, struct file_notice, work);
+
+	for (unsigned int i = 0; i < copy->nr_deleted; i++) {
+		struct inode *inode = dpc_ilookup(copy->deleted[i]);
+
+		/* A watch must first hear of what came before, so that is left to the events. */
+		if (inode && !READ_ONCE(DPC_I(inode)->watched_at))
+			dpc_drop_deleted(inode);
+		iput(inode);
+		cond_resched();
+	}
+	kfree(copy);
+}
+
+/* Starts a worker on a copy of the notice. Returns false if there is no memory for that. */
+static bool queue_copy(const struct dpc_notice_buffer *buffer, gfp_t gfp)
+{
+	bool is_round = buffer->notice.kind != DPC_NOTICE_DELETED;
+	struct file_notice *copy = kmalloc(struct_size(copy, deleted, buffer->count / 2), gfp);
 
 	if (!copy)
 		return false;
-	copy->notice = *notice;
-	INIT_WORK(&copy->work, file_notice_work);
-	queue_work(notice->kind == DPC_NOTICE_DELETED ? deleted_workqueue : system_unbound_wq,
-		   &copy->work);
+	copy->notice = buffer->notice;
+	copy->nr_deleted = buffer->count / 2;
+	memcpy(copy->deleted, buffer->frames, flex_array_size(copy, deleted, copy->nr_deleted));
+	INIT_WORK(&copy->work, is_round ? round_work : deleted_work);
+	queue_work(is_round ? system_unbound_wq : deleted_workqueue, &copy->work);
 	return true;
 }
 
@@ -122,7 +139,7 @@ void dpc_notice_work(struct work_struct *work)
 	else if (buffer->notice.kind == DPC_NOTICE_EVENTS)
 		dpc_report_events(buffer->frames, buffer->count * sizeof(u32));
 	else
-		queue_copy(&buffer->notice, GFP_NOFS | __GFP_NOFAIL);
+		queue_copy(buffer, GFP_NOFS | __GFP_NOFAIL);
 	dpc_listen(buffer);
 }
 
@@ -151,7 +168,7 @@ void dpc_notify(struct dpc_notice_buffer *buffer)
 	case DPC_NOTICE_SYNC:
 	case DPC_NOTICE_RELOAD:
 	case DPC_NOTICE_DELETED:
-		if (queue_copy(&buffer->notice, GFP_NOWAIT | __GFP_NOWARN))
+		if (queue_copy(buffer, GFP_NOWAIT | __GFP_NOWARN))
 			break;
 		fallthrough;
 	case DPC_NOTICE_MOVE:

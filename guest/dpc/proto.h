@@ -88,6 +88,8 @@
 #define DPC_LOCK_WAIT 4
 /* The sender no longer waits for this very lock. Nothing is set. */
 #define DPC_LOCK_CANCEL 8
+/* The most files in the batch of a DETACH. */
+#define DPC_MAX_DETACH 255
 /*
  * In the flags of FUSE's attributes: the file has an ACL, or a "security." or
  * "trusted." attribute.
@@ -112,7 +114,11 @@ enum dpc_opcode {
 	 * Comes before any other request for a file, and again to become its writer.
 	 */
 	DPC_OP_ATTACH = 8193,
-	/* The server no longer touches the file's size and cells in the node. */
+	/*
+	 * Batch: up to DPC_MAX_DETACH of __u64.
+	 * The server no longer touches the file's size and cells in the node, nor
+	 * those of the files in the batch.
+	 */
 	DPC_OP_DETACH = 8194,
 	/*
 	 * Argument: struct dpc_run.
@@ -305,7 +311,10 @@ enum dpc_notice_kind {
 	DPC_NOTICE_TRUNCATE = 4,
 	/* Write back the file's dirty pages, and ACK. */
 	DPC_NOTICE_SYNC = 5,
-	/* The file has lost its last name. */
+	/*
+	 * Batch: up to DPC_NOTICE_BATCH of __u32.
+	 * These files have lost their last name. Each is a __u64.
+	 */
 	DPC_NOTICE_DELETED = 6,
 	/* A lock that was refused may be free now. */
 	DPC_NOTICE_UNLOCKED = 7,

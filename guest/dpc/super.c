@@ -13,43 +13,6 @@
 struct super_block *dpc_super;
 static struct kmem_cache *inode_cache;
 
-/* References to give back. They leave in batches, soon, since they hold space in the store. */
-static struct fuse_forget_one forgotten[256];
-static unsigned int nr_forgotten;
-static DEFINE_MUTEX(forget_lock);
-
-static void send_forgotten(void)
-{
-	struct fuse_batch_forget_in arg = { .count = nr_forgotten };
-	struct dpc_request request = {
-		.opcode = FUSE_BATCH_FORGET,
-		.in = { DPC_ARG(arg), { forgotten, nr_forgotten * sizeof(*forgotten) } },
-		.class = DPC_WRITE_OUT,
-	};
-
-	lockdep_assert_held(&forget_lock);
-	dpc_send(&request);
-	nr_forgotten = 0;
-}
-
-static void forget_soon(struct work_struct *work)
-{
-	guard(mutex)(&forget_lock);
-	send_forgotten();
-}
-
-static DECLARE_DELAYED_WORK(forget_work, forget_soon);
-
-void dpc_forget(u64 nodeid, u64 lookups)
-{
-	guard(mutex)(&forget_lock);
-	forgotten[nr_forgotten++] = (struct fuse_forget_one){ nodeid, lookups };
-	if (nr_forgotten == ARRAY_SIZE(forgotten))
-		send_forgotten();
-	else
-		queue_delayed_work(dpc_workqueue, &forget_work, 1);
-}
-
 static struct inode *dpc_alloc_inode(struct super_block *sb)
 {
 	struct dpc_inode *di = alloc_inode_sb(sb, inode_cache, GFP_KERNEL | __GFP_ZERO);
@@ -57,6 +20,7 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 	if (!di)
 		return NULL;
 	inode_init_once(&di->vfs);
+	refcount_set(&di->memory_users, 1);
 	mutex_init(&di->lock);
 	mutex_init(&di->patch_lock);
 	xa_init(&di->patches);
@@ -67,14 +31,17 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 	return &di->vfs;
 }
 
+void dpc_put_memory(struct dpc_inode *di)
+{
+	if (refcount_dec_and_test(&di->memory_users))
+		kmem_cache_free(inode_cache, di);
+}
+
 static void dpc_free_inode(struct inode *inode)
 {
-	/* The server may not have heard that it must stop writing the size. */
-	if (DPC_I(inode)->attached && dpc_is_cut_off())
-		return;
 	if (S_ISLNK(inode->i_mode))
 		kfree(inode->i_link);
-	kmem_cache_free(inode_cache, DPC_I(inode));
+	dpc_put_memory(DPC_I(inode));
 }
 
 static void dpc_evict_inode(struct inode *inode)
@@ -88,12 +55,8 @@ static void dpc_evict_inode(struct inode *inode)
 		dpc_stream_truncate(inode, 0);
 		dpc_free_list_close(&di->spares);
 		dpc_sample_forget(inode);
-		if (di->writer)
-			dpc_report_removed();
-		/* The server must stop writing i_size before the inode is freed. */
-		dpc_call(inode, DPC_OP_DETACH, .class = DPC_URGENT);
 	}
-	dpc_forget(di->nodeid, atomic64_read(&di->lookups));
+	dpc_forget_inode(di);
 }
 
 static int dpc_statfs(struct dentry *dentry, struct kstatfs *stat)

@@ -41,7 +41,7 @@ impl<N: Nodes> Server<N> {
         let files = self.directory.fail(node);
         self.calls.wake_all();
         for &id in &files {
-            (self.calls).begin(None, node, id, Kind::Dpc(Request::Detach()));
+            (self.calls).begin(None, node, id, Kind::Dpc(Request::Detach(Vec::new())));
         }
         self.catch_up();
         files

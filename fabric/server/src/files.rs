@@ -35,10 +35,10 @@ impl<N: Nodes> Server<N> {
         self.files.open.iter().copied().collect()
     }
 
-    /// A node has removed a file's last name.
-    pub fn deleted(&mut self, id: FileId) {
+    /// A node has removed the last name of a file that takes `bytes` in the store.
+    pub fn deleted(&mut self, id: FileId, bytes: u64) {
         self.files.note_deleted(id);
-        self.announce_deleted(id);
+        self.announce_deleted(id, bytes.max(self.directory.size(id).unwrap_or(0)));
         self.to_advance.insert(id);
         self.catch_up();
     }
@@ -92,7 +92,17 @@ impl<N: Nodes> Server<N> {
         Ok(())
     }
 
-    pub(crate) fn detach(&mut self, node: NodeId, id: FileId) -> Outcome<()> {
+    pub(crate) fn detach_all(&mut self, node: NodeId, id: FileId, more: &[u64]) -> Outcome<()> {
+        for &file in more {
+            self.end_lease(FileId(file));
+            // A file that is not attached must not keep the others so. Only a node that has failed
+            // can have to wait, and it sends no batch.
+            let _ = self.detach(node, FileId(file));
+        }
+        self.detach(node, id)
+    }
+
+    fn detach(&mut self, node: NodeId, id: FileId) -> Outcome<()> {
         // A node that has failed in the middle of a truncation keeps the size until that is over.
         if self.orders.exclusive(id) == Some(Some(node)) {
             return Err(Setback::Orders);

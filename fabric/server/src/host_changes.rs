@@ -79,7 +79,7 @@ impl<N: Nodes> Server<N> {
         if change != Some(HostChange::Gone) {
             self.host_changes.gone.remove(&id);
         } else if self.files.is_open(id) && self.host_changes.gone.insert(id) {
-            self.announce_deleted(id);
+            self.announce_deleted(id, u64::MAX);
         }
         if change == Some(HostChange::Edited) {
             self.end_lease(id);

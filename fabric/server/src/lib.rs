@@ -138,6 +138,7 @@ impl<N: Nodes> Server<N> {
     /// A second has passed.
     pub fn tick(&mut self) {
         self.age_debts();
+        self.deletions.hurry();
         self.calls.age_parked();
         self.directory.evict_abandoned();
         self.retry_failed_write_backs();

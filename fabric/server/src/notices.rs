@@ -10,22 +10,43 @@ use crate::{Nodes, Server};
 /// The most deleted files that wait to be told to a node. Past it, the node finds out by itself.
 const MAX_DELETED: usize = 1 << 16;
 
-/// The deleted files that each node has yet to hear of. No set is empty.
+/// Letting go of a file takes a node several messages, which a batch shares. So it hears at the next
+/// tick, unless this many files wait, or they hold this many bytes, or the store is full.
+const DUE_FILES: usize = 128;
+const DUE_BYTES: u64 = 1 << 20;
+
+/// The deleted files that a node has yet to hear of.
 #[derive(Clone, Default, Hash)]
-pub(crate) struct Deletions(BTreeMap<NodeId, BTreeSet<FileId>>);
+struct Untold {
+    files: BTreeSet<FileId>,
+    bytes: u64,
+}
+
+/// None is empty.
+#[derive(Clone, Default, Hash)]
+pub(crate) struct Deletions(BTreeMap<NodeId, Untold>);
 
 impl Deletions {
     pub fn forget(&mut self, node: NodeId) {
         self.0.remove(&node);
     }
 
-    fn pop(&mut self, node: NodeId) -> Option<FileId> {
-        let files = self.0.get_mut(&node)?;
-        let id = files.pop_first();
-        if files.is_empty() {
-            self.forget(node);
-        }
-        id
+    pub fn hurry(&mut self) {
+        self.0.values_mut().for_each(|it| it.bytes = DUE_BYTES);
+    }
+
+    fn is_due(&self, node: NodeId) -> bool {
+        let untold = self.0.get(&node);
+        untold.is_some_and(|it| it.files.len() >= DUE_FILES || it.bytes >= DUE_BYTES)
+    }
+
+    fn take(&mut self, node: NodeId) -> Vec<u32> {
+        let mut untold = self.0.remove(&node).unwrap_or_default();
+        let files = std::iter::from_fn(|| untold.files.pop_first()).take(NOTICE_BATCH / 2);
+        let batch = files.flat_map(|FileId(id)| [id as u32, (id >> 32) as u32]);
+        let batch = batch.collect();
+        (self.0).extend((!untold.files.is_empty()).then_some((node, untold)));
+        batch
     }
 }
 
@@ -36,7 +57,7 @@ impl<N: Nodes> Server<N> {
             && (self.directory.has_notice(node)
                 || self.locks.should_wake(node)
                 || self.events.has_any(node)
-                || self.deletions.0.contains_key(&node))
+                || self.deletions.is_due(node))
     }
 
     /// Takes a notice for `node`, with its batch.
@@ -70,17 +91,24 @@ impl<N: Nodes> Server<N> {
             None if self.events.has_any(node) => {
                 (about(notice::EVENTS, FileId(0)), self.events.take(node))
             }
-            None => (about(notice::DELETED, self.deletions.pop(node)?), vec![]),
+            None if self.deletions.is_due(node) => {
+                (about(notice::DELETED, FileId(0)), self.deletions.take(node))
+            }
+            None => return None,
         })
     }
 
     /// Tells the nodes that know the file, so that they let go of it and its space is freed.
-    pub(crate) fn announce_deleted(&mut self, id: FileId) {
+    pub(crate) fn announce_deleted(&mut self, id: FileId, bytes: u64) {
         for node in self.directory.nodes().iter() {
             if self.nodes.knows(node, id) {
-                let files = self.deletions.0.entry(node).or_default();
+                let Untold { files, bytes: sum } = self.deletions.0.entry(node).or_default();
                 files.extend((files.len() < MAX_DELETED).then_some(id));
+                *sum = sum.saturating_add(bytes);
             }
+        }
+        if self.space.is_lacking() {
+            self.deletions.hurry();
         }
     }
 }

@@ -54,7 +54,7 @@ impl<N: Nodes> Server<N> {
 
             Request::Mount(arg) => self.nodes.mount(node, *arg)?,
             Request::Attach(arg) => self.attach(node, known(&self.nodes)?, *arg, event)?,
-            Request::Detach() => self.detach(node, id)?,
+            Request::Detach(more) => self.detach_all(node, id, more)?,
             Request::LockSize() => self.lock_size(node, id, &event)?,
             Request::Extend(arg) => self.extend(node, id, *arg)?,
             Request::Truncate(size) => self.truncate(node, id, *size, event)?,
@@ -105,7 +105,7 @@ fn ends_lease(request: &Request) -> bool {
             | Allocate(..)
             | Lease(..)
             | EndLease()
-            | Detach()
+            | Detach(..)
     )
 }
 

@@ -37,6 +37,10 @@ impl Space {
         self.failures.get(&id).copied()
     }
 
+    pub fn is_lacking(&self) -> bool {
+        !self.lacking.is_empty()
+    }
+
     pub fn note_failure(&mut self, id: FileId, errno: Errno, pages: usize) {
         self.forget(id);
         self.failures.insert(id, errno);

@@ -94,8 +94,8 @@ pub enum Change<'a> {
     Permissions(InodeId),
     /// The same changes once more, for guests that watch files. It comes after the others.
     Event(Event<'a>),
-    /// An inode lost its last name. It takes space until every guest has forgotten it.
-    Deleted(InodeId),
+    /// An inode lost its last name. It takes this many bytes until every guest has forgotten it.
+    Deleted(InodeId, u64),
     /// A tracked file was found under a new name. The host may have edited it there unheard.
     Found(InodeId),
 }

@@ -34,6 +34,11 @@ impl Occupant {
         id.filter(|_| self.status.has_one_name())
     }
 
+    fn deletion(&self, id: Option<InodeId>) -> Option<Change<'static>> {
+        let bytes = self.status.attr.blocks.saturating_mul(512);
+        Some(Change::Deleted(self.deleted(id)?, bytes))
+    }
+
     /// The file's `id`, if it is a folder.
     fn folder(&self, id: Option<InodeId>) -> Option<InodeId> {
         id.filter(|_| self.status.attr.is_dir())
@@ -77,7 +82,7 @@ impl Store {
         let id = self.table(|table| table.unlinked(&victim.status, &link, &victim.descriptor));
         drop(names);
         self.announce_name(parent, name, id);
-        self.announce(victim.deleted(id).map(Change::Deleted));
+        self.announce(victim.deletion(id));
         self.announce_self(
             id.filter(|_| !victim.status.attr.is_dir()),
             EventKind::ATTRIB,
@@ -198,7 +203,7 @@ impl Store {
             exchanged.and_then(|target| target.folder(displaced)),
         ];
         self.announce(folders.into_iter().flatten().map(Change::Permissions));
-        self.announce(deleted.map(Change::Deleted));
+        self.announce(replaced.and_then(|target| target.deletion(displaced)));
 
         self.announce_halves(source, from, to);
         if let Some(target) = replaced {

@@ -21,8 +21,8 @@ numbers! {
     TRUNCATE = 4,
     /// Write back the file's dirty pages, and ACK.
     SYNC = 5,
-    /// The file has lost its last name.
-    DELETED = 6,
+    /// These files have lost their last name. Each is a __u64.
+    DELETED = 6 [u32; NOTICE_BATCH],
     /// A lock that was refused may be free now.
     UNLOCKED = 7,
     /// The host has changed the file. Give up all its pages, and then ACK, as

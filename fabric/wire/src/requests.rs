@@ -29,6 +29,9 @@ constants! {
     /// The sender no longer waits for this very lock. Nothing is set.
     LOCK_CANCEL: u32 = 8;
 
+    /// The most files in the batch of a DETACH.
+    MAX_DETACH: usize = 255;
+
     /// In the flags of FUSE's attributes: the file has an ACL, or a "security." or
     /// "trusted." attribute.
     ATTR_PRIVILEGED: u32 = 1 << 16;
@@ -43,8 +46,9 @@ requests! {
     Mount, MOUNT = 8192 (MountIn),
     /// Comes before any other request for a file, and again to become its writer.
     Attach, ATTACH = 8193 (AttachIn),
-    /// The server no longer touches the file's size and cells in the node.
-    Detach, DETACH = 8194,
+    /// The server no longer touches the file's size and cells in the node, nor
+    /// those of the files in the batch.
+    Detach, DETACH = 8194 [u64; MAX_DETACH],
     /// The batch offers free frames of the sender's. The reply has a frame for each
     /// page of the run. Pages that nobody had are read into the offered frames, in
     /// order, and the run ends when those are used up.

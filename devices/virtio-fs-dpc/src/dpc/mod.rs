@@ -107,7 +107,7 @@ impl Dpc {
                 };
                 server.event(clock::author(), event);
             }),
-            Change::Deleted(inode) => self.with(|server| server.deleted(FileId(inode.0))),
+            Change::Deleted(inode, bytes) => self.with(|it| it.deleted(FileId(inode.0), bytes)),
             Change::Found(inode) => self.look_at(FileId(inode.0)),
         }
     }

@@ -1,5 +1,6 @@
 //! What a stock client may cache, and which requests it can spare itself.
 
+use cxlpod_store::InodeId;
 use fuse_abi::os::*;
 
 /// Seconds that outlast any pod.
@@ -29,6 +30,15 @@ impl Caching {
         match self {
             Self::Immutable | Self::PerNode => FOREVER,
             Self::Off | Self::Passthrough => 0,
+        }
+    }
+
+    /// The same for one name. The carrier mounts its own file systems over some, and the store goes
+    /// through `/proc/self/fd` for most of what it does.
+    pub(super) fn lookup_timeout(self, parent: InodeId, name: &[u8]) -> u64 {
+        match (self, parent, name) {
+            (Self::Passthrough, InodeId::ROOT, b"dev" | b"proc" | b"sys") => FOREVER,
+            _ => self.name_timeout(),
         }
     }
 

@@ -29,7 +29,11 @@ impl Session {
 
     pub(super) fn lookup(&self, parent: InodeId, request: &mut Request<'_>) -> Result<Reply> {
         let name = request.name()?;
-        match self.reply_entry(|| self.store.lookup(parent, &name)) {
+        match self.entry(|| self.store.lookup(parent, &name)) {
+            Ok(entry) => Ok(Reply::of(&fuse_entry_out {
+                entry_valid: self.caching.lookup_timeout(parent, &name),
+                ..entry
+            })),
             // Node id zero is a missing name that the client may remember.
             Err(Errno::NOENT) if self.caching == Caching::Immutable => {
                 Ok(Reply::of(&fuse_entry_out {
@@ -37,7 +41,7 @@ impl Session {
                     ..Default::default()
                 }))
             }
-            outcome => outcome,
+            Err(errno) => Err(errno),
         }
     }
 

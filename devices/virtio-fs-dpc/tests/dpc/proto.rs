@@ -80,7 +80,7 @@ impl Notice {
             notice::KEPT => Self::Kept(words(batch)),
             notice::TRUNCATE => Self::Truncate { file, round, size },
             notice::SYNC => Self::Sync { file, round },
-            notice::DELETED => Self::Deleted(file),
+            notice::DELETED => Self::Deleted(u64::read_from_bytes(batch).unwrap()),
             notice::UNLOCKED => Self::Unlocked,
             notice::RELOAD => Self::Reload { file, round },
             notice::RECALL => Self::Recall(words(batch)),

@@ -286,7 +286,8 @@ impl World {
             return self.take_output();
         }
         self.guests[node].was_refused_flock &= header.kind != notice::UNLOCKED;
-        for frame in batch.into_iter().map(|frame| frame as usize) {
+        let frames = batch.into_iter().filter(|_| header.kind != notice::DELETED);
+        for frame in frames.map(|frame| frame as usize) {
             let guest = &mut self.guests[node];
             assert_eq!(owner(frame) == node, header.kind != notice::REVOKE);
             match header.kind {

@@ -325,7 +325,7 @@ impl World {
             if self.guests[node].inodes[file].is_writer {
                 self.report_removed(node);
             }
-            self.tell(node, file, Request::Detach());
+            self.tell(node, file, Request::Detach(Vec::new()));
             self.guests[node].inodes[file] = Inode::default();
             self.server.nodes.words[node][file] = Default::default();
         }

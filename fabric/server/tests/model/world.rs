@@ -196,7 +196,7 @@ impl World {
             Chance::NoticeEdit(file) if self.store[file].is_edited => self.notice_edit(file),
             Chance::Delete(file) => {
                 self.store[file].is_deleted = true;
-                self.server.deleted(FileId(file as u64));
+                self.server.deleted(FileId(file as u64), u64::MAX);
             }
             _ => {}
         }

@@ -207,7 +207,7 @@ fn the_observer_hears_of_every_change_and_may_use_the_store() {
             Change::Name { parent, name } => (parent, name.to_vec()),
             Change::Inode(id) => (id, Vec::new()),
             Change::Permissions(_) | Change::Event(_) => return,
-            Change::Deleted(id) => (id, b"/deleted".into()),
+            Change::Deleted(id, _) => (id, b"/deleted".into()),
             Change::Found(id) => (id, b"/found".into()),
         });
     }));

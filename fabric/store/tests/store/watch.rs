@@ -39,7 +39,7 @@ fn try_news(watch: &Watch) -> Result<News, Overflow> {
             news.cookies
                 .extend(Some(event.cookie).filter(|&it| it != 0));
         }
-        Change::Deleted(_) | Change::Found(_) => unreachable!(),
+        Change::Deleted(..) | Change::Found(_) => unreachable!(),
     })?;
     Ok(news)
 }

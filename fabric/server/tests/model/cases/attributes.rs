@@ -46,7 +46,7 @@ fn a_write_time_is_taken_once_so_that_it_undoes_no_later_utimes() {
 fn a_node_that_detaches_or_fails_leaves_its_times() {
     let mut pod = pod();
     (*pod.cell(A, WRITTEN_AT), *pod.cell(A, READ_AT)) = (3, 4);
-    pod.send(A, 0, Request::Detach());
+    pod.send(A, 0, Request::Detach(Vec::new()));
     assert_eq!(pod.server.nodes.times, [3, 4]);
     *pod.cell(B, WRITTEN_AT) = 8;
     pod.server.fail(NodeId::new(B));

@@ -44,7 +44,7 @@ fn the_damage_to_a_deleted_file_ends_when_it_is_closed() {
     let mut pod = pod();
     pod.send(C, 0, write(0, frames(C, 0..1)));
     pod.server.cut_power(NodeId::new(C));
-    pod.server.deleted(FileId(0));
+    pod.server.deleted(FileId(0), u64::MAX);
     pod.reopen();
     let sync = pod.send(A, 0, Request::Sync(SYNC_ALL));
     pod.complete(Ok(0));

@@ -8,10 +8,10 @@ fn the_nodes_hear_that_a_file_has_gone_once_each_time_it_is_open() {
     let told = |pod: &mut Pod, file| {
         pod.server
             .host_changed(FileId(file), Some(HostChange::Gone));
-        Vec::from_iter(pod.notices(A).iter().map(|it| (it.kind, it.file)))
+        pod.deletions(A).concat()
     };
     for _ in 0..2 {
-        assert_eq!(told(&mut pod, 0), [(notice::DELETED, 0)]);
+        assert_eq!(told(&mut pod, 0), [0]);
         assert_eq!([0, 2].map(|file| told(&mut pod, file)), [[], []]);
         pod.reopen();
     }

@@ -51,8 +51,8 @@ fn only_so_many_debts_of_a_node_grow_old_at_once() {
 #[test]
 fn only_so_many_deletions_wait_to_be_told() {
     let mut pod = pod();
-    (0..=1 << 16).for_each(|file| pod.server.deleted(FileId(file)));
-    assert!(pod.notices(A).iter().map(|it| it.file).eq(0..1 << 16));
+    (0..=1 << 16).for_each(|file| pod.server.deleted(FileId(file), u64::MAX));
+    assert!(pod.deletions(A).into_iter().flatten().eq(0..1 << 16));
 }
 
 #[test]

@@ -153,7 +153,7 @@ impl Pod {
     /// Every node lets go of the first file, which is closed. Then A attaches it again.
     fn reopen(&mut self) {
         for node in [A, B, C] {
-            self.send(node, 0, Request::Detach());
+            self.send(node, 0, Request::Detach(Vec::new()));
         }
         assert_eq!(self.complete(Ok(0)), Io::Close);
         self.send(A, 0, attach(0));
@@ -170,6 +170,16 @@ impl Pod {
     fn notices(&mut self, node: usize) -> Vec<wire::Notice> {
         let notices = std::iter::from_fn(|| self.server.next_notice(NodeId::new(node)));
         notices.map(|(header, _)| header).collect()
+    }
+
+    /// The files in each of a node's notices, which are all of deletions.
+    fn deletions(&mut self, node: usize) -> Vec<Vec<u32>> {
+        let notices = std::iter::from_fn(|| self.server.next_notice(NodeId::new(node)));
+        let files = |(header, batch): (wire::Notice, Vec<u32>)| {
+            assert_eq!(header.kind, notice::DELETED);
+            batch.into_iter().step_by(2).collect()
+        };
+        notices.map(files).collect()
     }
 
     fn acknowledge(&mut self, node: usize, failed: u32) {

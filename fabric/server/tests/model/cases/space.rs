@@ -47,11 +47,11 @@ fn a_deleted_file_that_cannot_be_written_is_closed_with_its_last_user() {
     pod.write_back(0, 0..1);
     pod.complete(Err(Errno::NOSPC));
     for node in [A, B, C] {
-        assert_eq!(pod.call(node, 0, Request::Detach()), DONE);
+        assert_eq!(pod.call(node, 0, Request::Detach(Vec::new())), DONE);
         pod.complete(Err(Errno::NOSPC));
     }
     assert_eq!(pod.server.open_files(), [0, 1].map(FileId));
-    pod.server.deleted(FileId(0));
+    pod.server.deleted(FileId(0), u64::MAX);
     assert_eq!(pod.notices(B)[0].kind, notice::DELETED);
     assert_eq!(
         (pod.server.open_files(), pod.server.unwritten()),
@@ -119,4 +119,32 @@ fn a_lost_patch_is_missed_until_its_file_is_emptied() {
             .for_each(|node| pod.acknowledge(node, 0));
         assert_eq!(pod.server.unwritten(), missed);
     }
+}
+
+#[test]
+fn small_deleted_files_are_told_together_unless_the_store_is_full() {
+    let mut pod = pod();
+    let delete = |pod: &mut Pod, files: std::ops::Range<u32>, bytes| {
+        files.for_each(|file| pod.server.deleted(FileId(file.into()), bytes));
+        Vec::from_iter(pod.deletions(A).iter().map(Vec::len))
+    };
+    assert_eq!(delete(&mut pod, 10..137, 4096), []);
+    assert_eq!(delete(&mut pod, 137..138, 4096), [128]);
+    assert_eq!(delete(&mut pod, 10..12, 1 << 19), [2]);
+    assert_eq!(delete(&mut pod, 10..13, 1), []);
+    pod.wait(1, |_, _| {});
+    assert_eq!(pod.deletions(A), [[10, 11, 12]]);
+
+    pod.write_back(0, 0..1);
+    pod.complete(Err(Errno::NOSPC));
+    assert_eq!(delete(&mut pod, 10..11, 1), [1]);
+}
+
+#[test]
+fn one_request_detaches_several_files() {
+    let mut pod = pod();
+    for node in [A, B, C] {
+        assert_eq!(pod.call(node, 0, Request::Detach(vec![1])), DONE);
+    }
+    assert_eq!(pod.server.open_files(), []);
 }
