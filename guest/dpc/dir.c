@@ -9,9 +9,7 @@
 
 #include "dpc.h"
 
-#define LISTING_SIZE	(SZ_16K - 256)
-
-static void date(struct dentry *dentry, struct inode *dir, const struct qstr *name, u64 time)
+void dpc_date(struct dentry *dentry, struct inode *dir, const struct qstr *name, u64 time)
 {
 	unsigned long slot = dpc_clock_slot(DPC_I(dir)->nodeid, name->name, name->len);
 
@@ -52,7 +50,7 @@ static struct inode *look_up(struct inode *dir, const struct qstr *name, u64 tim
 
 bool dpc_name_holds(struct dentry *dentry)
 {
-	/* Pairs with date(). */
+	/* Pairs with dpc_date(). */
 	u64 time = smp_load_acquire(&dentry->d_time);
 
 	return dpc_unchanged((unsigned long)READ_ONCE(dentry->d_fsdata), time);
@@ -80,7 +78,7 @@ static int dpc_revalidate(struct dentry *dentry, unsigned int flags)
 	} else {
 		valid = inode == d_inode(dentry);
 		if (valid)
-			date(dentry, d_inode(parent), &name.name, time);
+			dpc_date(dentry, d_inode(parent), &name.name, time);
 		iput(inode);
 	}
 	release_dentry_name_snapshot(&name);
@@ -107,7 +105,9 @@ static struct dentry *dpc_lookup(struct inode *dir, struct dentry *dentry, unsig
 	if (dentry->d_name.len > NAME_MAX)
 		return ERR_PTR(-ENAMETOOLONG);
 	inode = look_up(dir, &dentry->d_name, time);
-	date(dentry, dir, &dentry->d_name, time);
+	if (!IS_ERR_OR_NULL(inode) && S_ISREG(inode->i_mode))
+		dpc_note_found(dir, dentry);
+	dpc_date(dentry, dir, &dentry->d_name, time);
 	return d_splice_alias(inode, dentry);
 }
 
@@ -120,7 +120,7 @@ static int instantiate(struct inode *dir, struct dentry *dentry, struct inode *i
 		return PTR_ERR(inode);
 	/* A peer may have moved a new folder already, and we may have met it there. */
 	d_drop(dentry);
-	date(dentry, dir, &dentry->d_name, time);
+	dpc_date(dentry, dir, &dentry->d_name, time);
 	alias = d_splice_alias(inode, dentry);
 	if (IS_ERR(alias))
 		return PTR_ERR(alias);
@@ -323,18 +323,18 @@ const struct inode_operations dpc_dir_inode_operations = {
  */
 static int dpc_iterate(struct file *file, struct dir_context *ctx)
 {
-	struct fuse_read_in arg = { .offset = ctx->pos, .size = LISTING_SIZE };
+	struct fuse_read_in arg = { .offset = ctx->pos, .size = DPC_LISTING_SIZE };
 	struct fuse_dirent *entry;
 	void *listing;
 	int len;
 
 	if (ctx->pos && ctx->pos == (long)xchg(&file->private_data, NULL))
 		return 0;
-	listing = kvmalloc(LISTING_SIZE, GFP_KERNEL);
+	listing = kvmalloc(DPC_LISTING_SIZE, GFP_KERNEL);
 	if (!listing)
 		return -ENOMEM;
 	len = dpc_call(file_inode(file), FUSE_READDIR, .in = { DPC_ARG(arg) },
-		       .out = { listing, LISTING_SIZE });
+		       .out = { listing, DPC_LISTING_SIZE });
 	for (int at = 0; at < len; at += FUSE_DIRENT_SIZE(entry)) {
 		entry = listing + at;
 		if (!entry->namelen)

@@ -83,6 +83,8 @@ struct dpc_inode {
 	u32 attr_flags;
 	loff_t attr_size;
 	u64 attr_written_at;
+	/* In a folder, how many lookups have found a regular file. */
+	unsigned long files_found;
 	/* When it last got an inotify watch, if the server sends its events. */
 	unsigned long watched_at;
 	/* The server's count of watches at which no peer had one for it. */
@@ -478,10 +480,17 @@ bool dpc_pid_has_failed(u32 pid);
 
 /* dir.c */
 
+#define DPC_LISTING_SIZE	(SZ_16K - 256)
+
+void dpc_date(struct dentry *dentry, struct inode *dir, const struct qstr *name, u64 time);
 bool dpc_name_holds(struct dentry *dentry);
 extern const struct inode_operations dpc_dir_inode_operations;
 extern const struct file_operations dpc_dir_operations;
 extern const struct dentry_operations dpc_dentry_operations;
+
+/* names_ahead.c */
+
+void dpc_note_found(struct inode *dir, struct dentry *dentry);
 
 /* xattr.c */
 

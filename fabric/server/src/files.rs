@@ -63,16 +63,19 @@ impl<N: Nodes> Server<N> {
     ) -> Outcome<()> {
         let cells = Cells::check(&self.nodes, node, arg)?;
         let writer = arg.writer != 0;
-        let Event::Completed(_, report) = event else {
-            if !self.files.is_open(id) && self.orders.exclusive(id).is_some() {
-                // It is being closed.
+        let stored_size = match (event, self.directory.size(id)) {
+            (Event::Completed(_, report), _) => report.result?,
+            // A further reader needs nothing of the store.
+            (_, Some(size)) if !writer => size,
+            // It is being closed.
+            _ if !self.files.is_open(id) && self.orders.exclusive(id).is_some() => {
                 return Err(Setback::Orders);
             }
-            self.files.open.insert(id);
-            return Err(Setback::Order(Io::Open { writer }));
+            _ => {
+                self.files.open.insert(id);
+                return Err(Setback::Order(Io::Open { writer }));
+            }
         };
-
-        let stored_size = report.result?;
         if self.directory.failed().contains(node) {
             return Err(Errno::IO.into());
         }

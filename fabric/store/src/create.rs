@@ -201,7 +201,7 @@ impl Store {
         }
         Ok(Sighting {
             status,
-            records: Records::new(identity),
+            records: Records::of_new_file(identity, &status),
             filter: None,
         })
     }

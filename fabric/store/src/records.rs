@@ -19,7 +19,20 @@ pub(crate) struct Records {
 }
 
 impl Records {
-    /// Those of a new file.
+    /// Those of a file that the store has just made.
+    pub fn of_new_file(identity: Option<Identity>, status: &Status) -> Self {
+        let ctime = Some(status.attr.ctime);
+        Self {
+            ctime,
+            ..Self::new(identity)
+        }
+    }
+
+    /// The store's own change has moved the change time, and has kept these true.
+    pub fn follow(&mut self, from: Timespec, to: Timespec) {
+        self.ctime = self.ctime.filter(|&ctime| ctime == from).and(Some(to));
+    }
+
     pub fn new(identity: Option<Identity>) -> Self {
         Self {
             identity,

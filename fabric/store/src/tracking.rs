@@ -176,6 +176,14 @@ impl Drop for OwnChange<'_> {
             && record.is_needed(self.store, self.subject)
             && let Ok(Status { attr, .. }) = self.file.status()
         {
+            if let Some((id, before)) = self.subject.id.zip(record.stamp) {
+                self.store.table(|table| {
+                    let inode = table.get_mut(id);
+                    inode
+                        .map(|inode| inode.records.follow(before.ctime, attr.ctime))
+                        .ok()
+                });
+            }
             record.renew(&attr);
             self.subject.times(self.store, |shown| {
                 shown.as_mut().map(|shown| shown.apply(self.touch, &attr))

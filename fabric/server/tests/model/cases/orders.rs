@@ -116,3 +116,15 @@ fn a_write_inside_the_file_spares_what_an_appender_has_put_past_its_end() {
     assert_eq!(pod.call(B, 0, write(0, frames(B, 0..1))), words(&[1]));
     assert_eq!(pod.server.nodes.frames[0], [1, 2]);
 }
+
+#[test]
+fn a_reader_attaches_an_open_file_with_no_order() {
+    let mut pod = pod();
+    pod.send(B, 0, Request::Detach(Vec::new()));
+    let reader = AttachIn {
+        size_address: address(0, SIZE),
+        writer: 0,
+        cells_address: address(0, USERS),
+    };
+    assert_eq!(pod.call(B, 0, Request::Attach(reader)), DONE);
+}
