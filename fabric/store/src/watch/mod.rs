@@ -275,7 +275,7 @@ impl Store {
         let queue = watches.as_mut()?.queue.as_mut()?;
         queue.fill();
         let result = action(queue);
-        queue.update_bell();
+        queue.update_wake_up();
         Some(result)
     }
 

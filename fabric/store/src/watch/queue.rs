@@ -47,8 +47,8 @@ const LOCAL_FILE_SYSTEMS: [u32; 13] = [
 pub(super) struct Queue {
     inotify: OwnedFd,
     /// An eventfd that is set while there is something to take. Any thread may read the events.
-    bell: OwnedFd,
-    is_ringing: bool,
+    wake_up: OwnedFd,
+    is_set: bool,
     /// By watch descriptor, with the number under which the store shows each.
     folders: HashMap<i32, (InodeId, u64)>,
     watched: HashSet<InodeId>,
@@ -62,8 +62,8 @@ impl Queue {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             inotify: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?,
-            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
-            is_ringing: false,
+            wake_up: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+            is_set: false,
             folders: HashMap::new(),
             watched: HashSet::new(),
             folders_met: 0,
@@ -75,7 +75,7 @@ impl Queue {
 
     /// One of them is readable while there may be something to take.
     pub fn sources(&self) -> [BorrowedFd<'_>; 2] {
-        [self.inotify.as_fd(), self.bell.as_fd()]
+        [self.inotify.as_fd(), self.wake_up.as_fd()]
     }
 
     pub fn watches(&self, folder: InodeId) -> bool {
@@ -179,12 +179,12 @@ impl Queue {
         }
     }
 
-    pub fn update_bell(&mut self) {
+    pub fn update_wake_up(&mut self) {
         let has_news = self.has_overflowed || !self.heard.is_empty();
         // Neither call can fail, for the counter is zero or one.
-        let _ = match (std::mem::replace(&mut self.is_ringing, has_news), has_news) {
-            (false, true) => rustix::io::write(&self.bell, &1u64.to_ne_bytes()),
-            (true, false) => rustix::io::read(&self.bell, &mut [0; 8]),
+        let _ = match (std::mem::replace(&mut self.is_set, has_news), has_news) {
+            (false, true) => rustix::io::write(&self.wake_up, &1u64.to_ne_bytes()),
+            (true, false) => rustix::io::read(&self.wake_up, &mut [0; 8]),
             _ => Ok(0),
         };
     }

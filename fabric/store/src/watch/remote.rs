@@ -26,7 +26,7 @@ use crate::{Errno, EventKind, InodeId, Store};
 /// Between two batches, so that the events about one file merge.
 const PAUSE: Duration = Duration::from_millis(20);
 /// How long a marker may take.
-const PATIENCE: Duration = Duration::from_secs(10);
+const MARKER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The first byte of a record.
 mod tag {
@@ -201,7 +201,7 @@ impl Remote {
 
     /// Receives every event that has been raised so far. It fails if there may be other changes.
     pub fn flush(&mut self) -> Result<(), Overflow> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + MARKER_TIMEOUT;
         rustix::io::write(self.source().ok_or(Overflow)?, &[0]).map_err(|_| Overflow)?;
         self.awaited += 1;
         while self.awaited > 0 {
