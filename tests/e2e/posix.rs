@@ -5,7 +5,7 @@ use crate::harness::{Sandbox, Up, serve_script};
 /// The soak does this on three nodes.
 pub fn files_names_and_locks_work_across_nodes(pod: &Up) {
     let run = pod.run(2, "./probe posix /dpc/posix --vm-knobs");
-    assert_eq!(run.lines_of(0).len(), 53);
+    assert_eq!(run.lines_of(0).len(), 54);
 }
 
 pub fn pinned_and_locked_pages_outlive_their_eviction(pod: &Up) {

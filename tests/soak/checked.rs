@@ -32,7 +32,7 @@ fn pinned_and_locked_pages() {
 #[test]
 fn posix_across_nodes() {
     let run = sandbox().run(POD, "./probe posix /dpc");
-    assert_eq!(run.lines_of(0).len(), 53);
+    assert_eq!(run.lines_of(0).len(), 54);
 }
 
 #[test]

@@ -60,7 +60,7 @@ fn git_and_make() {
 fn a_pod_that_is_not_roots() {
     let sandbox = Sandbox::new().with_outside_programs().unprivileged();
     let pod = sandbox.up("");
-    assert_eq!(pod.run(3, "./probe posix /dpc").lines_of(0).len(), 53);
+    assert_eq!(pod.run(3, "./probe posix /dpc").lines_of(0).len(), 54);
     let passed = outside::pjdfstest(&pod, "");
     assert!(passed > 300, "{passed}");
     outside::fsx(&pod, 200);

@@ -38,6 +38,7 @@ const CASES: &[Case] = &[
     ("open-files", &names::open_files),
     ("links", &names::links),
     ("name-cache", &names::cache),
+    ("names-ahead", &names::looked_up_ahead),
     ("listings", &names::listings),
     ("parents", &parents::after_a_move),
     ("tmpfile", &names::temporary_files),

@@ -207,3 +207,35 @@ pub fn whiteouts(pod: Pod) {
     pod.on(1, || fs::remove_file("a").expect("unlink"));
     lists(["b".into(), "c".into()]);
 }
+
+/// Node 1's third lookup in a folder fetches the other names, while node 0 is changing those.
+pub fn looked_up_ahead(pod: Pod) {
+    let size = |path: &str| fs::metadata(path).map(|it| it.len()).ok();
+    for folder in 0..4 {
+        let names = [
+            "a", "b", "c", "kept", "grown", "removed", "moved", "replaced",
+        ];
+        let paths = names.map(|name| format!("{folder}/{name}"));
+        let [a, b, c, kept, grown, removed, moved, replaced] = paths.each_ref().map(|it| &**it);
+        pod.on(0, || {
+            fs::create_dir(folder.to_string()).expect("mkdir");
+            for (path, len) in paths.iter().zip(1..) {
+                files::put(path, "x".repeat(len));
+            }
+        });
+        pod.on(1, || [a, b].map(size));
+        pod.all(|| match pod.node {
+            0 => {
+                fs::remove_file(removed).expect("unlink");
+                fs::rename(moved, replaced).expect("rename");
+                files::put(grown, "x".repeat(50));
+            }
+            _ => same(size(c), Some(3), c),
+        });
+        same(
+            [kept, grown, removed, moved, replaced].map(size),
+            [Some(4), Some(50), None, None, Some(7)],
+            "the sizes",
+        );
+    }
+}
