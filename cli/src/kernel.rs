@@ -15,12 +15,15 @@ pub enum Command {
     /// CXLPOD_KERNEL_SOURCE and CXLPOD_KERNEL_CONFIG stand in for the options;
     /// on any other command they override the selection for that command alone.
     Build {
-        /// A Linux 6.12 tarball [default: Debian's, else the newest on kernel.org]
+        /// A tarball of Linux 6.12 or later [default: Debian's 6.12, else the newest on kernel.org]
         #[arg(long, value_name = "TARBALL")]
         source: Option<PathBuf>,
         /// Kernel options to apply on top of cxlpod's own; can be repeated
         #[arg(long, value_name = "FRAGMENT")]
         config: Vec<PathBuf>,
+        /// Add KASAN, lockdep and the kernel's checks of its pages and lists
+        #[arg(long)]
+        debug: bool,
     },
     /// Print where a file of the selected kernel is, building it if need be
     Path {
@@ -48,10 +51,13 @@ pub enum Part {
 /// Carries out `command`.
 pub fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Build { source, config } => {
+        Command::Build { source, config, debug } => {
             let cache = Cache::locate()?;
             let recipe = Recipe::default().with_environment(&cache)?;
-            let recipe = recipe.with(&cache, source.as_deref(), &config)?;
+            let mut recipe = recipe.with(&cache, source.as_deref(), &config)?;
+            if debug {
+                recipe = recipe.checking_itself();
+            }
             let guest = Guest::build(&cache, &recipe)?;
             recipe.select(&cache)?;
             say(format_args!("pods now boot {}", guest.vmlinux.display()));

@@ -35,6 +35,10 @@ impl Options {
         self.0.extend(other.0.clone());
     }
 
+    pub fn retain(&mut self, is_kept: impl Fn(&str) -> bool) {
+        self.0.retain(|name, _| is_kept(name));
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }

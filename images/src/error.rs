@@ -40,14 +40,14 @@ pub enum Error {
     },
 
     #[error(
-        "cannot read the kernel source {}: {cause}; name a Linux 6.12 tarball with \
+        "cannot read the kernel source {}: {cause}; name a tarball of Linux with \
          `cxlpod kernel build --source` or CXLPOD_KERNEL_SOURCE, or go back to the default \
          with `cxlpod kernel build`",
         path.display()
     )]
     Source { path: PathBuf, cause: io::Error },
 
-    #[error("{} holds {found}; name a tarball of the Linux 6.12 source", path.display())]
+    #[error("{} holds {found}; name a tarball of the source of Linux 6.12 or later", path.display())]
     SourceVersion { path: PathBuf, found: String },
 
     #[error(

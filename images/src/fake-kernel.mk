@@ -35,3 +35,5 @@ ifdef M
 	echo module >>$(JOURNAL)
 	$(call elf,$(file <$(M)/dpc.c)) $(M)/dpc.ko
 endif
+
+scripts_gdb:

@@ -87,7 +87,7 @@ impl Guest {
 
         Job::ensure(cache, "kernel", &kernel.folder, |job| {
             kernel.tarball.check_unchanged(cache)?;
-            kbuild::kernel(job, &kernel.tarball.path, &kernel.options)
+            kbuild::kernel(job, &kernel.tarball.path, &kernel.options, &recipe.options)
         })?;
         let module = module_within(&kernel.folder, inputs);
         Job::ensure(cache, "module", &module, |job| {

@@ -1,17 +1,17 @@
 //! The archive that the kernel unpacks as its first root.
 
-use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use cpio::newc::{self, Builder, ModeFileType};
 
-use crate::error::{Context, Error};
+use crate::error::Error;
 use crate::job::Job;
+use crate::kbuild;
 
 /// Packs the agent and the modules, and returns the archive's path.
 pub(crate) fn pack(job: &Job, agent: &[u8], dpc: &Path, kmem: &Path) -> Result<PathBuf, Error> {
-    let read = |path| fs::read(path).cannot("read", path);
+    let read = |module| kbuild::loadable(job, module);
     let mut files = vec![("dpc.ko".to_owned(), read(dpc)?)];
     if kmem.exists() {
         files.push(("kmem.ko".to_owned(), read(kmem)?));

@@ -1,5 +1,6 @@
 //! Driving the kernel's build system.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{fs, thread};
@@ -14,10 +15,12 @@ use crate::tools::{self, Purpose};
 
 /// Part of every kernel's hash. Raise it when the same source and options
 /// would now give a different folder.
-pub(crate) const REVISION: u32 = 2;
+pub(crate) const REVISION: u32 = 3;
 
 // What a kernel's folder holds.
 pub(crate) const VMLINUX: &str = "vmlinux";
+/// The same with its symbols and debug information.
+pub(crate) const SYMBOLS: &str = "vmlinux.debug";
 pub(crate) const BZIMAGE: &str = "bzImage";
 /// The driver that puts a DAX device's memory online. A user's options may leave it out.
 pub(crate) const KMEM: &str = "kmem.ko";
@@ -35,14 +38,29 @@ const KEPT: &[&str] = &[
     "tools/objtool/objtool",
 ];
 
+/// The oldest Linux that can be built, which is also the default.
+const OLDEST: (u32, u32) = (6, 12);
+
 /// About how many files the default configuration compiles.
 const OBJECTS: u64 = 1560;
 
-/// Builds the kernel in `tarball`, and returns the folder to keep.
-pub(crate) fn kernel(job: &Job, tarball: &Path, options: &Options) -> Result<PathBuf, Error> {
+/// Builds the kernel in `tarball`, and returns the folder to keep. `users` are those of the
+/// `options` that the user has given.
+pub(crate) fn kernel(
+    job: &Job,
+    tarball: &Path,
+    options: &Options,
+    users: &Options,
+) -> Result<PathBuf, Error> {
     tools::require(&[Purpose::Kernel])?;
-    let tree = unpack(job, tarball)?;
-    configure(job, &tree, options)?;
+    let (tree, version) = unpack(job, tarball)?;
+    let mut options = options.clone();
+    if version > OLDEST {
+        let known = known_options(&tree);
+        options.retain(|name| known.contains(name));
+        options.extend(users);
+    }
+    configure(job, &tree, &options)?;
 
     let step = "building the guest kernel";
     let progress = Progress::bar(step, OBJECTS);
@@ -52,15 +70,17 @@ pub(crate) fn kernel(job: &Job, tarball: &Path, options: &Options) -> Result<Pat
         }
     };
     let mut build = make(job, &tree)?;
-    job.run_watched(step, build.args(["bzImage", "modules"]), count)?;
+    build.args(["bzImage", "modules", "scripts_gdb"]);
+    job.run_watched(step, &mut build, count)?;
 
     let kept = job.folder("kept")?;
     let vmlinux = tree.join("vmlinux");
     strip(job, "--strip-all", &vmlinux, &kept.join(VMLINUX))?;
+    relocate(&vmlinux, &kept.join(SYMBOLS))?;
     relocate(&tree.join("arch/x86/boot/bzImage"), &kept.join(BZIMAGE))?;
     let kmem = tree.join("drivers/dax").join(KMEM);
     if kmem.exists() {
-        strip(job, "--strip-debug", &kmem, &kept.join(KMEM))?;
+        relocate(&kmem, &kept.join(KMEM))?;
     }
     for path in KEPT {
         relocate(&tree.join(path), &kept.join(MODULE_TREE).join(path))?;
@@ -78,13 +98,18 @@ pub(crate) fn module(job: &Job, tree: &Path, sources: &[NamedFile]) -> Result<Pa
     let mut build = make(job, tree)?;
     build.arg(format!("M={}", folder.display())).arg("modules");
     job.run_announced("building the DPC module", &mut build)?;
-
-    let module = job.path("dpc.ko");
-    strip(job, "--strip-debug", &folder.join("dpc.ko"), &module)?;
-    Ok(module)
+    Ok(folder.join("dpc.ko"))
 }
 
-fn unpack(job: &Job, tarball: &Path) -> Result<PathBuf, Error> {
+/// What a node needs of `module`: all but its debug information.
+pub(crate) fn loadable(job: &Job, module: &Path) -> Result<Vec<u8>, Error> {
+    let stripped = job.path("stripped.ko");
+    strip(job, "--strip-debug", module, &stripped)?;
+    fs::read(&stripped).cannot("read", &stripped)
+}
+
+/// Returns the tree, and the version of Linux that it is.
+fn unpack(job: &Job, tarball: &Path) -> Result<(PathBuf, (u32, u32)), Error> {
     let tree = job.folder("linux")?;
     let mut tar = child::plain("tar");
     tar.args(["--extract", "--strip-components=1", "--no-same-owner"])
@@ -95,14 +120,33 @@ fn unpack(job: &Job, tarball: &Path) -> Result<PathBuf, Error> {
     job.run_announced(&format!("unpacking {}", tarball.display()), &mut tar)?;
 
     let makefile = fs::read_to_string(tree.join("Makefile")).unwrap_or_default();
-    let value = |name| makefile.lines().find_map(|line| line.strip_prefix(name));
-    let found = match (value("VERSION = "), value("PATCHLEVEL = ")) {
-        (Some("6"), Some("12")) => return Ok(tree),
-        (Some(major), Some(minor)) => format!("Linux {major}.{minor}"),
-        _ => "no kernel source in its top folder".to_owned(),
+    let value = |name| (makefile.lines()).find_map(|line| line.strip_prefix(name)?.parse().ok());
+    let found = match value("VERSION = ").zip(value("PATCHLEVEL = ")) {
+        Some(version) if version >= OLDEST => return Ok((tree, version)),
+        Some((major, minor)) => format!("Linux {major}.{minor}"),
+        None => "no kernel source in its top folder".to_owned(),
     };
     let path = tarball.to_owned();
     Err(Error::SourceVersion { path, found })
+}
+
+/// The options that the Kconfig files below `folder` define. Linux drops a few in each release.
+fn known_options(folder: &Path) -> BTreeSet<String> {
+    let mut known = BTreeSet::new();
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if entry.file_type().is_ok_and(|it| it.is_dir()) {
+            known.extend(known_options(&entry.path()));
+        } else if entry.file_name().as_encoded_bytes().starts_with(b"Kconfig") {
+            let text = fs::read_to_string(entry.path()).unwrap_or_default();
+            known.extend(text.lines().filter_map(|line| {
+                match line.split_whitespace().collect::<Vec<_>>()[..] {
+                    ["config" | "menuconfig", name, ..] => Some(format!("CONFIG_{name}")),
+                    _ => None,
+                }
+            }));
+        }
+    }
+    known
 }
 
 fn configure(job: &Job, tree: &Path, options: &Options) -> Result<(), Error> {

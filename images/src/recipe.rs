@@ -59,6 +59,17 @@ impl Recipe {
         Ok(self)
     }
 
+    /// This recipe with KASAN, lockdep and the kernel's other checks of itself, as far as its own
+    /// options leave them on.
+    pub fn checking_itself(mut self) -> Self {
+        let mut options = Options::default();
+        let fragment = include_bytes!("../../guest-kernel-config/debug.fragment");
+        (options.read("debug.fragment", fragment)).expect("it is well formed");
+        options.extend(&self.options);
+        self.options = options;
+        self
+    }
+
     /// Makes this the recipe of later runs. They need neither the tarball nor
     /// the fragments, as long as the kernel stays in the cache.
     pub fn select(&self, cache: &Cache) -> Result<(), Error> {

@@ -1,4 +1,4 @@
-//! Nodes with two vCPUs, on a kernel with lockdep and `DEBUG_VM`.
+//! Nodes with two vCPUs, on the kernel of `cxlpod kernel build --debug`.
 
 use std::process::Command;
 use std::time::{Duration, Instant, SystemTime};
@@ -6,7 +6,8 @@ use std::{env, fs, thread};
 
 use crate::harness::{Sandbox, Up};
 
-const POD: &str = "--nodes 3 --cpus 2 --memory 256M";
+const DEBUG: &str = include_str!("../../guest-kernel-config/debug.fragment");
+const POD: &str = "--nodes 3 --cpus 2 --memory 384M";
 
 /// The policies under which the random tester meets kills, one after the other.
 const MIGRATIONS: [&str; 3] = ["off", "on", "always"];
@@ -14,7 +15,7 @@ const MIGRATIONS: [&str; 3] = ["off", "on", "always"];
 fn sandbox() -> Sandbox {
     let sandbox = Sandbox::new();
     let fragment = sandbox.path("debug.config");
-    fs::write(&fragment, include_str!("debug.config")).unwrap();
+    fs::write(&fragment, DEBUG).unwrap();
     let mut build = Command::new(env!("CARGO_BIN_EXE_cxlpod"));
     build.args(["kernel", "path"]);
     let built = build.env("CXLPOD_KERNEL_CONFIG", &fragment).status();
