@@ -125,17 +125,21 @@ static void dpc_invalidate_folio(struct folio *folio, size_t offset, size_t len)
 		dpc_owner_note_dirty(folio);
 }
 
+/* The kernel would remove the folio with its count frozen, and we could take no reference. */
 static bool dpc_release_folio(struct folio *folio, gfp_t gfp)
 {
-	if (folio_is_zone_device(folio))
-		return true;
-	dpc_owner_reclaim(folio, gfp);
+	/* One reference is the cache's, and one the caller's. */
+	if (folio_ref_count(folio) == 2 && !folio_test_dirty(folio) &&
+	    !generic_error_remove_folio(folio->mapping, folio) && !folio_is_zone_device(folio))
+		dpc_owner_reclaimed(gfp);
 	return false;
 }
 
 static void dpc_free_folio(struct folio *folio)
 {
-	if (dpc_is_owned(folio))
+	if (folio_is_zone_device(folio))
+		dpc_remote_removed(folio);
+	else if (dpc_is_owned(folio))
 		dpc_owner_removed(folio);
 }
 

@@ -56,7 +56,7 @@ bool dpc_name_holds(struct dentry *dentry)
 	return dpc_unchanged((unsigned long)READ_ONCE(dentry->d_fsdata), time);
 }
 
-static int dpc_revalidate(struct dentry *dentry, unsigned int flags)
+static int dpc_revalidate(REVALIDATE_FIRST struct dentry *dentry, unsigned int flags)
 {
 	struct name_snapshot name;
 	struct dentry *parent;
@@ -177,8 +177,8 @@ static int dpc_mknod(struct mnt_idmap *idmap, struct inode *dir, struct dentry *
 	return instantiate(dir, dentry, inode, time);
 }
 
-static int dpc_mkdir(struct mnt_idmap *idmap, struct inode *dir, struct dentry *dentry,
-		     umode_t mode)
+static MKDIR_TYPE dpc_mkdir(struct mnt_idmap *idmap, struct inode *dir, struct dentry *dentry,
+			    umode_t mode)
 {
 	struct fuse_mkdir_in arg = {};
 	struct dpc_request request = {
@@ -188,11 +188,11 @@ static int dpc_mkdir(struct mnt_idmap *idmap, struct inode *dir, struct dentry *
 	u64 time = 0;
 	struct inode *inode = make_inode(dir, request, mode | S_IFDIR, &arg.mode, &time);
 
-	return instantiate(dir, dentry, inode, time);
+	return mkdir_result(instantiate(dir, dentry, inode, time));
 }
 
 static int dpc_create(struct mnt_idmap *idmap, struct inode *dir, struct dentry *dentry,
-		      umode_t mode, bool exclusive)
+		      CREATE_REST)
 {
 	return dpc_mknod(idmap, dir, dentry, mode | S_IFREG, 0);
 }
@@ -235,7 +235,7 @@ static int dpc_atomic_open(struct inode *dir, struct dentry *dentry, struct file
 		if (alias || d_really_is_positive(dentry) || !may_create)
 			return finish_no_open(file, alias);
 
-		err = dpc_create(&nop_mnt_idmap, dir, dentry, mode & S_IALLUGO, true);
+		err = dpc_mknod(&nop_mnt_idmap, dir, dentry, S_IFREG | (mode & S_IALLUGO), 0);
 		if (!err || d_really_is_positive(dentry) ||
 		    (!is_guess && (err != -EEXIST || flags & O_EXCL)))
 			break;
@@ -369,5 +369,5 @@ const struct file_operations dpc_dir_operations = {
 	.fsync = dpc_dir_fsync,
 	.lock = dpc_lock,
 	.flock = dpc_lock,
-	.setlease = simple_nosetlease,
+	.setlease = NO_LEASES,
 };

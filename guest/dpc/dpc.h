@@ -20,6 +20,7 @@
 #include <linux/uio.h>
 
 #include "proto.h"
+#include "version.h"
 
 /* The most pages that one request reads from the store, or writes afresh. */
 #define DPC_MAX_FILL	512
@@ -272,7 +273,7 @@ static inline bool dpc_is_owned(struct folio *folio)
 int dpc_owner_init(void);
 int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, enum dpc_origin origin);
 bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame);
-void dpc_owner_reclaim(struct folio *folio, gfp_t gfp);
+void dpc_owner_reclaimed(gfp_t gfp);
 void dpc_owner_note_dirty(struct folio *folio);
 void dpc_owner_removed(struct folio *folio);
 void dpc_owner_freed(const u32 *frames, unsigned int count);
@@ -290,6 +291,7 @@ u64 dpc_remote_epoch(void);
 int dpc_remote_map(struct inode *inode, pgoff_t index, const u32 *frames,
 		   unsigned int count, u64 epoch);
 void dpc_remote_note_dirty(struct folio *folio);
+void dpc_remote_removed(struct folio *folio);
 void dpc_remote_revoke(const u32 *frames, unsigned int count);
 void dpc_remote_flush(void);
 
@@ -439,7 +441,7 @@ int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *at
 
 void dpc_show_own_times(struct inode *inode);
 void dpc_note_write(struct inode *inode);
-int dpc_update_time(struct inode *inode, int flags);
+int dpc_update_time(struct inode *inode, UPDATE_TIME_REST);
 void dpc_touch(struct inode *inode, u32 event);
 
 /* Follows anything that may have moved the access time. */

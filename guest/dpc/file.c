@@ -278,5 +278,5 @@ const struct file_operations dpc_file_operations = {
 	.splice_write = iter_file_splice_write,
 	.lock = dpc_lock,
 	.flock = dpc_lock,
-	.setlease = simple_nosetlease,
+	.setlease = NO_LEASES,
 };

@@ -70,7 +70,7 @@ static void add(u64 nodeid, u64 lookups)
 	if (nr_forgotten == BATCH)
 		send_batch();
 	else
-		queue_delayed_work(system_unbound_wq, &send_work, 1);
+		queue_delayed_work(system_dfl_wq, &send_work, 1);
 }
 
 /* Gives back references that no inode has taken over. */

@@ -3,7 +3,6 @@
 #include <linux/memcontrol.h>
 #include <linux/memremap.h>
 #include <linux/mm.h>
-#include <linux/pagevec.h>
 
 #include "dpc.h"
 
@@ -52,7 +51,7 @@ u32 dpc_folio_frame(struct folio *folio)
 	u32 node = dpc_config.node;
 
 	if (folio_is_zone_device(folio)) {
-		u64 *window = folio->page.pgmap->owner;
+		u64 *window = dpc_pgmap(folio)->owner;
 
 		node = window - dpc_config.windows;
 		address -= *window;
@@ -103,7 +102,7 @@ int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 				break;
 			}
 			mapping->nrpages++;
-			__lruvec_stat_mod_folio(folio, NR_FILE_PAGES, 1);
+			lruvec_stat_mod_folio(folio, NR_FILE_PAGES, 1);
 			done++;
 		}
 		xas_unlock_irq(&xas);

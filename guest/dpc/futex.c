@@ -94,7 +94,7 @@ static bool wake_if_changed(const struct waiter *waiter)
 /* The C library names the robust mutex that it is taking, for the case that it dies. */
 static bool is_taking_robust_mutex(const struct waiter *waiter)
 {
-	unsigned long list = (unsigned long)READ_ONCE(waiter->task->robust_list);
+	unsigned long list = (unsigned long)READ_ONCE(dpc_robust_list(waiter->task));
 	struct robust_list_head head;
 
 	return access_process_vm(waiter->task, list, &head, sizeof(head), 0) == sizeof(head) &&
@@ -213,13 +213,13 @@ static void look_for_waiters(struct work_struct *work)
 	}
 	period = found ? 1 : min(period + 1, MAX_PERIOD);
 	if (atomic_read(&nr_mappings))
-		queue_delayed_work(system_unbound_wq, &look_work, period);
+		queue_delayed_work(system_dfl_wq, &look_work, period);
 }
 
 void dpc_futex_mapped(struct vm_area_struct *vma)
 {
 	if (atomic_inc_return(&nr_mappings) == 1 && dpc_config.nodes > 1)
-		queue_delayed_work(system_unbound_wq, &look_work, 1);
+		queue_delayed_work(system_dfl_wq, &look_work, 1);
 }
 
 void dpc_futex_unmapped(struct vm_area_struct *vma)

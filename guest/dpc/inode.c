@@ -43,7 +43,7 @@ static void apply(struct inode *inode, const struct fuse_attr *attr, u64 time)
 	/* Pairs with is_fresh(). */
 	smp_store_release(&di->attr_time, time);
 	/* A folder that is known already may have moved. */
-	if (!S_ISDIR(attr->mode) || inode->i_state & I_NEW)
+	if (!S_ISDIR(attr->mode) || inode_state_read_once(inode) & I_NEW)
 		smp_store_release(&di->permissions_time, time); /* Pairs with may_trust(). */
 }
 
@@ -343,7 +343,7 @@ struct inode *dpc_iget(struct super_block *sb, u64 nodeid, const struct fuse_att
 	}
 	atomic64_inc(&DPC_I(inode)->lookups);
 	apply(inode, attr, time);
-	if (inode->i_state & I_NEW) {
+	if (inode_state_read_once(inode) & I_NEW) {
 		set_up(inode, attr);
 		unlock_new_inode(inode);
 	}

@@ -35,7 +35,7 @@ static int walk(const char *names, size_t len)
 
 		dentry = ERR_PTR(-ENOTDIR);
 		if (d_can_lookup(parent))
-			dentry = lookup_positive_unlocked(name, parent, strlen(name));
+			dentry = dpc_look_up(name, parent);
 		dput(parent);
 		if (IS_ERR(dentry))
 			return PTR_ERR(dentry);
@@ -68,7 +68,7 @@ void dpc_follow_move(struct inode *dir)
 	if ((running && running->func == follow) || is_in_place(dir))
 		return;
 	INIT_WORK_ONSTACK(&move.work, follow);
-	queue_work(system_unbound_wq, &move.work);
+	queue_work(system_dfl_wq, &move.work);
 	flush_work(&move.work);
 	destroy_work_on_stack(&move.work);
 }

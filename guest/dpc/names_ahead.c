@@ -34,7 +34,7 @@ static void add_name(struct dentry *parent, const struct fuse_direntplus *plus, 
 	if (IS_ERR(inode))
 		return;
 	name.hash = full_name_hash(parent, name.name, name.len);
-	dentry = d_alloc_parallel(parent, &name, &waiters);
+	dentry = dpc_alloc_parallel(parent, &name, &waiters);
 	if (!IS_ERR(dentry) && d_in_lookup(dentry)) {
 		dpc_date(dentry, dir, &name, time);
 		d_add(dentry, inode);
@@ -83,5 +83,5 @@ void dpc_note_found(struct inode *dir, struct dentry *dentry)
 		return;
 	ahead->parent = dget_parent(dentry);
 	INIT_WORK(&ahead->work, look_ahead);
-	queue_work(system_unbound_wq, &ahead->work);
+	queue_work(system_dfl_wq, &ahead->work);
 }

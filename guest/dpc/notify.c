@@ -109,7 +109,7 @@ static bool queue_copy(const struct dpc_notice_buffer *buffer, gfp_t gfp)
 	copy->nr_deleted = buffer->count / 2;
 	memcpy(copy->deleted, buffer->frames, flex_array_size(copy, deleted, copy->nr_deleted));
 	INIT_WORK(&copy->work, is_round ? round_work : deleted_work);
-	queue_work(is_round ? system_unbound_wq : deleted_workqueue, &copy->work);
+	queue_work(is_round ? system_dfl_wq : deleted_workqueue, &copy->work);
 	return true;
 }
 
@@ -172,7 +172,7 @@ void dpc_notify(struct dpc_notice_buffer *buffer)
 			break;
 		fallthrough;
 	case DPC_NOTICE_MOVE:
-		queue_work(system_unbound_wq, &buffer->work);
+		queue_work(system_dfl_wq, &buffer->work);
 		return;
 	}
 	dpc_listen(buffer);

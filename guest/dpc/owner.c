@@ -166,18 +166,14 @@ void dpc_owner_removed(struct folio *folio)
 }
 
 /*
- * Reclaim wants a locked folio. It cannot have it yet, but if nobody else uses
- * the folio, it leaves the cache now and is freed when the directory answers.
+ * A folio that reclaim wanted has left the cache, and is freed when the directory
+ * answers.
  *
  * Reclaim takes a refusal for no progress and would go on to queue the whole
  * cache, so it is told of the page, and held back while many are under way.
  */
-void dpc_owner_reclaim(struct folio *folio, gfp_t gfp)
+void dpc_owner_reclaimed(gfp_t gfp)
 {
-	/* One reference is the cache's, and one the caller's. */
-	if (folio_ref_count(folio) != 2 || folio_test_dirty(folio) ||
-	    generic_error_remove_folio(folio->mapping, folio))
-		return;
 	mm_account_reclaimed_pages(1);
 
 	if (gfpflags_allow_blocking(gfp) && (gfp & __GFP_FS))

@@ -130,7 +130,7 @@ bool dpc_may_patch(struct inode *inode)
 /* Returns how many bytes it has added to the patch, which are none if they would leave a gap. */
 static size_t add_bytes(struct folio *folio, size_t offset, size_t len, struct iov_iter *from)
 {
-	size_t copied = copy_page_from_iter_atomic(&folio->page, offset, len, from);
+	size_t copied = copy_folio_from_iter_atomic(folio, offset, len, from);
 	struct dpc_patch old = describe(folio);
 
 	if (offset + copied < old.start) {

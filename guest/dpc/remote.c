@@ -5,8 +5,13 @@
  * Each has a ZONE_DEVICE folio, which enters the page cache like any other:
  *
  *   IDLE       Its one reference is ours.
- *   LIVE       It is cached, or has been removed and something still pins it.
- *   RELEASING  The last reference has gone, and the directory is being told.
+ *   CACHED     We have handed that reference to the cache.
+ *   REMOVED    We have taken it back, but others may still have theirs.
+ *   RELEASING  Ours is the only one again, and the directory is being told.
+ *
+ * So the count never falls to zero, of which Linux does not tell the owner of such
+ * memory since 6.15. We look for the others to go instead. Once a folio is out of
+ * the cache and of the page tables, nobody can get a reference that lasts.
  *
  * A grant can cross the release that cancels it. So a frame is stamped with an
  * epoch when its release has been answered, and a grant counts only if it was
@@ -24,7 +29,7 @@
 #define DIRTY	BIT(2)
 #define EPOCH	GENMASK(63, 3)
 
-enum { IDLE, LIVE, RELEASING };
+enum { IDLE, CACHED, REMOVED, RELEASING };
 
 /* A folio that is active and referenced already is never offered to the LRU. */
 #define CACHED_FLAGS	(BIT(PG_uptodate) | BIT(PG_active) | BIT(PG_referenced))
@@ -37,40 +42,74 @@ static DEFINE_SPINLOCK(lock);
 static u64 epoch;
 
 /* Revoked frames move from the first set to the second as time passes. */
-static struct dpc_frame_set revoked, overdue, to_release;
+static struct dpc_frame_set revoked, overdue;
+static struct dpc_frame_set removed, to_release;
 
 static void answer_directory(struct work_struct *work);
 static DECLARE_DELAYED_WORK(answer_work, answer_directory);
+
+static void look_again(struct work_struct *work)
+{
+	mod_delayed_work(dpc_workqueue, &answer_work, 0);
+}
+
+/* Pending while a removed frame is pinned. */
+static DECLARE_DELAYED_WORK(pinned_work, look_again);
 
 static unsigned long *word_of(struct folio *folio)
 {
 	return (unsigned long *)&folio->page.zone_device_data;
 }
 
-static void begin_release(struct folio *folio)
+static unsigned long phase_of(struct folio *folio)
 {
-	lockdep_assert_held(&lock);
-	*word_of(folio) = (*word_of(folio) & ~PHASE) | RELEASING;
-	dpc_frame_set_add(&to_release, dpc_folio_frame(folio));
+	return READ_ONCE(*word_of(folio)) & PHASE;
 }
 
-/* The last reference has gone. This runs in any context, and no flag is reset for us. */
-static void page_free(struct page *page)
+static void set_phase(struct folio *folio, unsigned long phase)
 {
-	struct folio *folio = page_folio(page);
+	lockdep_assert_held(&lock);
+	/* Whoever pinned it may have written to it after its removal. */
+	if (phase_of(folio) == REMOVED && folio_test_clear_dirty(folio))
+		*word_of(folio) |= DIRTY;
+	*word_of(folio) = (*word_of(folio) & ~PHASE) | phase;
+	if (phase == REMOVED)
+		dpc_frame_set_add(&removed, dpc_folio_frame(folio));
+	else if (phase == RELEASING)
+		dpc_frame_set_add(&to_release, dpc_folio_frame(folio));
+}
 
+/* Takes over the reference of a frame that is not in the cache. */
+static void take_back(struct folio *folio)
+{
+	scoped_guard(spinlock_irqsave, &lock) {
+		set_phase(folio, REMOVED);
+	}
+	queue_delayed_work(dpc_workqueue, &answer_work, 1);
+}
+
+void dpc_remote_removed(struct folio *folio)
+{
+	folio_get(folio);
+	take_back(folio);
+}
+
+/* Begins to release a removed frame that nobody else holds. Returns whether one does. */
+static bool release_if_unused(struct folio *folio)
+{
+	guard(spinlock_irqsave)(&lock);
+	if (phase_of(folio) != REMOVED)
+		return false;
+	if (folio_ref_count(folio) != 1)
+		return true;
+	smp_rmb(); /* The last holder may have dirtied it before it let go. */
 	/* munlock() passes over device pages. */
 	if (folio_test_mlocked(folio)) {
 		folio_clear_mlocked(folio);
 		zone_stat_sub_folio(folio, NR_MLOCK);
 	}
-	scoped_guard(spinlock_irqsave, &lock) {
-		/* Whoever pinned it may have written to it after its removal. */
-		if (folio_test_clear_dirty(folio))
-			*word_of(folio) |= DIRTY;
-		begin_release(folio);
-	}
-	queue_delayed_work(dpc_workqueue, &answer_work, 1);
+	set_phase(folio, RELEASING);
+	return false;
 }
 
 void dpc_remote_note_dirty(struct folio *folio)
@@ -88,23 +127,15 @@ u64 dpc_remote_epoch(void)
 	return READ_ONCE(epoch);
 }
 
-/* Gets a reference to a granted frame, unless the grant is void. */
+/* Gives the caller our reference to a granted frame, unless the grant is void. */
 static bool get_granted(struct folio *folio, u64 asked_at)
 {
-	unsigned long *word = word_of(folio);
-
-	if (FIELD_GET(EPOCH, *word) > asked_at)
+	/* Waiting for the pin on a removed frame to go would deadlock a reader that holds it. */
+	if (FIELD_GET(EPOCH, *word_of(folio)) > asked_at ||
+	    (phase_of(folio) != IDLE && phase_of(folio) != REMOVED))
 		return false;
-	if ((*word & PHASE) == IDLE) {
-		*word |= LIVE;
-		set_mask_bits(&folio->flags, 0, CACHED_FLAGS);
-		return true;
-	}
-	/* Waiting for a pin to go would deadlock a reader that holds it. */
-	if ((*word & PHASE) != LIVE || !folio_try_get(folio))
-		return false;
-	if (!folio->mapping && folio_test_clear_dirty(folio))
-		*word |= DIRTY;
+	set_phase(folio, CACHED);
+	set_mask_bits(folio_flags(folio, 0), 0, CACHED_FLAGS);
 	return true;
 }
 
@@ -123,23 +154,26 @@ int dpc_remote_map(struct inode *inode, pgoff_t index, const u32 *frames,
 			got++;
 	}
 	ret = dpc_insert(inode->i_mapping, index, frames, got);
-	dpc_free_frames(frames + max(ret, 0), got - max(ret, 0));
+	for (unsigned int i = max(ret, 0); i < got; i++)
+		take_back(dpc_frame_folio(frames[i]));
 	return ret;
 }
 
-/* Takes a revoked frame out of the cache if it can. Returns whether it is still LIVE. */
+/* Takes a revoked frame out of the cache if it can. Returns whether it is still in use. */
 static bool withdraw(struct folio *folio)
 {
 	scoped_guard(spinlock_irqsave, &lock) {
 		/* Its grant may be on the way, and must be voided. */
-		if ((*word_of(folio) & PHASE) == IDLE)
-			begin_release(folio);
-		if ((*word_of(folio) & PHASE) == RELEASING || !folio_try_get(folio))
-			return false;
+		if (phase_of(folio) == IDLE)
+			set_phase(folio, RELEASING);
 	}
-	dpc_try_remove(folio);
-	folio_put(folio);
-	return (READ_ONCE(*word_of(folio)) & PHASE) == LIVE;
+	if (phase_of(folio) == CACHED) {
+		folio_get(folio);
+		dpc_try_remove(folio);
+		folio_put(folio);
+	}
+	release_if_unused(folio);
+	return phase_of(folio) != RELEASING;
 }
 
 /* Only the one worker fills these. */
@@ -205,10 +239,24 @@ static bool withdraw_all(struct dpc_frame_set *set, struct dpc_frame_set *later)
 	return any_left;
 }
 
+/* Returns whether any is left, because it is pinned. */
+static bool release_removed(void)
+{
+	bool any_left = false;
+
+	for (u32 frame = 0; dpc_frame_set_next(&removed, &frame); frame++) {
+		if (release_if_unused(dpc_frame_folio(frame))) {
+			dpc_frame_set_add(&removed, frame);
+			any_left = true;
+		}
+	}
+	return any_left;
+}
+
 static void answer_directory(struct work_struct *work)
 {
 	static unsigned long next_round = INITIAL_JIFFIES;
-	bool round = time_after_eq(jiffies, next_round), any_left;
+	bool round = time_after_eq(jiffies, next_round), any_left, any_pinned;
 
 	any_left = withdraw_all(&overdue, round ? NULL : &overdue);
 	any_left |= withdraw_all(&revoked, round ? &overdue : &revoked);
@@ -216,18 +264,17 @@ static void answer_directory(struct work_struct *work)
 		next_round = jiffies + REVOKE_WAIT;
 	send(&busy);
 
-	for (u32 frame = 0; dpc_frame_set_next(&to_release, &frame); frame++) {
-		/* The count is set back to one just after page_free() returns. */
-		while (!folio_ref_count(dpc_frame_folio(frame)))
-			cpu_relax();
+	any_pinned = release_removed();
+	for (u32 frame = 0; dpc_frame_set_next(&to_release, &frame); frame++)
 		add(&released, frame);
-	}
 	send(&released);
 
-	if (any_left) {
+	if (any_left || any_pinned)
 		dpc_drain_batches();
+	if (any_left)
 		queue_delayed_work(dpc_workqueue, &answer_work, 1);
-	}
+	if (any_pinned)
+		queue_delayed_work(dpc_workqueue, &pinned_work, REVOKE_WAIT);
 }
 
 void dpc_remote_revoke(const u32 *frames, unsigned int count)
@@ -241,23 +288,36 @@ void dpc_remote_revoke(const u32 *frames, unsigned int count)
 void dpc_remote_flush(void)
 {
 	flush_delayed_work(&answer_work);
+	/* A pin may have gone since the worker looked. */
+	if (flush_delayed_work(&pinned_work))
+		flush_delayed_work(&answer_work);
 }
 
-static const struct dev_pagemap_ops pagemap_ops = { .page_free = page_free };
+/* The kernel's CXL drivers put each region that they find under its window's resource. */
+static bool is_in_cxl_region(const struct resource *resource)
+{
+	for (resource = resource->parent; resource->parent; resource = resource->parent) {
+		if (resource->parent->desc == IORES_DESC_CXL)
+			return str_has_prefix(resource->name, "region");
+	}
+	return false;
+}
 
 /* No altmap: the page structures must not be in the peer's RAM. */
 static int map_window(struct device *device, u64 *window)
 {
 	u64 size = PFN_PHYS(dpc_config.frames_per_node);
+	struct resource *resource = devm_request_mem_region(device, *window, size, KBUILD_MODNAME);
 	struct dev_pagemap *pagemap;
 
-	if (!devm_request_mem_region(device, *window, size, KBUILD_MODNAME))
+	if (!resource)
 		return dev_err_probe(device, -EBUSY, "another driver has window %#llx\n", *window);
+	if (!is_in_cxl_region(resource))
+		return dev_err_probe(device, -ENXIO, "no CXL region has window %#llx\n", *window);
 	pagemap = devm_kzalloc(device, sizeof(*pagemap), GFP_KERNEL);
 	if (!pagemap)
 		return -ENOMEM;
 	pagemap->type = MEMORY_DEVICE_GENERIC;
-	pagemap->ops = &pagemap_ops;
 	pagemap->owner = window;
 	pagemap->nr_range = 1;
 	pagemap->range = (struct range){ *window, *window + size - 1 };
@@ -271,6 +331,7 @@ int dpc_remote_init(struct device *device)
 
 	err = dpc_frame_set_init(&revoked, 0, count) ?:
 	      dpc_frame_set_init(&overdue, 0, count) ?:
+	      dpc_frame_set_init(&removed, 0, count) ?:
 	      dpc_frame_set_init(&to_release, 0, count);
 	for (u32 node = 0; node < dpc_config.nodes && !err; node++) {
 		if (node != dpc_config.node)

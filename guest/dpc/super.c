@@ -106,7 +106,7 @@ static int dpc_fill_super(struct super_block *sb, struct fs_context *fc)
 
 	sb->s_magic = DPC_MAGIC;
 	sb->s_op = &dpc_super_operations;
-	sb->s_d_op = &dpc_dentry_operations;
+	set_default_d_op(sb, &dpc_dentry_operations);
 	sb->s_xattr = dpc_xattr_handlers;
 	sb->s_flags |= SB_NOSEC | SB_POSIXACL;
 	sb->s_blocksize = PAGE_SIZE;

@@ -5,7 +5,6 @@
  * out of pages that were used once, and the kernel's reclaim stays asleep.
  */
 #include <linux/mm.h>
-#include <linux/pagevec.h>
 #include <linux/swap.h>
 
 #include "dpc.h"

@@ -43,7 +43,7 @@ void dpc_note_write(struct inode *inode)
 }
 
 /* The kernel has decided that a read moves the access time. */
-int dpc_update_time(struct inode *inode, int flags)
+int dpc_update_time(struct inode *inode, UPDATE_TIME_REST)
 {
 	struct timespec64 now;
 

@@ -197,7 +197,7 @@ static ssize_t write_cached(struct write *w, struct folio *folio)
 	if (must_lock_size)
 		goto unlock;
 
-	ret = copy_page_from_iter_atomic(&folio->page, offset, len, w->from);
+	ret = copy_folio_from_iter_atomic(folio, offset, len, w->from);
 	if (!ret)
 		goto unlock;
 	/* The file grows before the page is dirty, since write-back stops at the size. */
