@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use anyhow::Result;
 use clap::{ArgGroup, Args, Subcommand, ValueEnum, value_parser};
-use cxlpod_vmm::control::{DeviceAction, Fault, Severity};
+use cxlpod_vmm::control::{DeviceAction, Fault, ProtocolError, Severity};
 
 use crate::pods::Name;
 use crate::{nodes, units};
@@ -61,7 +61,7 @@ pub struct Injection {
 
 #[derive(Subcommand)]
 enum InjectCommand {
-    /// Put 64 bytes on the poison list, and log a failure
+    /// Poison 64 bytes, so that a load from their page raises a machine check
     Poison {
         #[command(flatten)]
         target: Target,
@@ -82,6 +82,22 @@ enum InjectCommand {
         /// On the card, for a media or a dram record
         #[arg(long, default_value = "0", value_parser = address)]
         address: u64,
+    },
+    /// Report through AER an error of CXL.mem that the device has corrected
+    Correctable {
+        #[command(flatten)]
+        target: Target,
+        /// Which one
+        #[arg(long, default_value = "data-ecc", ignore_case = true)]
+        error: Correctable,
+    },
+    /// The same for one that it could not correct. Linux then takes the device's regions down
+    Uncorrectable {
+        #[command(flatten)]
+        target: Target,
+        /// Which one
+        #[arg(long, default_value = "data-ecc", ignore_case = true)]
+        error: Uncorrectable,
     },
     /// Change one figure of the health information, and log that
     #[command(group(ArgGroup::new("figure").required(true)))]
@@ -112,6 +128,44 @@ enum Log {
     Fatal,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum Correctable {
+    DataEcc,
+    CrcThreshold,
+    RetryThreshold,
+    PhysicalLayer,
+}
+
+impl From<Correctable> for Fault {
+    fn from(error: Correctable) -> Self {
+        Self::Protocol(match error {
+            Correctable::DataEcc => ProtocolError::CorrectedDataEcc,
+            Correctable::CrcThreshold => ProtocolError::CrcThreshold,
+            Correctable::RetryThreshold => ProtocolError::RetryThreshold,
+            Correctable::PhysicalLayer => ProtocolError::PhysicalLayer,
+        })
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Uncorrectable {
+    DataEcc,
+    DataParity,
+    AddressParity,
+    ReceiverOverflow,
+}
+
+impl From<Uncorrectable> for Fault {
+    fn from(error: Uncorrectable) -> Self {
+        Self::Protocol(match error {
+            Uncorrectable::DataEcc => ProtocolError::DataEcc,
+            Uncorrectable::DataParity => ProtocolError::DataParity,
+            Uncorrectable::AddressParity => ProtocolError::AddressParity,
+            Uncorrectable::ReceiverOverflow => ProtocolError::ReceiverOverflow,
+        })
+    }
+}
+
 fn address(text: &str) -> Result<u64, String> {
     let address = match text.to_lowercase().strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok(),
@@ -129,6 +183,8 @@ pub fn inject(Injection { name, way, command }: Injection) -> Result<u8> {
             log,
             address,
         } => (target, event(record, log, address)),
+        InjectCommand::Correctable { target, error } => (target, error.into()),
+        InjectCommand::Uncorrectable { target, error } => (target, error.into()),
         InjectCommand::Health {
             target,
             life_used,

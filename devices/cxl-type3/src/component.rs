@@ -5,9 +5,15 @@ use std::ops::Range;
 use cxlpod_memory::CAPACITY_UNIT;
 use cxlpod_pci::RegisterFile;
 
+use crate::ProtocolError;
+
 /// The CXL.cache and CXL.mem registers. Capability pointers count from here.
 const CACHE_MEM: usize = 0x1000;
 const RAS: usize = CACHE_MEM + 0x80;
+/// Each status register has its mask after it.
+const UNCORRECTABLE_STATUS: usize = RAS;
+const CORRECTABLE_STATUS: usize = RAS + 0x0c;
+const FIRST_ERROR: usize = RAS + 0x14;
 const HDM: usize = CACHE_MEM + 0x200;
 const DECODERS: usize = HDM + 0x10;
 
@@ -78,9 +84,10 @@ impl Component {
         registers.set_u32(CACHE_MEM + 4, pointer(RAS) | 2 << 16 | ID_RAS);
         registers.set_u32(CACHE_MEM + 8, pointer(HDM) | 1 << 16 | ID_HDM);
 
-        // The masks of uncorrectable and of correctable errors.
-        registers.allow_bits(RAS + 0x04, u32::MAX);
-        registers.allow_bits(RAS + 0x10, u32::MAX);
+        for status in [UNCORRECTABLE_STATUS, CORRECTABLE_STATUS] {
+            registers.allow_clearing(status, u32::MAX);
+            registers.allow_bits(status + 4, u32::MAX);
+        }
 
         let whole_units = !(CAPACITY_UNIT as u32 - 1);
         let (targets, low_bits) = match below {
@@ -161,6 +168,22 @@ impl Component {
         (self.registers).set_u32(control_at, before & !(COMMIT | COMMITTED));
         self.decoders[index] = None;
         Some(index)
+    }
+
+    /// Notes an error unless the host has masked it, and returns whether it did.
+    pub fn detect(&mut self, error: ProtocolError) -> bool {
+        let status = match error.is_corrected() {
+            true => CORRECTABLE_STATUS,
+            false => UNCORRECTABLE_STATUS,
+        };
+        if self.registers.u32(status + 4) & 1 << error.bit() != 0 {
+            return false;
+        }
+        if !error.is_corrected() && self.registers.u32(status) == 0 {
+            self.registers.set_u32(FIRST_ERROR, error.bit());
+        }
+        self.registers.raise(status, 1 << error.bit());
+        true
     }
 
     /// Turns the commit that has just succeeded into one that has failed.

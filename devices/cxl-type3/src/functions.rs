@@ -1,6 +1,8 @@
 //! The configuration spaces of the ports and the device (CXL 3.1, section 8.1).
 
-use cxlpod_pci::{ConfigSpace, Identity, Port, PortType, RegisterFile, Slot};
+use std::sync::{Arc, Mutex};
+
+use cxlpod_pci::{Aer, ConfigSpace, ErrorMessage, Identity, Msi, MsiSink, Port, PortType, RegisterFile, Slot};
 
 use crate::bridge::MIB;
 use crate::{BLOCK, DeviceSet, HostBridge, Place};
@@ -13,6 +15,8 @@ const CLASS_CXL_MEMORY: u32 = 0x05_0210;
 const SERIAL_NUMBER: u16 = 0x03;
 const DVSEC: u16 = 0x23;
 const DVSEC_DEVICE: u16 = 0;
+const DVSEC_PORT_FLUSH: u16 = 4;
+const DVSEC_DEVICE_FLUSH: u16 = 5;
 const DVSEC_REGISTER_LOCATOR: u16 = 8;
 
 /// CXL.io, CXL.mem, memory set up by hardware, and one range.
@@ -20,6 +24,9 @@ const DEVICE_CAPABILITIES: u16 = 0x1e;
 /// CXL.io and CXL.mem.
 const DEVICE_ENABLED: u16 = 0x06;
 const RANGE_VALID_AND_ACTIVE: u64 = 0b11;
+
+/// Seventy seconds for each phase of a Global Persistent Flush. Linux would set them otherwise.
+const FLUSH_TIMEOUTS: u32 = 0x0707_0707;
 
 const BLOCK_COMPONENT: u32 = 1 << 8;
 const BLOCK_DEVICE: u32 = 3 << 8;
@@ -39,15 +46,17 @@ fn identity(kind: PortType) -> Identity {
 }
 
 impl HostBridge {
-    /// The port that a device is plugged into.
-    pub(crate) fn port(&self, place: Place, slot: Option<Slot>) -> Port {
+    /// The port that a device is plugged into, and its AER if it is a root port with a slot.
+    pub(crate) fn port(&self, place: Place, slot: Option<Slot>) -> (Port, Option<Aer>) {
         let kind = match self.switch {
             true => PortType::Downstream,
             false => PortType::RootPort,
         };
         let (buses, window) = (place.bus..place.bus + 1, place.bar..place.bar + MIB);
-        let space = ConfigSpace::bridge_to(identity(kind), place.port.bus, buses, window);
-        Port::new(space, kind, place.port.device, slot)
+        let mut space = ConfigSpace::bridge_to(identity(kind), place.port.bus, buses, window);
+        add_port_flush(&mut space);
+        let aer = slot.as_ref().map(|_| Aer::at_root(&mut space));
+        (Port::new(space, kind, place.port.device, slot), aer)
     }
 
     /// Where a switch has its component registers.
@@ -55,22 +64,41 @@ impl HostBridge {
         self.bar_window().end - MIB
     }
 
-    /// The root port above a switch and the switch's upstream port, each with its bus.
-    pub(crate) fn switch_ports(&self) -> [(u8, RegisterFile); 2] {
+    pub(crate) fn switch_ports(&self) -> SwitchPorts {
         let port = |kind, bus, end| {
             let buses = bus + 1..self.buses().end;
             let mut space = ConfigSpace::bridge_to(identity(kind), bus, buses, self.bars..end);
             space.add_express(kind);
             space
         };
-        let root = port(PortType::RootPort, self.bus, self.bar_window().end);
+        let mut root = port(PortType::RootPort, self.bus, self.bar_window().end);
+        add_port_flush(&mut root);
         let mut upstream = port(PortType::Upstream, self.bus + 1, self.switch_bar());
         upstream.set_bar(self.switch_bar(), BLOCK);
         add_locator(&mut upstream, &[BLOCK_COMPONENT]);
-        [
-            (self.bus, root.registers),
-            (self.bus + 1, upstream.registers),
-        ]
+        SwitchPorts {
+            aer: Aer::at_root(&mut root),
+            msi: Msi::new(&mut root),
+            root: Arc::new(root.registers.into()),
+            upstream: Arc::new(upstream.registers.into()),
+        }
+    }
+}
+
+/// The root port above a switch, and on the next bus the switch's upstream port.
+pub(crate) struct SwitchPorts {
+    pub root: Arc<Mutex<RegisterFile>>,
+    pub upstream: Arc<Mutex<RegisterFile>>,
+    aer: Aer,
+    msi: Msi,
+}
+
+impl SwitchPorts {
+    pub fn receive(&self, message: ErrorMessage, sink: &dyn MsiSink) {
+        let asks = self.aer.receive(&mut self.root.lock().unwrap(), message);
+        if asks {
+            self.msi.raise(&*self.root, sink);
+        }
     }
 }
 
@@ -81,6 +109,8 @@ pub(crate) fn endpoint(set: &DeviceSet, place: Place) -> ConfigSpace {
     let serial = space.add_extended_capability(SERIAL_NUMBER, 12);
     let device = add_dvsec(&mut space, DVSEC_DEVICE, 1, 0x38);
     add_locator(&mut space, &[BLOCK_COMPONENT, BLOCK | BLOCK_DEVICE]);
+    // A flush takes it no time and no power.
+    add_dvsec(&mut space, DVSEC_DEVICE_FLUSH, 0, 0x10);
 
     let registers = &mut space.registers;
     registers.set_u64(serial + 4, set.serials[place.way]);
@@ -91,6 +121,12 @@ pub(crate) fn endpoint(set: &DeviceSet, place: Place) -> ConfigSpace {
     registers.set_u64(device + 0x18, size.rotate_left(32));
     registers.set_u64(device + 0x20, set.volatile.start.rotate_left(32));
     space
+}
+
+fn add_port_flush(space: &mut ConfigSpace) {
+    let timeouts = add_dvsec(space, DVSEC_PORT_FLUSH, 0, 0x10) + 0x0c;
+    space.registers.set_u32(timeouts, FLUSH_TIMEOUTS);
+    space.registers.allow_bits(timeouts, 0x0f0f_0f0f);
 }
 
 fn add_locator(space: &mut ConfigSpace, blocks: &[u32]) {

@@ -1,15 +1,18 @@
 //! A host bridge at work: its ports, its switch and its devices, under one lock.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::{Arc, Mutex};
 
 use cxlpod_memory::Extent;
-use cxlpod_pci::{Address, Bus, ConfigSpace, MsiSink, Overlap, Port, Registers, Slot};
+use cxlpod_pci::{Address, Aer, Bus, ConfigSpace, ErrorMessage, MsiSink, Overlap, Port, Registers, Slot};
 
 use crate::component::{Below, Component};
 use crate::endpoint::{DECODERS, Endpoint};
+use crate::functions::SwitchPorts;
+use crate::mailbox::Mailbox;
 use crate::routes::Route;
-use crate::{BLOCK, Fault, HostBridge, Media, Place, Refusal};
+use crate::{BLOCK, Fault, HostBridge, Media, Place, ProtocolError, Refusal};
 
 /// The machine that a host bridge is part of.
 pub trait Host: MsiSink {
@@ -18,6 +21,9 @@ pub trait Host: MsiSink {
 
     /// Takes away what was mapped at `address`.
     fn unmap(&self, address: u64);
+
+    /// Says that the line at `address` has become poisoned, or has ceased to be.
+    fn set_poisoned(&self, _address: u64, _is_poisoned: bool) {}
 }
 
 /// The devices of one [`DeviceSet`](crate::DeviceSet).
@@ -35,6 +41,7 @@ pub struct Hierarchy {
     /// None for a [`Link`](crate::Link), in which nothing changes.
     host: Option<Arc<dyn Host>>,
     sockets: Vec<Socket>,
+    switch: Option<SwitchPorts>,
     /// Locked before any port or media.
     state: Mutex<State>,
 }
@@ -42,6 +49,7 @@ pub struct Hierarchy {
 struct Socket {
     place: Place,
     port: Arc<Port>,
+    aer: Option<Aer>,
     media: Option<Arc<Media>>,
 }
 
@@ -52,6 +60,8 @@ struct State {
     endpoints: Vec<Option<Endpoint>>,
     /// What the host has mapped.
     routes: Vec<Route>,
+    /// The addresses that the host knows to be poisoned.
+    poisoned: BTreeSet<u64>,
 }
 
 #[derive(Clone, Copy)]
@@ -70,8 +80,18 @@ impl Hierarchy {
         host: Arc<dyn Host>,
     ) -> io::Result<Arc<Self>> {
         let this = Self::build(bridge, populations, Some(host));
+        this.media().for_each(|media| media.add_host(&this));
         this.remap(&mut this.state.lock().unwrap())?;
         Ok(this)
+    }
+
+    /// Returns once no other host of a shared device can reach this one.
+    pub fn power_off(&self) {
+        self.media().for_each(|media| media.remove_host(self));
+    }
+
+    fn media(&self) -> impl Iterator<Item = &Arc<Media>> {
+        self.sockets.iter().flat_map(|socket| &socket.media)
     }
 
     pub(crate) fn fixed(bridge: HostBridge) -> Arc<Self> {
@@ -89,9 +109,11 @@ impl Hierarchy {
                 number: place.bus,
                 sink,
             });
+            let (port, aer) = bridge.port(place, slot);
             Socket {
                 place,
-                port: bridge.port(place, slot).into(),
+                port: port.into(),
+                aer,
                 media: sets.get(place.set).map(|it| it.media[place.way].clone()),
             }
         };
@@ -106,8 +128,10 @@ impl Hierarchy {
             levels: ports.into_iter().flatten().map(level).collect(),
             endpoints: sockets.iter().map(|_| None).collect(),
             routes: Vec::new(),
+            poisoned: BTreeSet::new(),
         });
         let this = Self {
+            switch: bridge.switch.then(|| bridge.switch_ports()),
             bridge,
             host,
             sockets,
@@ -152,10 +176,9 @@ impl Hierarchy {
             blocks.push((place.bar, Block::Component(device)));
             blocks.push((place.bar + BLOCK, Block::Mailbox(device)));
         }
-        if self.bridge.switch {
-            for (bus, registers) in self.bridge.switch_ports() {
-                functions.push((on_bus(bus), Arc::new(Mutex::new(registers))));
-            }
+        if let Some(switch) = &self.switch {
+            functions.push((on_bus(self.bridge.bus), switch.root.clone()));
+            functions.push((on_bus(self.bridge.bus + 1), switch.upstream.clone()));
             blocks.push((self.bridge.switch_bar(), Block::Level(1)));
         }
         for (address, function) in functions {
@@ -169,7 +192,7 @@ impl Hierarchy {
     pub fn plug(&self, set: usize) {
         let mut state = self.state.lock().unwrap();
         for device in self.members(set) {
-            let Socket { place, port, media } = &self.sockets[device];
+            let Socket { place, port, media, .. } = &self.sockets[device];
             let fresh = || Endpoint::new(&self.bridge.sets[set], *place, media.clone());
             state.endpoints[device].get_or_insert_with(fresh);
             port.set_occupied(true);
@@ -192,9 +215,47 @@ impl Hierarchy {
         let mut state = self.state.lock().unwrap();
         let device = self.members(set).nth(way).ok_or(Refusal::Absent)?;
         let endpoint = state.endpoints[device].as_mut().ok_or(Refusal::Absent)?;
-        endpoint.mailbox.inject(fault)?;
-        self.host.iter().for_each(|host| endpoint.signal(&**host));
+        let host = self.host.as_deref().ok_or(Refusal::Absent)?;
+        if let Fault::Protocol(error) = fault {
+            self.report(device, endpoint, error, host);
+        } else {
+            endpoint.mailbox.inject(fault)?;
+            endpoint.signal(host);
+        }
+        drop(state);
+        self.spread_poison(device);
         Ok(())
+    }
+
+    fn report(&self, device: usize, endpoint: &mut Endpoint, error: ProtocolError, host: &dyn Host) {
+        let Socket { place, port, aer, .. } = &self.sockets[device];
+        let source = Address { bus: place.bus, device: 0 };
+        let message = endpoint.detect(error).map(|class| ErrorMessage { class, source });
+        match (message, &self.switch, aer) {
+            (Some(message), Some(switch), _) => switch.receive(message, host),
+            (Some(message), None, Some(aer)) => port.receive(*aer, message),
+            _ => {}
+        }
+    }
+
+    /// Tells each host of a device what is poisoned now. The caller has not locked the state.
+    fn spread_poison(&self, device: usize) {
+        if let Some(media) = &self.sockets[device].media {
+            media.for_each_host(|it| it.show_poison(&mut it.state.lock().unwrap()));
+        }
+    }
+
+    fn show_poison(&self, state: &mut State) {
+        let in_route = |route: &Route| {
+            let media = self.sockets[route.device].media.iter();
+            let lines = media.flat_map(|media| media.poisoned_lines());
+            lines.filter_map(|line| route.host_address(line)).collect::<Vec<_>>()
+        };
+        let now: BTreeSet<_> = state.routes.iter().flat_map(in_route).collect();
+        for &line in now.symmetric_difference(&state.poisoned) {
+            (self.host.iter()).for_each(|host| host.set_poisoned(line, now.contains(&line)));
+        }
+        state.poisoned = now;
     }
 
     /// Brings the host's mappings into line with the decoders.
@@ -222,6 +283,7 @@ impl Hierarchy {
             host.map(route.slot().start, &memory.ok_or(io::ErrorKind::NotFound)?)?;
             state.routes.push(route);
         }
+        self.show_poison(state);
         Ok(())
     }
 
@@ -241,12 +303,15 @@ impl Hierarchy {
     }
 
     fn read(&self, block: Block, offset: u64, data: &mut [u8]) -> Option<()> {
-        let state = self.state.lock().unwrap();
+        let mut state = self.state.lock().unwrap();
+        if let Block::Mailbox(device) = block {
+            state.endpoints[device].as_mut()?.mailbox.catch_up();
+        }
         let endpoint = |device: usize| state.endpoints[device].as_ref();
         match block {
             Block::Level(level) => state.levels[level].read(offset, data),
             Block::Config(device) if !self.sockets[device].port.is_up() => return None,
-            Block::Config(device) => endpoint(device)?.config.read(offset, data),
+            Block::Config(device) => endpoint(device)?.read_config(offset, data),
             Block::Component(device) => endpoint(device)?.component.read(offset, data),
             Block::Mailbox(device) => endpoint(device)?.mailbox.read(offset, data),
         }
@@ -257,7 +322,7 @@ impl Hierarchy {
         let state = &mut *self.state.lock().unwrap();
         match block {
             Block::Config(device) if !self.sockets[device].port.is_up() => {}
-            Block::Config(device) => state.endpoints[device].as_ref()?.config.write(offset, data),
+            Block::Config(device) => state.endpoints[device].as_mut()?.write_config(offset, data),
             Block::Mailbox(device) => {
                 let endpoint = state.endpoints[device].as_mut()?;
                 let cleared = endpoint.mailbox.write(offset, data);
@@ -299,5 +364,10 @@ impl Registers for View {
 
     fn write(&self, offset: u64, data: &[u8]) {
         self.0.write(self.1, offset, data);
+        if let Block::Mailbox(device) = self.1
+            && Mailbox::is_doorbell(offset, data.len())
+        {
+            self.0.spread_poison(device);
+        }
     }
 }

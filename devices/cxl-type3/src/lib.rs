@@ -15,6 +15,7 @@ mod hierarchy;
 mod link;
 mod mailbox;
 mod media;
+mod protocol_error;
 mod routes;
 
 pub use bridge::{DeviceSet, HostBridge, Place};
@@ -23,6 +24,7 @@ pub use hierarchy::{Hierarchy, Host, Population};
 pub use link::Link;
 pub use mailbox::{Fault, Refusal, Severity};
 pub use media::Media;
+pub use protocol_error::ProtocolError;
 
 /// Bytes in a block of component or device registers.
 const BLOCK: u32 = 0x1_0000;

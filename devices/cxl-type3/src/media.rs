@@ -1,9 +1,13 @@
 //! What a device holds, whichever hosts it has and however often they restart.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use cxlpod_memory::Extent;
+
+use crate::Hierarchy;
+use crate::mailbox::Firmware;
 
 /// A device's memory, its labels and its condition.
 #[derive(Debug, Default)]
@@ -12,6 +16,8 @@ pub struct Media {
     persistent: Option<Extent>,
     pub(crate) labels: Option<Extent>,
     condition: Arc<Mutex<Condition>>,
+    /// Locked before the state of any of them.
+    hosts: Arc<Mutex<Vec<Weak<Hierarchy>>>>,
 }
 
 #[derive(Debug)]
@@ -25,6 +31,7 @@ pub(crate) struct Condition {
     /// Whether the host has said that it has data on its way to the persistent capacity.
     pub is_dirty: bool,
     pub dirty_shutdowns: u32,
+    pub firmware: Firmware,
 }
 
 impl Default for Condition {
@@ -35,6 +42,7 @@ impl Default for Condition {
             temperature: 30,
             is_dirty: false,
             dirty_shutdowns: 0,
+            firmware: Firmware::default(),
         }
     }
 }
@@ -53,7 +61,7 @@ impl Media {
             volatile,
             persistent,
             labels,
-            condition: Arc::default(),
+            ..Self::default()
         }
     }
 
@@ -64,6 +72,7 @@ impl Media {
             persistent: self.persistent.clone(),
             labels: self.labels.clone(),
             condition: self.condition.clone(),
+            hosts: self.hosts.clone(),
         }
     }
 
@@ -73,6 +82,32 @@ impl Media {
         condition.poison.retain(|&at, _| !self.is_volatile(at));
         let was_dirty = std::mem::take(&mut condition.is_dirty);
         condition.dirty_shutdowns = condition.dirty_shutdowns.saturating_add(was_dirty.into());
+        condition.firmware.reset();
+    }
+
+    pub(crate) fn add_host(&self, host: &Arc<Hierarchy>) {
+        self.hosts.lock().unwrap().push(Arc::downgrade(host));
+    }
+
+    pub(crate) fn remove_host(&self, host: &Hierarchy) {
+        let is_other = |it: &Weak<Hierarchy>| !std::ptr::eq(it.as_ptr(), host);
+        self.hosts.lock().unwrap().retain(is_other);
+    }
+
+    pub(crate) fn for_each_host(&self, act: impl Fn(&Hierarchy)) {
+        let hosts = self.hosts.lock().unwrap();
+        hosts.iter().flat_map(Weak::upgrade).for_each(|it| act(&it));
+    }
+
+    pub(crate) fn poisoned_lines(&self) -> Vec<u64> {
+        self.condition().poison.keys().copied().collect()
+    }
+
+    /// Makes all its memory zeros, with no poison.
+    pub(crate) fn erase(&self) -> io::Result<()> {
+        (self.volatile.iter().chain(&self.persistent)).try_for_each(Extent::wipe)?;
+        self.condition().poison.clear();
+        Ok(())
     }
 
     pub(crate) fn condition(&self) -> MutexGuard<'_, Condition> {

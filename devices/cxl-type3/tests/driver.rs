@@ -1,9 +1,9 @@
 //! Two interleaved devices behind a switch, driven through their registers as Linux does.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
-use cxlpod_cxl_type3::{DeviceSet, Fault, Hierarchy, Host, HostBridge, Media, Population};
+use cxlpod_cxl_type3::{DeviceSet, Fault, Hierarchy, Host, HostBridge, Media, Population, ProtocolError};
 use cxlpod_memory::{DeviceMemory, Extent};
 use cxlpod_pci::{Bus, MsiSink, Registers};
 use proptest::collection::vec;
@@ -21,6 +21,7 @@ const MAILBOX: u64 = DEVICES[1] + 0x1_0200;
 struct Machine {
     slots: Mutex<BTreeMap<u64, Extent>>,
     interrupts: Mutex<Vec<u32>>,
+    poisoned: Mutex<BTreeSet<u64>>,
 }
 
 impl MsiSink for Machine {
@@ -44,12 +45,29 @@ impl Host for Machine {
     fn unmap(&self, address: u64) {
         self.slots.lock().unwrap().remove(&address).unwrap();
     }
+
+    fn set_poisoned(&self, address: u64, is_poisoned: bool) {
+        let mut poisoned = self.poisoned.lock().unwrap();
+        assert!(match is_poisoned {
+            true => poisoned.insert(address),
+            false => poisoned.remove(&address),
+        });
+    }
+}
+
+fn cards() -> Vec<Arc<Media>> {
+    let memory = |size| Some(DeviceMemory::volatile("test", size).unwrap().extent());
+    [(); 2].map(|()| Media::new(memory(UNIT), None, memory(4096)).into()).into()
 }
 
 struct Rig(Bus, Arc<Machine>, Arc<Hierarchy>);
 
 impl Rig {
     fn new() -> Self {
+        Self::with(cards())
+    }
+
+    fn with(media: Vec<Arc<Media>>) -> Self {
         let set = DeviceSet {
             serials: vec![1, 2],
             granularity: 256,
@@ -66,10 +84,8 @@ impl Rig {
             switch: true,
             sets: vec![set],
         };
-        let memory = |size| Some(DeviceMemory::volatile("test", size).unwrap().extent());
-        let media = [(); 2].map(|()| Media::new(memory(UNIT), None, memory(4096)).into());
         let population = Population {
-            media: media.into(),
+            media,
             plugged: true,
         };
         let (mut bus, machine) = (Bus::default(), Arc::new(Machine::default()));
@@ -88,6 +104,26 @@ impl Rig {
 
     fn slots(&self) -> Vec<u64> {
         self.1.slots.lock().unwrap().keys().copied().collect()
+    }
+
+    fn get(&self, address: u64) -> u32 {
+        let mut bytes = [0; 4];
+        self.0.read(address, &mut bytes);
+        u32::from_le_bytes(bytes)
+    }
+
+    fn poisoned(&self) -> Vec<u64> {
+        self.1.poisoned.lock().unwrap().iter().copied().collect()
+    }
+
+    /// Sends a command that goes to the background, and polls until it has ended well.
+    fn complete(&self, opcode: u32, input: &[u8]) {
+        assert_eq!(self.send(opcode, input), Err(0x01));
+        while self.get(MAILBOX + 0x10) & 1 != 0 {
+            std::thread::yield_now();
+        }
+        let status = [0x18, 0x1c].map(|at| self.get(MAILBOX + at));
+        assert_eq!(status, [100 << 16 | opcode, 0]);
     }
 
     fn send(&self, opcode: u32, input: &[u8]) -> Result<Vec<u8>, u32> {
@@ -162,16 +198,105 @@ fn labels_are_kept_and_bad_commands_get_their_return_codes() {
     rig.send(0x4103, &[8, 0, 0, 0, 0, 0, 0, 0, 7]).unwrap();
     assert_eq!(rig.send(0x4102, &[7, 0, 0, 0, 2, 0, 0, 0]), Ok(vec![0, 7]));
     assert_eq!(rig.send(0x4102, &[0xff; 8]), Err(0x02));
-    assert_eq!(rig.send(0x4400, &[]), Err(0x03));
+    assert_eq!(rig.send(0x4600, &[]), Err(0x03));
     assert_eq!(rig.send(0x4301, &UNIT.to_le_bytes()), Err(0x0f));
     assert_eq!(rig.send(0x4000, &[0]), Err(0x16));
     assert_eq!(rig.send(0x0401, &[0; 24]), Err(0x17));
     for opcode in [0x0100, 0x0200, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300] {
-        for (command, len) in (0..5).flat_map(|it| (0..80).map(move |len| (it, len))) {
+        for (command, len) in (0..6).flat_map(|it| (0..80).map(move |len| (it, len))) {
             let reply = rig.send(opcode + command, &vec![0xff; len]);
-            assert!(matches!(reply, Ok(_) | Err(2 | 3 | 0x0f | 0x16 | 0x17)));
+            assert!(matches!(reply, Ok(_) | Err(2 | 3 | 0x0b | 0x0f | 0x16 | 0x17)));
         }
     }
+}
+
+#[test]
+fn every_host_of_a_device_hears_of_its_poison_while_it_has_the_line_mapped() {
+    let cards = cards();
+    let (one, other) = (Rig::with(cards.clone()), Rig::with(cards.clone()));
+    one.send(0x4301, &0x140u64.to_le_bytes()).unwrap();
+    let late = Rig::with(cards);
+    assert_eq!([&one, &other, &late].map(Rig::poisoned), [[BASE + 0x340]; 3]);
+    late.2.unplug(0);
+    assert!(late.poisoned().is_empty());
+    one.2.power_off();
+    other.send(0x4302, &[&0x140u64.to_le_bytes()[..], &[0; 64]].concat()).unwrap();
+    assert_eq!((one.poisoned().len(), other.poisoned().len()), (1, 0));
+}
+
+#[test]
+fn a_protocol_error_reaches_the_root_port_above_the_switch_unless_it_is_masked() {
+    let (rig, root, ras) = (Rig::new(), 1 << 20, DEVICES[1] + 0x1080);
+    let inject = |error| rig.2.inject(0, 1, Fault::Protocol(error)).unwrap();
+    rig.set(root + 0x88, 0x32);
+    rig.set(root + 0x7c, 1 << 16);
+    rig.set(root + 0x13c, 0b111);
+    rig.set(ras + 0x10, 1 << 2);
+    inject(ProtocolError::CrcThreshold);
+    assert_eq!((rig.get(ras + 0x0c), rig.get(root + 0x140)), (0, 0));
+    inject(ProtocolError::RetryThreshold);
+    inject(ProtocolError::DataEcc);
+    inject(ProtocolError::DataParity);
+    assert_eq!(*rig.1.interrupts.lock().unwrap(), [0x32; 3]);
+    assert_eq!([0, 0x0c, 0x14].map(|at| rig.get(ras + at)), [0x90, 0x08, 7]);
+    assert_eq!([0x140, 0x144].map(|at| rig.get(root + at)), [0x2d, 0x0500_0500]);
+    assert_eq!(rig.set(ras, 0x80), 0x10);
+}
+
+#[test]
+fn sanitizing_erases_one_cards_data_labels_poison_and_events() {
+    let rig = Rig::new();
+    let shares = rig.1.slots.lock().unwrap().clone();
+    let bytes: Vec<_> = shares.values().map(|it| it.part(9, 1).unwrap()).collect();
+    bytes.iter().for_each(|byte| byte.store(&[7]));
+    rig.send(0x4103, &[0, 0, 0, 0, 0, 0, 0, 0, 7]).unwrap();
+    rig.2.inject(0, 1, Fault::Poison(0)).unwrap();
+    rig.complete(0x4400, &[]);
+    assert_eq!([bytes[0].load(), bytes[1].load()], [[7], [0]]);
+    assert_eq!(rig.send(0x4102, &[0, 0, 0, 0, 1, 0, 0, 0]), Ok(vec![0]));
+    assert_eq!((rig.poisoned(), rig.get(MAILBOX - 0x100)), (vec![], 0));
+}
+
+#[test]
+fn a_scan_reports_the_poison_in_its_range_once() {
+    let rig = Rig::new();
+    assert_eq!(rig.send(0x4305, &[]), Err(0x03));
+    for line in [0x40u64, 0x2000] {
+        rig.send(0x4301, &line.to_le_bytes()).unwrap();
+    }
+    let range = [0x1000u64, 1000].map(u64::to_le_bytes).concat();
+    rig.complete(0x4304, &[&range[..], &[0]].concat());
+    let results = rig.send(0x4305, &[]).unwrap();
+    assert_eq!((results[0x12], &results[0x20..0x22]), (1, &[3, 0x20][..]));
+    assert_eq!(rig.send(0x4305, &[]).unwrap()[0x12], 0);
+    assert_eq!(rig.send(0x0100, &[2]).unwrap().len(), 0xa0);
+}
+
+#[test]
+fn firmware_comes_in_order_into_the_spare_slot_and_runs_after_a_reset() {
+    let cards = cards();
+    let rig = Rig::with(cards.clone());
+    let part = |action, slot, offset, text: &[u8]| {
+        let mut input = vec![0; 0x100];
+        input[..5].copy_from_slice(&[action, slot, 0, 0, offset]);
+        input[0x80..][..text.len()].copy_from_slice(text);
+        input
+    };
+    let revision = || rig.send(0x4000, &[]).unwrap()[..7].to_vec();
+    assert_eq!(rig.send(0x0202, &[1, 2]), Err(0x0b));
+    assert_eq!(rig.send(0x0201, &part(2, 0, 0, b"")), Err(0x09));
+    rig.send(0x0201, &part(1, 0, 0, b"v2.0\nmore")).unwrap();
+    assert_eq!(rig.send(0x0201, &part(0, 2, 0, b"")), Err(0x08));
+    assert_eq!(rig.send(0x0201, &part(3, 2, 2, b"")), Err(0x09));
+    assert_eq!(rig.send(0x0201, &part(3, 1, 1, b"")), Err(0x0b));
+    rig.complete(0x0201, &part(3, 2, 1, b"rest"));
+    rig.send(0x0202, &[1, 2]).unwrap();
+    assert_eq!(rig.send(0x0200, &[]).unwrap()[..2], [2, 2 << 3 | 1]);
+    assert_eq!(revision(), b"cxlpod\0");
+    cards[1].power_off();
+    assert_eq!(revision(), b"v2.0\0\0\0");
+    rig.send(0x0202, &[0, 1]).unwrap();
+    assert_eq!(revision(), b"cxlpod\0");
 }
 
 #[derive(Clone, Debug)]
@@ -200,10 +325,10 @@ fn step() -> impl Strategy<Value = Step> {
         prop_oneof![4 => likely, 1 => any::<u32>()],
     );
     let command = (
-        select(vec![0x0100u32, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300]),
-        0..5u32,
-        select(vec![0, 1, 4, 8, 9, 12, 16, 24, 72]),
-        vec(prop_oneof![4 => Just(0), 1 => any::<u8>()], 72),
+        select(vec![0x0100u32, 0x0200, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300, 0x4400]),
+        0..6u32,
+        select(vec![0, 1, 2, 4, 8, 9, 12, 16, 17, 24, 72, 128, 256]),
+        vec(prop_oneof![4 => Just(0), 1 => 0..5u8, 1 => any::<u8>()], 256),
     );
     prop_oneof![
         30 => store.prop_map(|(address, value)| Step::Store(address, value)),

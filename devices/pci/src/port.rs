@@ -6,7 +6,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use crate::{ConfigSpace, Msi, MsiSink, PortType, RegisterFile, Registers};
+use crate::{Aer, ConfigSpace, ErrorMessage, Msi, MsiSink, PortType, RegisterFile, Registers};
 
 const FLAGS: usize = 0x02;
 const LINK_CAPABILITIES: usize = 0x0c;
@@ -61,6 +61,7 @@ impl Port {
             let features = u32::from(slot.number) << 19 | SLOT_FEATURES;
             registers.set_u32(at + SLOT_CAPABILITIES, features);
             registers.allow_bits(at + SLOT_CONTROL, 0x103f);
+            registers.allow_clearing(at + SLOT_STATUS, (PRESENCE_CHANGED | LINK_CHANGED).into());
         }
         registers.set_u32(at + LINK_CAPABILITIES, link);
         Self {
@@ -68,6 +69,14 @@ impl Port {
             registers: Mutex::new(space.registers),
             express: at,
             occupied: Mutex::new(false),
+        }
+    }
+
+    /// Passes on an error message from below, if this is a root port with a slot and with `aer`.
+    pub fn receive(&self, aer: Aer, message: ErrorMessage) {
+        let asks = aer.receive(&mut self.registers.lock().unwrap(), message);
+        if let Some((msi, sink)) = self.slot.as_ref().filter(|_| asks) {
+            msi.raise(&self.registers, &**sink);
         }
     }
 
@@ -120,14 +129,7 @@ impl Registers for Port {
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
-        let status = self.express + SLOT_STATUS;
-        let stored = |at: usize| data.get((at as u64).checked_sub(offset)? as usize).copied();
-        let ones = u16::from_le_bytes([status, status + 1].map(|at| stored(at).unwrap_or(0)));
-        self.update(|registers, _| {
-            registers.write(offset, data);
-            let cleared = ones & (PRESENCE_CHANGED | LINK_CHANGED);
-            registers.set_u16(status, registers.u16(status) & !cleared);
-        });
+        self.update(|registers, _| registers.write(offset, data));
     }
 }
 

@@ -20,6 +20,8 @@ pub trait Registers: Send + Sync {
 pub struct RegisterFile {
     bytes: Vec<u8>,
     writable: Vec<u8>,
+    /// The bits that a guest clears by storing a one.
+    clearable: Vec<u8>,
 }
 
 impl RegisterFile {
@@ -28,6 +30,7 @@ impl RegisterFile {
         Self {
             bytes: vec![0; len],
             writable: vec![0; len],
+            clearable: vec![0; len],
         }
     }
 
@@ -57,6 +60,18 @@ impl RegisterFile {
         for (writable, mask) in self.writable[offset..].iter_mut().zip(mask.to_le_bytes()) {
             *writable |= mask;
         }
+    }
+
+    /// Lets the guest clear the bits of `mask` by storing ones, as in a status register.
+    pub fn allow_clearing(&mut self, offset: usize, mask: u32) {
+        for (clearable, mask) in self.clearable[offset..].iter_mut().zip(mask.to_le_bytes()) {
+            *clearable |= mask;
+        }
+    }
+
+    /// Sets some bits of a 32-bit register.
+    pub fn raise(&mut self, offset: usize, bits: u32) {
+        self.set_u32(offset, self.u32(offset) | bits);
     }
 
     /// Lets the guest change whole bytes.
@@ -94,8 +109,8 @@ impl RegisterFile {
     /// A guest's store.
     pub fn write(&mut self, offset: u64, data: &[u8]) {
         for (at, new) in self.clamp(offset, data.len()).zip(data) {
-            let mask = self.writable[at];
-            self.bytes[at] = self.bytes[at] & !mask | new & mask;
+            let (mask, cleared) = (self.writable[at], new & self.clearable[at]);
+            self.bytes[at] = self.bytes[at] & !(mask | cleared) | new & mask;
         }
     }
 

@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 use vm_memory::{
     FileOffset, GuestAddress, GuestRegionMmap, MmapRegion, VolatileMemory, VolatileSlice,
@@ -130,6 +131,12 @@ impl Extent {
     /// Stores as much of `data` as fits.
     pub fn store(&self, data: &[u8]) {
         self.with_bytes(|bytes| bytes.copy_from(data));
+    }
+
+    /// Makes whole pages zeros, and gives their memory back to the host. A BAR cannot.
+    pub fn wipe(&self) -> io::Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(fallocate(self.file(), flags, self.range.start, self.size())?)
     }
 
     fn with_bytes<T>(&self, act: impl FnOnce(VolatileSlice<'_>) -> T) -> T {

@@ -14,7 +14,7 @@ use std::process::{ChildStdout, Command, Stdio};
 use std::sync::{Arc, mpsc};
 
 pub use client::Client;
-pub use cxlpod_cxl_type3::{Fault, Severity};
+pub use cxlpod_cxl_type3::{Fault, ProtocolError, Severity};
 
 pub use crate::pod::{DeviceAction, NodeAction};
 

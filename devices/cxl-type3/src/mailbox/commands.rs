@@ -6,18 +6,20 @@ use std::time::Instant;
 use cxlpod_memory::{CAPACITY_UNIT, Extent};
 use cxlpod_pci::RegisterFile;
 
-use super::{Device, Failure, PAYLOAD_LEN, Reply, events, health, poison};
+use super::{Device, Failure, PAYLOAD_LEN, Reply, events, firmware, health, poison, sanitize, scan};
 use crate::Media;
 
-const FIRMWARE: &str = "cxlpod";
 const EFFECTS_LOG_UUID: [u8; 16] = 0x0da9c0b5_bf41_4b78_8f79_96b1623b3f17_u128.to_be_bytes();
 
-// What a command changes at once, as the effects log says it.
+// What a command changes, as the effects log says it.
 const NOTHING: u16 = 0;
+const AFTER_COLD_RESET: u16 = 1;
 const CONFIGURATION: u16 = 1 << 1;
 const DATA: u16 = 1 << 2;
 const POLICY: u16 = 1 << 3;
 const LOG: u16 = 1 << 4;
+const SECURITY: u16 = 1 << 5;
+const BACKGROUND: u16 = 1 << 6;
 
 type Handler = fn(&mut Device, &RegisterFile) -> Reply;
 
@@ -27,6 +29,13 @@ pub struct Command {
     /// How long its input may be. The handler can rely on that.
     pub input: RangeInclusive<usize>,
     pub run: Handler,
+}
+
+impl Command {
+    /// Only one that does can be under way.
+    pub fn uses_background(&self) -> bool {
+        self.effects & BACKGROUND != 0
+    }
 }
 
 const fn command(opcode: u16, effects: u16, input: RangeInclusive<usize>, run: Handler) -> Command {
@@ -45,12 +54,14 @@ static ESSENTIAL: [Command; 4] = [
     command(0x4000, NOTHING, 0..=0, identify),
 ];
 
-static MANAGEMENT: [Command; 15] = [
+static MANAGEMENT: [Command; 23] = [
     command(0x0100, NOTHING, 1..=1, events::get_records),
     command(0x0101, LOG, 6..=PAYLOAD_LEN, events::clear_records),
     command(0x0102, NOTHING, 0..=0, events::get_policy),
     command(0x0103, POLICY, 4..=5, events::set_policy),
-    command(0x0200, NOTHING, 0..=0, get_firmware_info),
+    command(0x0200, NOTHING, 0..=0, firmware::get_info),
+    command(firmware::TRANSFER, BACKGROUND, firmware::PART_UNIT..=PAYLOAD_LEN, firmware::transfer),
+    command(0x0202, AFTER_COLD_RESET | CONFIGURATION, 2..=2, firmware::activate),
     command(0x0300, NOTHING, 0..=0, get_timestamp),
     command(0x4100, NOTHING, 0..=0, get_partition_info),
     command(0x4200, NOTHING, 0..=0, health::get_info),
@@ -61,6 +72,12 @@ static MANAGEMENT: [Command; 15] = [
     command(0x4300, NOTHING, 16..=16, poison::get_list),
     command(0x4301, DATA, 8..=8, poison::inject),
     command(0x4302, DATA, 72..=72, poison::clear),
+    command(0x4303, NOTHING, 16..=16, scan::get_capabilities),
+    command(scan::SCAN_MEDIA, BACKGROUND, 17..=17, scan::start),
+    command(0x4305, NOTHING, 0..=0, scan::get_results),
+    command(sanitize::SANITIZE, DATA | SECURITY | BACKGROUND, 0..=0, sanitize::sanitize),
+    command(0x4401, DATA | SECURITY, 0..=0, sanitize::secure_erase),
+    command(0x4500, NOTHING, 0..=0, sanitize::get_security_state),
 ];
 
 static LABELS: [Command; 2] = [
@@ -110,7 +127,7 @@ fn get_log(device: &mut Device, input: &RegisterFile) -> Reply {
 fn identify(device: &mut Device, _: &RegisterFile) -> Reply {
     let [volatile, persistent] = device.capacities.map(|bytes| bytes / CAPACITY_UNIT);
     let mut reply = RegisterFile::new(0x43);
-    reply.set(0, FIRMWARE);
+    reply.set(0, device.media.condition().firmware.revision());
     reply.set_u64(0x10, volatile + persistent);
     reply.set_u64(0x18, volatile);
     reply.set_u64(0x20, persistent);
@@ -121,13 +138,6 @@ fn identify(device: &mut Device, _: &RegisterFile) -> Reply {
         reply.set_u16(0x3c, poison::LIMIT as u16); // In the list.
         reply.set_u16(0x3f, poison::LIMIT as u16); // Injected.
     }
-    Ok(reply.bytes(0).to_vec())
-}
-
-fn get_firmware_info(_: &mut Device, _: &RegisterFile) -> Reply {
-    let mut reply = RegisterFile::new(0x50);
-    reply.set(0, [1, 1]); // One slot, which is the active one.
-    reply.set(0x10, FIRMWARE);
     Ok(reply.bytes(0).to_vec())
 }
 

@@ -44,6 +44,13 @@ pub struct Log {
     interrupts: bool,
 }
 
+impl Log {
+    pub fn erase(&mut self) {
+        self.records.clear();
+        self.overflow = None;
+    }
+}
+
 impl Device {
     /// One bit for each log that has records.
     pub(super) fn event_status(&self) -> u32 {

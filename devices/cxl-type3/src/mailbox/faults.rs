@@ -4,6 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::events::{DRAM, GENERAL_MEDIA, MEMORY_MODULE};
 use super::{Device, Severity, poison};
+use crate::ProtocolError;
 
 const ACCESS_MEDIA_SCRUB: u8 = 5;
 
@@ -28,6 +29,8 @@ pub enum Fault {
     LifeUsed(u8),
     /// It has this many degrees Celsius.
     Temperature(i16),
+    /// An error on its link, which goes through AER and into no log.
+    Protocol(ProtocolError),
 }
 
 /// Why a [`Fault`] could not be injected.
@@ -56,6 +59,7 @@ impl Device {
             }
             Fault::MediaEvent(severity, address) => (severity, GENERAL_MEDIA, line(address)?),
             Fault::DramEvent(severity, address) => (severity, DRAM, line(address)?),
+            Fault::Protocol(_) => return Ok(()),
             Fault::ModuleEvent(severity) => return self.log_health(severity, HEALTH_STATUS),
             Fault::LifeUsed(percent) => {
                 self.media.condition().life_used = percent.min(100);

@@ -1,12 +1,17 @@
 //! The device's status registers and its mailbox (CXL 3.1, sections 8.2.8 and 8.2.9).
 //!
-//! A command runs during the store that rings the doorbell, so the mailbox is never busy.
+//! A command runs during the store that rings the doorbell, so the mailbox is never busy. One that
+//! is meant for the [`background`] does too, and only its report takes time.
 
+mod background;
 mod commands;
 mod events;
 mod faults;
+mod firmware;
 mod health;
 mod poison;
+mod sanitize;
+mod scan;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,9 +19,11 @@ use std::time::Instant;
 use cxlpod_pci::RegisterFile;
 
 use crate::Media;
+use background::Background;
 use commands::Command;
 pub use events::Severity;
 pub use faults::{Fault, Refusal};
+pub(crate) use firmware::Firmware;
 
 const EVENT_STATUS: usize = 0x100;
 const MEMORY_STATUS: usize = 0x180;
@@ -24,6 +31,7 @@ const MAILBOX: usize = 0x200;
 const CONTROL: usize = MAILBOX + 0x04;
 const COMMAND: usize = MAILBOX + 0x08;
 const STATUS: usize = MAILBOX + 0x10;
+const BACKGROUND_STATUS: usize = MAILBOX + 0x18;
 const PAYLOAD: usize = MAILBOX + 0x20;
 const PAYLOAD_LEN: usize = 2048;
 
@@ -32,8 +40,15 @@ const MEDIA_AND_MAILBOX_READY: u64 = 0x14;
 /// A return code other than success.
 #[derive(Clone, Copy, Debug)]
 enum Failure {
+    /// No failure: the command goes on in the background.
+    Started = 0x01,
     InvalidInput = 0x02,
     Unsupported = 0x03,
+    Internal = 0x04,
+    Busy = 0x06,
+    TransferInProgress = 0x08,
+    TransferOutOfOrder = 0x09,
+    InvalidSlot = 0x0b,
     InvalidHandle = 0x0e,
     InvalidPhysicalAddress = 0x0f,
     PoisonLimitReached = 0x10,
@@ -60,6 +75,10 @@ struct Device {
     wants_attention: bool,
     alerts: health::Alerts,
     cleared: Option<Cleared>,
+    /// The last command that went to the background.
+    background: Option<Background>,
+    /// What the last scan has found, until the host has fetched it.
+    scan: Option<poison::Lines>,
 }
 
 impl Device {
@@ -74,6 +93,9 @@ impl Device {
         let command = command.ok_or(Failure::Unsupported)?;
         if !command.input.contains(&input.len()) {
             return Err(Failure::InvalidPayloadLength);
+        }
+        if command.uses_background() && self.background.is_some_and(|it| it.is_running()) {
+            return Err(Failure::Busy);
         }
         let mut fields = RegisterFile::new(input.len());
         fields.set(0, input);
@@ -115,12 +137,28 @@ impl Mailbox {
             wants_attention: false,
             alerts: Default::default(),
             cleared: None,
+            background: None,
+            scan: None,
         };
         Self { registers, device }
     }
 
     pub fn read(&self, offset: u64, data: &mut [u8]) {
         self.registers.read(offset, data);
+    }
+
+    /// Brings the registers that change with time up to date.
+    pub fn catch_up(&mut self) {
+        if let Some(background) = self.device.background {
+            let status = background.status();
+            self.registers.set_u64(BACKGROUND_STATUS, status);
+            (self.registers).set(STATUS, [u8::from(Background::is_running_in(status))]);
+        }
+    }
+
+    /// Whether a store of `len` bytes may start a command.
+    pub fn is_doorbell(offset: u64, len: usize) -> bool {
+        (offset..offset.saturating_add(len as u64)).contains(&(CONTROL as u64))
     }
 
     /// The caller stores what is returned, for only it knows how the device is interleaved.

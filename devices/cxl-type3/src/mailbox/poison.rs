@@ -1,4 +1,4 @@
-//! The poison list (CXL 3.1, section 8.2.9.9.4). A load from a poisoned line still succeeds.
+//! The poison list (CXL 3.1, section 8.2.9.9.4).
 
 use cxlpod_pci::RegisterFile;
 
@@ -19,6 +19,9 @@ pub const SOURCE_INTERNAL: u8 = 2;
 const SOURCE_INJECTED: u8 = 3;
 const ACCESS_INJECT_POISON: u8 = 4;
 
+/// Device addresses, each with the source of its poison.
+pub type Lines = Vec<(u64, u8)>;
+
 impl Device {
     /// The start of the line that has `address`.
     pub(super) fn line(&self, address: u64) -> Result<u64, Failure> {
@@ -35,22 +38,30 @@ impl Device {
             false => Ok(list.insert(line, source).is_none()),
         }
     }
+
+    /// What is poisoned in the range that a command starts with: an address, and a count of lines.
+    pub(super) fn poison_in(&self, input: &RegisterFile) -> Result<Lines, Failure> {
+        let start = self.line(input.u64(0))?;
+        let end = start.saturating_add(input.u64(8).saturating_mul(LINE));
+        self.line(end.saturating_sub(1))?;
+        let condition = self.media.condition();
+        Ok((condition.poison.range(start..end).map(|(&line, &source)| (line, source))).collect())
+    }
 }
 
-pub fn get_list(device: &mut Device, input: &RegisterFile) -> Reply {
-    let start = device.line(input.u64(0))?;
-    let end = start.saturating_add(input.u64(8).saturating_mul(LINE));
-    device.line(end.saturating_sub(1))?;
-    let condition = device.media.condition();
-    let lines = condition.poison.range(start..end);
-    let count = lines.clone().count();
-    let mut reply = RegisterFile::new(HEADER_LEN + count * RECORD_LEN);
-    reply.set_u16(0x0a, count as u16);
-    for (at, (line, &source)) in (HEADER_LEN..).step_by(RECORD_LEN).zip(lines) {
+/// A reply with a record for each line, whose header has their number at `count_at`.
+pub fn list(count_at: usize, lines: &Lines) -> Vec<u8> {
+    let mut reply = RegisterFile::new(HEADER_LEN + lines.len() * RECORD_LEN);
+    reply.set_u16(count_at, lines.len() as u16);
+    for (at, &(line, source)) in (HEADER_LEN..).step_by(RECORD_LEN).zip(lines) {
         reply.set_u64(at, line | u64::from(source));
         reply.set_u32(at + 8, 1);
     }
-    Ok(reply.bytes(0).to_vec())
+    reply.bytes(0).to_vec()
+}
+
+pub fn get_list(device: &mut Device, input: &RegisterFile) -> Reply {
+    Ok(list(0x0a, &device.poison_in(input)?))
 }
 
 pub fn inject(device: &mut Device, input: &RegisterFile) -> Reply {
