@@ -40,6 +40,8 @@ pub enum Command {
 pub enum Part {
     /// The kernel that nodes boot
     Vmlinux,
+    /// The same kernel with its debug information, for gdb or drgn
+    Symbols,
     /// The same kernel, for boot loaders
     Bzimage,
     /// The archive with the agent and the DPC module
@@ -51,7 +53,11 @@ pub enum Part {
 /// Carries out `command`.
 pub fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Build { source, config, debug } => {
+        Command::Build {
+            source,
+            config,
+            debug,
+        } => {
             let cache = Cache::locate()?;
             let recipe = Recipe::default().with_environment(&cache)?;
             let mut recipe = recipe.with(&cache, source.as_deref(), &config)?;
@@ -66,6 +72,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             let guest = Guest::prepare()?;
             let path = match part {
                 Part::Vmlinux => guest.vmlinux,
+                Part::Symbols => guest.symbols().vmlinux,
                 Part::Bzimage => guest.bzimage,
                 Part::Initramfs => guest.initramfs,
                 Part::ModuleTree => guest.module_tree,

@@ -5,6 +5,7 @@ mod config_file;
 mod copy;
 mod devices;
 mod doctor;
+mod gdb;
 mod kernel;
 mod log;
 mod measure;
@@ -76,16 +77,18 @@ enum Command {
     },
     /// Watch who owns and maps how much, with hit, miss and invalidation rates
     Top(top::Arguments),
-    /// Kill, pause, resume or restart one node
+    /// Kill, pause, resume, restart or dump one node
     Node {
         #[command(flatten)]
         name: pods::Name,
         #[command(subcommand)]
         command: pods::NodeCommand,
     },
+    /// Attach gdb to a node's kernel, in a pod that has --gdb
+    Gdb(gdb::Arguments),
     /// Add a pool or an expander to a pod that is up, or remove it
     Device(devices::Plugging),
-    /// Poison a device's memory, log an event in it, or change its health
+    /// Give a device poison, an event, a protocol error or bad health
     Inject(devices::Injection),
     /// Draw the fabric of a pod that is up, or the one that the options describe
     Topology(topology::Arguments),
@@ -141,6 +144,7 @@ fn main() -> ExitCode {
         Command::Status { name, json } => pods::status(&name, json),
         Command::Top(arguments) => top::run(&arguments),
         Command::Node { name, command } => pods::node(&name, &command),
+        Command::Gdb(arguments) => gdb::run(arguments),
         Command::Device(plugging) => devices::plug(plugging),
         Command::Inject(injection) => devices::inject(injection),
         Command::Topology(arguments) => topology::draw(&arguments, origins.describe_a_pod),

@@ -9,8 +9,8 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 use cxlpod_vmm::stdio::{Blocking, say};
 use cxlpod_vmm::{
-    Accel, Cache, Coherence, Job, Migrate, Needs, Network, PodConfig, Publish, Stop, accelerator,
-    ensure_kvm,
+    Accel, Cache, Coherence, Gdb, Job, Migrate, Needs, Network, PodConfig, Publish, Stop,
+    accelerator, ensure_kvm,
 };
 
 use crate::config_file::{Config, Task};
@@ -85,6 +85,12 @@ pub struct PodOptions {
         ignore_case = true
     )]
     network: NetworkChoice,
+    /// Give each node a GDB server, for `cxlpod gdb`
+    #[arg(long)]
+    gdb: bool,
+    /// The same, and stop these nodes before their first instruction
+    #[arg(long, value_name = "NODES", value_delimiter = ',', value_parser = nodes::range)]
+    gdb_wait: Option<Vec<RangeInclusive<usize>>>,
     #[command(flatten)]
     pub accel: AccelOption,
 }
@@ -131,6 +137,9 @@ pub struct HardwareOptions {
     /// Bind each node's vCPUs and RAM to one NUMA node of the host, and take the RAM at boot
     #[arg(long)]
     pin: bool,
+    /// Keep the nodes from seeing that they are guests, so that any kernel can commit regions
+    #[arg(long)]
+    hide_hypervisor: bool,
     #[command(flatten)]
     software: crate::software::SoftwareOptions,
 }
@@ -204,6 +213,7 @@ impl HardwareOptions {
         config.store_bandwidth = self.store_bandwidth;
         config.store_direct = self.store_direct;
         config.pin = self.pin;
+        config.hide_hypervisor = self.hide_hypervisor;
         config.software = self.software.software();
         config
     }
@@ -222,8 +232,14 @@ impl PodOptions {
         self.hardware.config.as_ref().map_or(&[], Config::tasks)
     }
 
-    pub fn config(&self) -> PodConfig {
+    /// `name` is what a debugger finds the pod by.
+    pub fn config(&self, name: &str) -> PodConfig {
         let mut config = self.hardware.config();
+        config.gdb = (self.gdb || self.gdb_wait.is_some()).then(|| {
+            let mut gdb = Gdb::new(name);
+            gdb.wait = nodes::flatten(self.gdb_wait.clone().unwrap_or_default());
+            gdb
+        });
         config.coherence = self.coherence.unwrap_or_default();
         config.evict = self.evict;
         config.dirty_local = self.dirty_local;

@@ -66,10 +66,16 @@ pub enum NodeCommand {
         #[arg(value_parser = nodes::node)]
         node: usize,
     },
+    /// Write a node's memory and registers as an ELF core, for drgn or crash
+    Dump {
+        #[arg(value_parser = nodes::node)]
+        node: usize,
+        file: std::path::PathBuf,
+    },
 }
 
 pub fn up(Up { name, serve, pod }: Up) -> Result<u8> {
-    let (config, accel) = (pod.config(), pod.accel.choice());
+    let (config, accel) = (pod.config(&name.name), pod.accel.choice());
     if serve {
         return Ok(control::serve(&name.name, &config, accel)?);
     }
@@ -201,6 +207,9 @@ pub fn node(name: &Name, command: &NodeCommand) -> Result<u8> {
         NodeCommand::Pause { node } => (node, NodeAction::Pause),
         NodeCommand::Resume { node } => (node, NodeAction::Resume),
         NodeCommand::Restart { node } => (node, NodeAction::Restart),
+        NodeCommand::Dump { node, ref file } => {
+            return Ok(name.connect()?.dump(node, file).map(|()| 0)?);
+        }
     };
     name.connect()?.act_on(node, action)?;
     Ok(0)

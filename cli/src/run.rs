@@ -17,6 +17,9 @@ pub struct Arguments {
     /// Write the pod's counters here, as JSON, when the command ends
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
+    /// What `cxlpod gdb --name` finds the pod by
+    #[arg(long, default_value = "default")]
+    name: String,
     #[command(flatten)]
     pub pod: PodOptions,
 }
@@ -33,7 +36,7 @@ pub fn run(arguments: Arguments) -> Result<u8> {
         return Err(Error::BadOption(message.into()).into());
     }
     let jobs = arguments.jobs();
-    arguments.with_pod(arguments.pod.config(), &jobs, &services, |pod| {
+    arguments.with_pod(arguments.config(), &jobs, &services, |pod| {
         let outcome = pod.run_all(&services, arguments.jobs())?;
         if jobs.is_empty() {
             say("the services were ready, and no task needed them: to keep them up, add `-- sleep 1h`");
@@ -43,6 +46,10 @@ pub fn run(arguments: Arguments) -> Result<u8> {
 }
 
 impl Arguments {
+    pub fn config(&self) -> PodConfig {
+        self.pod.config(&self.name)
+    }
+
     /// The command, or else the tasks that are no services.
     pub fn jobs(&self) -> Vec<Job> {
         let typed = || self.job.clone().job();

@@ -18,6 +18,15 @@ pub struct SoftwareOptions {
     /// The nodes' kernel: a vmlinux, a bzImage or a build folder [default: cxlpod's own]
     #[arg(long, value_name = "PATH")]
     kernel: Option<PathBuf>,
+    /// Add to the kernel's arguments; can be repeated
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
+    append: Vec<String>,
+    /// Load a .ko, or what a folder's source builds, in each node; can be repeated
+    #[arg(long, value_name = "PATH")]
+    module: Vec<PathBuf>,
+    /// If node N panics, write its memory to DIR/nN.core
+    #[arg(long, value_name = "DIR")]
+    dump_on_panic: Option<PathBuf>,
     /// Give the nodes a host folder, writable unless it ends in :ro; can be repeated
     #[arg(long, value_name = "HOST[:GUEST][:ro]")]
     share: Vec<OsString>,
@@ -44,6 +53,8 @@ impl SoftwareOptions {
         let mut software = Software::default();
         software.image = self.image.clone();
         software.kernel = self.kernel.clone();
+        (software.append, software.modules) = (self.append.clone(), self.module.clone());
+        software.dump_on_panic = self.dump_on_panic.clone();
         software.shares = self.share.iter().map(|text| Share::parse(text)).collect();
         (software.home, software.user) = (self.home, self.user.user());
         software.environment = self.environment.variables();

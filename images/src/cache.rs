@@ -108,6 +108,6 @@ pub(crate) fn prune(folder: &Path, keep: usize) {
         .collect();
     files.sort_by_key(|&(modified, _)| Reverse(modified));
     for (_, stale) in files.iter().skip(keep) {
-        let _ = fs::remove_file(stale);
+        let _ = fs::remove_file(stale).or_else(|_| fs::remove_dir_all(stale));
     }
 }

@@ -7,7 +7,7 @@ use crate::config::Options;
 use crate::inputs::{EMBEDDED, Inputs};
 use crate::job::Job;
 use crate::source::Tarball;
-use crate::{Error, Recipe, initramfs, kbuild, package};
+use crate::{Error, Recipe, Symbols, initramfs, kbuild, package};
 
 /// How many modules and initramfs files a kernel keeps. Older ones than the
 /// newest may belong to another checkout, or to a pod that is running.
@@ -72,6 +72,20 @@ impl Guest {
         }
         let kernel = Kernel::of(cache, recipe, &EMBEDDED)?;
         Ok(Some(Self::within(&kernel.folder, &EMBEDDED)))
+    }
+
+    /// A package has no debug information for the kernel itself.
+    pub fn symbols(&self) -> Symbols {
+        let folder = self.vmlinux.with_file_name("");
+        let whole = Some(folder.join(kbuild::SYMBOLS)).filter(|it| it.exists());
+        let mut symbols = Symbols {
+            vmlinux: whole.unwrap_or_else(|| self.vmlinux.clone()),
+            tree: Some(self.module_tree.clone()),
+            ..Default::default()
+        };
+        symbols.add_module("dpc", &module_within(&folder, &EMBEDDED));
+        symbols.add_module("kmem", &folder.join(kbuild::KMEM));
+        symbols
     }
 
     pub(crate) fn build_from(

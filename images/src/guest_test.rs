@@ -217,6 +217,23 @@ fn another_version_of_linux_is_refused() {
 }
 
 #[test]
+fn a_newer_linux_may_lack_our_options_but_not_the_users() {
+    let site = Site::new();
+    site.write("linux/arch/Kconfig.cpu", "menuconfig NR_CPUS\n");
+    site.pack(&MAKEFILE.replace("VERSION = 6", "VERSION = 7"));
+    let guest = site.build("", INPUTS).unwrap();
+    let config = fs::read_to_string(&guest.bzimage).unwrap();
+    assert!(
+        config.contains("CONFIG_NR_CPUS=64") && !config.contains("CONFIG_SMP=y"),
+        "{config}"
+    );
+    assert!(matches!(
+        site.build("CONFIG_UNKNOWN=y", INPUTS),
+        Err(Error::Options(_))
+    ));
+}
+
+#[test]
 fn a_cache_that_builds_cannot_use_is_refused() {
     let mut site = Site::new();
     site.cache = Cache::at(&site.folder.path().join("my:cache")).unwrap();

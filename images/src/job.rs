@@ -99,7 +99,7 @@ impl Job {
     /// `folder` if Kbuild can work there, and otherwise a copy where it can.
     pub fn plain(&self, folder: &Path) -> Result<PathBuf, Error> {
         let real = folder.canonicalize().cannot("find", folder)?;
-        if special_character(&real).is_none() {
+        if is_plain(&real) {
             return Ok(real);
         }
         let copy = self.path("plain");
@@ -208,6 +208,10 @@ fn special_character(path: &Path) -> Option<char> {
     path.to_string_lossy().chars().find(special)
 }
 
+pub(crate) fn is_plain(path: &Path) -> bool {
+    special_character(path).is_none()
+}
+
 /// A plain path for the work of the job at `home`. It is the same each time, so
 /// that the next job finds what an interrupted one left.
 fn scratch_for(home: &Path) -> Result<PathBuf, Error> {
@@ -219,7 +223,7 @@ fn scratch_for(home: &Path) -> Result<PathBuf, Error> {
     let bases = cache::path_from_env("TMPDIR").into_iter();
     (bases.chain(["/var/tmp", "/tmp"].map(PathBuf::from)))
         .filter_map(|base| base.canonicalize().ok())
-        .find(|base| special_character(base).is_none())
+        .find(|base| is_plain(base))
         .map(|base| base.join(format!("build-cxlpod-{name}")))
         .ok_or_else(|| Error::CachePath {
             path: home.to_owned(),

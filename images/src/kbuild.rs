@@ -26,6 +26,9 @@ pub(crate) const BZIMAGE: &str = "bzImage";
 pub(crate) const KMEM: &str = "kmem.ko";
 pub(crate) const MODULE_TREE: &str = "tree";
 
+/// Where the checkout has the module.
+pub(crate) const DPC_SOURCE: &str = "guest/dpc";
+
 /// What building and linting a module needs from a built tree.
 const KEPT: &[&str] = &[
     ".config",
@@ -96,9 +99,24 @@ pub(crate) fn module(job: &Job, tree: &Path, sources: &[NamedFile]) -> Result<Pa
         job.file(&format!("dpc/{name}"), contents)?;
     }
     let mut build = make(job, tree)?;
-    build.arg(format!("M={}", folder.display())).arg("modules");
+    build.args(module_arguments(&folder, Path::new(DPC_SOURCE)));
     job.run_announced("building the DPC module", &mut build)?;
     Ok(folder.join("dpc.ko"))
+}
+
+/// For make, to build the modules in `folder`. Their debug information will name that `source`.
+pub(crate) fn module_arguments(folder: &Path, source: &Path) -> Vec<String> {
+    let (at, from) = (folder.display(), source.display());
+    let renaming = format!("KCFLAGS=-fdebug-prefix-map={at}={from}");
+    // Type information would need pahole, and the kernel's own.
+    let always = [
+        format!("M={at}"),
+        "CONFIG_DEBUG_INFO_BTF_MODULES=".into(),
+        "modules".into(),
+    ];
+    (always.into_iter())
+        .chain(job::is_plain(source).then_some(renaming))
+        .collect()
 }
 
 /// What a node needs of `module`: all but its debug information.

@@ -28,6 +28,7 @@ mod progress;
 mod qemu;
 mod recipe;
 mod source;
+mod symbols;
 mod tools;
 mod trixie;
 
@@ -48,8 +49,9 @@ pub use cache::Cache;
 pub use error::Error;
 pub use guest::Guest;
 pub use image::Image;
-pub use kernel::{BuildDpc, Kernel};
+pub use kernel::{BuildDpc, Kernel, OwnModules};
 pub use package::package_guest;
 pub use qemu::Qemu;
 pub use recipe::Recipe;
+pub use symbols::Symbols;
 pub use tools::{Missing, Purpose, advice_if_missing};

@@ -35,6 +35,33 @@ pub(crate) fn resolve(root: &Path, path: &Path) -> io::Result<PathBuf> {
     }
 }
 
+/// The files below `folder`, in order, leaving out whatever has a name that `is_left_out`. There is
+/// no list if that is more than `limit`.
+pub(crate) fn files_below(
+    folder: &Path,
+    limit: usize,
+    is_left_out: impl Fn(&str) -> bool,
+) -> io::Result<Option<Vec<PathBuf>>> {
+    let (mut files, mut folders, mut seen) = (Vec::new(), vec![folder.to_owned()], 0);
+    while let Some(folder) = folders.pop() {
+        for entry in folder.read_dir()? {
+            let entry = entry?;
+            if is_left_out(&entry.file_name().to_string_lossy()) {
+                continue;
+            } else if seen == limit {
+                return Ok(None);
+            }
+            seen += 1;
+            match entry.file_type()?.is_dir() {
+                true => folders.push(entry.path()),
+                false => files.push(entry.path()),
+            }
+        }
+    }
+    files.sort();
+    Ok(Some(files))
+}
+
 /// A name for the cache that changes whenever one of `files` does, or appears.
 pub(crate) fn stamp(files: impl IntoIterator<Item = impl AsRef<Path>>) -> String {
     let describe = |path: &Path| {

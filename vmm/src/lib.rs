@@ -22,6 +22,7 @@ mod base;
 mod carrier;
 mod config;
 pub mod control;
+pub mod debugger;
 mod host;
 mod job;
 mod link;
@@ -36,7 +37,7 @@ pub use base::stdio;
 pub use base::stop::Stop;
 pub use carrier::{Accel, Needs, ensure_kvm, test_with_kvm};
 pub use config::{
-    Cache, Coherence, Device, Migrate, Network, PodConfig, Publish, Share, Software, Use, User,
+    Cache, Coherence, Device, Gdb, Migrate, Network, PodConfig, Publish, Share, Software, Use, User,
 };
 pub use host::{Kvm, Machine, accelerator};
 pub use job::{Job, Outcome, Terminal};

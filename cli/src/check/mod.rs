@@ -76,7 +76,7 @@ impl Arguments {
     }
 
     fn config(&self) -> Result<PodConfig> {
-        let mut config = self.run.pod.config();
+        let mut config = self.run.config();
         config.coherence = self.run.pod.coherence.unwrap_or(Coherence::First(0));
         if !config.devices.iter().any(|device| device.name == "pool") {
             config.pool.get_or_insert(DEFAULT_POOL);

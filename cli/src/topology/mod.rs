@@ -78,7 +78,7 @@ fn find(arguments: &Arguments, has_options: bool) -> Result<Topology, Error> {
         None if has_options => None,
         None => Client::connect("default").ok(),
     };
-    let config = arguments.pod.config();
+    let config = arguments.pod.config("default");
     match pod {
         Some(pod) => pod.topology(),
         None => config.check().map(|()| Topology::of(&config)),

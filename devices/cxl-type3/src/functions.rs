@@ -2,7 +2,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use cxlpod_pci::{Aer, ConfigSpace, ErrorMessage, Identity, Msi, MsiSink, Port, PortType, RegisterFile, Slot};
+use cxlpod_pci::{
+    Aer, ConfigSpace, ErrorMessage, Identity, Msi, MsiSink, Port, PortType, RegisterFile, Slot,
+};
 
 use crate::bridge::MIB;
 use crate::{BLOCK, DeviceSet, HostBridge, Place};

@@ -5,7 +5,9 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use cxlpod_memory::Extent;
-use cxlpod_pci::{Address, Aer, Bus, ConfigSpace, ErrorMessage, MsiSink, Overlap, Port, Registers, Slot};
+use cxlpod_pci::{
+    Address, Aer, Bus, ConfigSpace, ErrorMessage, MsiSink, Overlap, Port, Registers, Slot,
+};
 
 use crate::component::{Below, Component};
 use crate::endpoint::{DECODERS, Endpoint};
@@ -192,7 +194,9 @@ impl Hierarchy {
     pub fn plug(&self, set: usize) {
         let mut state = self.state.lock().unwrap();
         for device in self.members(set) {
-            let Socket { place, port, media, .. } = &self.sockets[device];
+            let Socket {
+                place, port, media, ..
+            } = &self.sockets[device];
             let fresh = || Endpoint::new(&self.bridge.sets[set], *place, media.clone());
             state.endpoints[device].get_or_insert_with(fresh);
             port.set_occupied(true);
@@ -227,10 +231,23 @@ impl Hierarchy {
         Ok(())
     }
 
-    fn report(&self, device: usize, endpoint: &mut Endpoint, error: ProtocolError, host: &dyn Host) {
-        let Socket { place, port, aer, .. } = &self.sockets[device];
-        let source = Address { bus: place.bus, device: 0 };
-        let message = endpoint.detect(error).map(|class| ErrorMessage { class, source });
+    fn report(
+        &self,
+        device: usize,
+        endpoint: &mut Endpoint,
+        error: ProtocolError,
+        host: &dyn Host,
+    ) {
+        let Socket {
+            place, port, aer, ..
+        } = &self.sockets[device];
+        let source = Address {
+            bus: place.bus,
+            device: 0,
+        };
+        let message = endpoint
+            .detect(error)
+            .map(|class| ErrorMessage { class, source });
         match (message, &self.switch, aer) {
             (Some(message), Some(switch), _) => switch.receive(message, host),
             (Some(message), None, Some(aer)) => port.receive(*aer, message),
@@ -249,7 +266,9 @@ impl Hierarchy {
         let in_route = |route: &Route| {
             let media = self.sockets[route.device].media.iter();
             let lines = media.flat_map(|media| media.poisoned_lines());
-            lines.filter_map(|line| route.host_address(line)).collect::<Vec<_>>()
+            lines
+                .filter_map(|line| route.host_address(line))
+                .collect::<Vec<_>>()
         };
         let now: BTreeSet<_> = state.routes.iter().flat_map(in_route).collect();
         for &line in now.symmetric_difference(&state.poisoned) {

@@ -27,7 +27,10 @@ pub enum ProtocolError {
 impl ProtocolError {
     pub(crate) fn is_corrected(self) -> bool {
         use ProtocolError::*;
-        matches!(self, CorrectedDataEcc | CrcThreshold | RetryThreshold | PhysicalLayer)
+        matches!(
+            self,
+            CorrectedDataEcc | CrcThreshold | RetryThreshold | PhysicalLayer
+        )
     }
 
     /// Its place in the status of correctable errors, or in that of uncorrectable ones.

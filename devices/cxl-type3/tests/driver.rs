@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
-use cxlpod_cxl_type3::{DeviceSet, Fault, Hierarchy, Host, HostBridge, Media, Population, ProtocolError};
+use cxlpod_cxl_type3::{
+    DeviceSet, Fault, Hierarchy, Host, HostBridge, Media, Population, ProtocolError,
+};
 use cxlpod_memory::{DeviceMemory, Extent};
 use cxlpod_pci::{Bus, MsiSink, Registers};
 use proptest::collection::vec;
@@ -57,7 +59,9 @@ impl Host for Machine {
 
 fn cards() -> Vec<Arc<Media>> {
     let memory = |size| Some(DeviceMemory::volatile("test", size).unwrap().extent());
-    [(); 2].map(|()| Media::new(memory(UNIT), None, memory(4096)).into()).into()
+    [(); 2]
+        .map(|()| Media::new(memory(UNIT), None, memory(4096)).into())
+        .into()
 }
 
 struct Rig(Bus, Arc<Machine>, Arc<Hierarchy>);
@@ -205,7 +209,10 @@ fn labels_are_kept_and_bad_commands_get_their_return_codes() {
     for opcode in [0x0100, 0x0200, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300] {
         for (command, len) in (0..6).flat_map(|it| (0..80).map(move |len| (it, len))) {
             let reply = rig.send(opcode + command, &vec![0xff; len]);
-            assert!(matches!(reply, Ok(_) | Err(2 | 3 | 0x0b | 0x0f | 0x16 | 0x17)));
+            assert!(matches!(
+                reply,
+                Ok(_) | Err(2 | 3 | 0x0b | 0x0f | 0x16 | 0x17)
+            ));
         }
     }
 }
@@ -216,11 +223,16 @@ fn every_host_of_a_device_hears_of_its_poison_while_it_has_the_line_mapped() {
     let (one, other) = (Rig::with(cards.clone()), Rig::with(cards.clone()));
     one.send(0x4301, &0x140u64.to_le_bytes()).unwrap();
     let late = Rig::with(cards);
-    assert_eq!([&one, &other, &late].map(Rig::poisoned), [[BASE + 0x340]; 3]);
+    assert_eq!(
+        [&one, &other, &late].map(Rig::poisoned),
+        [[BASE + 0x340]; 3]
+    );
     late.2.unplug(0);
     assert!(late.poisoned().is_empty());
     one.2.power_off();
-    other.send(0x4302, &[&0x140u64.to_le_bytes()[..], &[0; 64]].concat()).unwrap();
+    other
+        .send(0x4302, &[&0x140u64.to_le_bytes()[..], &[0; 64]].concat())
+        .unwrap();
     assert_eq!((one.poisoned().len(), other.poisoned().len()), (1, 0));
 }
 
@@ -239,7 +251,10 @@ fn a_protocol_error_reaches_the_root_port_above_the_switch_unless_it_is_masked()
     inject(ProtocolError::DataParity);
     assert_eq!(*rig.1.interrupts.lock().unwrap(), [0x32; 3]);
     assert_eq!([0, 0x0c, 0x14].map(|at| rig.get(ras + at)), [0x90, 0x08, 7]);
-    assert_eq!([0x140, 0x144].map(|at| rig.get(root + at)), [0x2d, 0x0500_0500]);
+    assert_eq!(
+        [0x140, 0x144].map(|at| rig.get(root + at)),
+        [0x2d, 0x0500_0500]
+    );
     assert_eq!(rig.set(ras, 0x80), 0x10);
 }
 
@@ -325,10 +340,15 @@ fn step() -> impl Strategy<Value = Step> {
         prop_oneof![4 => likely, 1 => any::<u32>()],
     );
     let command = (
-        select(vec![0x0100u32, 0x0200, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300, 0x4400]),
+        select(vec![
+            0x0100u32, 0x0200, 0x0300, 0x0400, 0x4100, 0x4200, 0x4300, 0x4400,
+        ]),
         0..6u32,
         select(vec![0, 1, 2, 4, 8, 9, 12, 16, 17, 24, 72, 128, 256]),
-        vec(prop_oneof![4 => Just(0), 1 => 0..5u8, 1 => any::<u8>()], 256),
+        vec(
+            prop_oneof![4 => Just(0), 1 => 0..5u8, 1 => any::<u8>()],
+            256,
+        ),
     );
     prop_oneof![
         30 => store.prop_map(|(address, value)| Step::Store(address, value)),

@@ -76,7 +76,11 @@ impl Aer {
     pub fn detect(self, registers: &mut RegisterFile, is_corrected: bool) -> Option<ErrorClass> {
         let (status, mask, bit) = match is_corrected {
             true => (CORRECTABLE_STATUS, CORRECTABLE_MASK, CORRECTED_INTERNAL),
-            false => (UNCORRECTABLE_STATUS, UNCORRECTABLE_MASK, UNCORRECTABLE_INTERNAL),
+            false => (
+                UNCORRECTABLE_STATUS,
+                UNCORRECTABLE_MASK,
+                UNCORRECTABLE_INTERNAL,
+            ),
         };
         registers.raise(self.0 + status, bit);
         if registers.u32(self.0 + mask) & bit != 0 {
@@ -96,7 +100,12 @@ impl Aer {
         let (received, source, first, any) = match message.class {
             ErrorClass::Correctable => (CORRECTABLE_RECEIVED, SOURCES, 0, 0),
             ErrorClass::NonFatal => (UNCORRECTABLE_RECEIVED, SOURCES + 2, 0, NON_FATAL_RECEIVED),
-            ErrorClass::Fatal => (UNCORRECTABLE_RECEIVED, SOURCES + 2, FIRST_WAS_FATAL, FATAL_RECEIVED),
+            ErrorClass::Fatal => (
+                UNCORRECTABLE_RECEIVED,
+                SOURCES + 2,
+                FIRST_WAS_FATAL,
+                FATAL_RECEIVED,
+            ),
         };
         if registers.u32(self.0 + ROOT_STATUS) & received == 0 {
             let Address { bus, device } = message.source;
@@ -116,7 +125,11 @@ mod tests {
 
     fn space() -> ConfigSpace {
         let (vendor, device, class) = (1, 1, 1);
-        ConfigSpace::endpoint(Identity { vendor, device, class })
+        ConfigSpace::endpoint(Identity {
+            vendor,
+            device,
+            class,
+        })
     }
 
     #[test]
@@ -129,20 +142,32 @@ mod tests {
         assert_eq!(aer.detect(registers, false), Some(ErrorClass::Fatal));
         registers.write(0x110, &[0xff; 8]);
         assert_eq!(registers.u32(0x110), 0);
-        assert_eq!((aer.detect(registers, true), registers.u32(0x110)), (None, 0x4000));
+        assert_eq!(
+            (aer.detect(registers, true), registers.u32(0x110)),
+            (None, 0x4000)
+        );
     }
 
     #[test]
     fn a_root_port_keeps_the_first_source_until_its_status_is_cleared() {
         let mut space = space();
         let (aer, registers) = (Aer::at_root(&mut space), &mut space.registers);
-        let from = |bus, class| ErrorMessage { class, source: Address { bus, device: 0 } };
+        let from = |bus, class| ErrorMessage {
+            class,
+            source: Address { bus, device: 0 },
+        };
         assert!(!aer.receive(registers, from(2, ErrorClass::NonFatal)));
         registers.write(0x12c, &[0b111]);
         assert!(aer.receive(registers, from(3, ErrorClass::Fatal)));
-        assert_eq!([0x130, 0x134].map(|at| registers.u32(at)), [0x6c, 0x0200_0000]);
+        assert_eq!(
+            [0x130, 0x134].map(|at| registers.u32(at)),
+            [0x6c, 0x0200_0000]
+        );
         registers.write(0x130, &[0x6c]);
         assert!(aer.receive(registers, from(3, ErrorClass::Correctable)));
-        assert_eq!([0x130, 0x134].map(|at| registers.u32(at)), [0x01, 0x0200_0300]);
+        assert_eq!(
+            [0x130, 0x134].map(|at| registers.u32(at)),
+            [0x01, 0x0200_0300]
+        );
     }
 }

@@ -157,7 +157,7 @@ fn demangle(name: &str) -> String {
 }
 
 /// A source file's path without `.` and `..`, so that a header has one name wherever it is included.
-fn tidy(file: &str) -> String {
+pub fn tidy(file: &str) -> String {
     let mut path = PathBuf::new();
     for part in Path::new(file).components() {
         match part {

@@ -10,7 +10,10 @@ use std::sync::Arc;
 use gimli::{LittleEndian, SectionId};
 use memmap2::Mmap;
 use object::read::elf::ElfFile64;
-use object::{CompressionFormat, Object, ObjectSection};
+use object::{
+    CompressionFormat, Object, ObjectKind, ObjectSection, ObjectSymbol, RelocationTarget,
+    SectionKind,
+};
 
 /// A compressed section that claims to hold more is taken to be missing.
 const MAX_UNPACKED: u64 = 1 << 30;
@@ -102,15 +105,48 @@ impl Elf {
         }
         let range = section(parsed, id)?;
         let data = range.data(self.bytes()).ok()?;
-        if range.format == CompressionFormat::None {
+        let is_linked = parsed.kind() != ObjectKind::Relocatable;
+        if range.format == CompressionFormat::None && is_linked {
             let start = range.offset as usize;
             let whole = Reader::new(Bytes::Mapped(self.map.clone()), LittleEndian);
             return Some(whole.range(start..start + data.data.len()));
         }
         let data = (range.uncompressed_size <= MAX_UNPACKED).then_some(data)?;
-        let unpacked = Arc::new(data.decompress().ok()?.into_owned());
-        Some(Reader::new(Bytes::Unpacked(unpacked), LittleEndian))
+        let mut unpacked = data.decompress().ok()?.into_owned();
+        if !is_linked {
+            relocate(parsed, id, &mut unpacked)?;
+        }
+        Some(Reader::new(Bytes::Unpacked(unpacked.into()), LittleEndian))
     }
+}
+
+/// The sections of a kernel module all start at 0, so each with code gets 4 GiB of its own.
+pub fn address_of<'a>(parsed: &Parsed, symbol: &impl ObjectSymbol<'a>) -> u64 {
+    let section = symbol
+        .section_index()
+        .and_then(|it| parsed.section_by_index(it).ok());
+    let is_unplaced = parsed.kind() == ObjectKind::Relocatable;
+    let code = section.filter(|it| is_unplaced && it.kind() == SectionKind::Text);
+    symbol
+        .address()
+        .wrapping_add(code.map_or(0, |it| (it.index().0 as u64) << 32))
+}
+
+fn relocate(parsed: &Parsed, id: SectionId, bytes: &mut [u8]) -> Option<()> {
+    for (at, relocation) in parsed.section_by_name(id.name())?.relocations() {
+        if let RelocationTarget::Symbol(symbol) = relocation.target() {
+            let target = address_of(parsed, &parsed.symbol_by_index(symbol).ok()?);
+            let value = target
+                .wrapping_add_signed(relocation.addend())
+                .to_le_bytes();
+            let value = value.get(..usize::from(relocation.size() / 8))?;
+            bytes
+                .get_mut(at as usize..)?
+                .get_mut(..value.len())?
+                .copy_from_slice(value);
+        }
+    }
+    Some(())
 }
 
 /// Old linkers tell of compression by the section's name.

@@ -3,6 +3,8 @@
 //! [`Symbols`] finds the source lines of a node's addresses. A [`Report`] merges findings by those
 //! lines, leaves out what [`Suppressions`] name, and gives the rest as text, JSON and SARIF.
 //!
+//! [`KernelSources`] does the first for the back traces in a kernel's log.
+//!
 //! Paths and names come from the nodes, which are not trusted. Their control characters are written
 //! as escapes, so that none reaches a terminal.
 
@@ -13,6 +15,7 @@ mod debug_file;
 mod elf;
 mod entry;
 mod json;
+mod kernel;
 mod library;
 mod link;
 mod place;
@@ -26,6 +29,7 @@ mod traffic;
 mod words;
 
 pub use crash::Crash;
+pub use kernel::KernelSources;
 pub use link::Link;
 pub use place::{Frame, Place};
 pub use report::Report;

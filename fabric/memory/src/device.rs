@@ -3,9 +3,11 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 use vm_memory::{
     FileOffset, GuestAddress, GuestRegionMmap, MmapRegion, VolatileMemory, VolatileSlice,
@@ -42,10 +44,11 @@ impl DeviceMemory {
         Backing::map(file, size, HugePages::None).map(Self::of)
     }
 
-    fn of(backing: Backing) -> Self {
+    pub(crate) fn of(backing: impl Into<Arc<Backing>>) -> Self {
+        let backing = backing.into();
         Self {
             mapping: backing.whole().into(),
-            backing: backing.into(),
+            backing,
         }
     }
 
@@ -133,10 +136,38 @@ impl Extent {
         self.with_bytes(|bytes| bytes.copy_from(data));
     }
 
+    /// Shows `visit` each run of pages that have been touched, with its offset. Unlike a load, this
+    /// takes no memory for the others.
+    pub fn for_each_run(
+        &self,
+        mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (file, mut at, mut buffer) = (self.file(), self.range.start, vec![0; 1 << 20]);
+        loop {
+            at = match seek(file, SeekFrom::Data(at)) {
+                Ok(at) if at < self.range.end => at,
+                Ok(_) | Err(Errno::NXIO) => return Ok(()),
+                Err(cause) => return Err(cause.into()),
+            };
+            let end = seek(file, SeekFrom::Hole(at))?.min(self.range.end);
+            for start in (at..end).step_by(buffer.len()) {
+                let len = buffer.len().min((end - start) as usize);
+                file.read_exact_at(&mut buffer[..len], start)?;
+                visit(start - self.range.start, &buffer[..len])?;
+            }
+            at = end;
+        }
+    }
+
     /// Makes whole pages zeros, and gives their memory back to the host. A BAR cannot.
     pub fn wipe(&self) -> io::Result<()> {
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        Ok(fallocate(self.file(), flags, self.range.start, self.size())?)
+        Ok(fallocate(
+            self.file(),
+            flags,
+            self.range.start,
+            self.size(),
+        )?)
     }
 
     fn with_bytes<T>(&self, act: impl FnOnce(VolatileSlice<'_>) -> T) -> T {

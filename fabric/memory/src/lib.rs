@@ -55,7 +55,7 @@ pub fn pieces(size: u64) -> impl Iterator<Item = (u64, u64)> {
 #[derive(Debug)]
 pub struct PodMemory {
     nodes: Vec<Arc<GuestMemoryMmap>>,
-    backings: Vec<Backing>,
+    backings: Vec<Arc<Backing>>,
     node_size: u64,
 }
 
@@ -68,10 +68,11 @@ impl PodMemory {
     /// The same, with huge pages as far as they can be had in this way.
     pub fn with(nodes: usize, node_size: u64, huge_pages: HugePages) -> io::Result<Self> {
         let capacity = node_size.next_multiple_of(CAPACITY_UNIT);
-        let back = |node| Backing::volatile(&format!("node{node}"), capacity, huge_pages);
+        let back =
+            |node| Backing::volatile(&format!("node{node}"), capacity, huge_pages).map(Arc::new);
         let backings = (0..nodes).map(back).collect::<io::Result<Vec<_>>>()?;
         Ok(Self {
-            nodes: backings.iter().map(as_ram).collect(),
+            nodes: backings.iter().map(|it| as_ram(it)).collect(),
             backings,
             node_size,
         })
@@ -79,13 +80,13 @@ impl PodMemory {
 
     /// The huge pages of the node that has fared worst.
     pub fn huge_pages(&self) -> HugePages {
-        let each = self.backings.iter().map(Backing::huge_pages);
+        let each = self.backings.iter().map(|it| it.huge_pages());
         each.max().unwrap_or(HugePages::None)
     }
 
     /// Makes the huge pages that are due, if they are [`HugePages::Collapsed`]. Returns how many.
     pub fn collapse(&self) -> usize {
-        self.backings.iter().map(Backing::collapse).sum()
+        self.backings.iter().map(|it| it.collapse()).sum()
     }
 
     /// How many nodes there are.
@@ -111,6 +112,13 @@ impl PodMemory {
     /// One node's RAM by its own guest addresses, with one region for each of its [`pieces`].
     pub fn node(&self, node: usize) -> &Arc<GuestMemoryMmap> {
         &self.nodes[node]
+    }
+
+    /// One node's [`pieces`] of RAM, each with its guest address.
+    pub fn ram(&self, node: usize) -> impl Iterator<Item = (u64, Extent)> {
+        let all = DeviceMemory::of(self.backings[node].clone()).extent();
+        pieces(self.node_size)
+            .filter_map(move |(at, len)| Some((guest_address(at).0, all.part(at, len)?)))
     }
 
     /// The bytes of `frame`, if there is such a frame.

@@ -1,32 +1,71 @@
 //! Waiting for devices, which drivers go on finding after init has started.
 
-use std::io;
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 
+use rustix::io::Errno;
 use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
+use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use rustix::net::{AddressFamily, RecvFlags, SocketFlags, SocketType, bind, recv, socket_with};
+
+/// What the kernel says of its devices, from when this is opened.
+pub struct Events(OwnedFd);
+
+impl Events {
+    pub fn open() -> io::Result<Self> {
+        const KERNEL_EVENTS: u32 = 1;
+        let (family, kind) = (AddressFamily::NETLINK, SocketType::DGRAM);
+        let socket = socket_with(family, kind, SocketFlags::CLOEXEC, Some(KOBJECT_UEVENT))?;
+        // The largest expander brings two events for each of its thousand blocks.
+        set_socket_recv_buffer_size_force(&socket, 16 << 20)?;
+        bind(&socket, &SocketAddrNetlink::new(0, KERNEL_EVENTS))?;
+        Ok(Self(socket))
+    }
+
+    pub fn wait_until(&self, mut is_done: impl FnMut() -> io::Result<bool>) -> io::Result<()> {
+        while !is_done()? {
+            // Any event is a reason to look again, and so is the loss of some.
+            let mut flags = RecvFlags::empty();
+            while recv(&self.0, &mut [0; 1], flags).is_ok() {
+                flags = RecvFlags::DONTWAIT;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until a driver's probe of the device called `name` has returned. Its link in sysfs
+    /// would not do, for that is made before.
+    pub fn wait_for_driver(&self, name: &str) -> io::Result<()> {
+        let (mut event, ending) = ([0; 512], format!("/{name}"));
+        loop {
+            let len = match recv(&self.0, &mut event, RecvFlags::empty()) {
+                Err(Errno::INTR) => continue,
+                received => received?.0,
+            };
+            let summary = event[..len]
+                .split(|&byte| byte == 0)
+                .next()
+                .ok_or(ErrorKind::InvalidData)?;
+            if summary.starts_with(b"bind@") && summary.ends_with(ending.as_bytes()) {
+                return Ok(());
+            }
+        }
+    }
+}
 
 /// Waits until `folder` has `count` entries that start with `prefix`, and lists them.
 pub fn wait_for(folder: &str, prefix: &str, count: usize) -> io::Result<Vec<PathBuf>> {
-    const KERNEL_EVENTS: u32 = 1;
-    let (family, kind) = (AddressFamily::NETLINK, SocketType::DGRAM);
-    let events = socket_with(family, kind, SocketFlags::CLOEXEC, Some(KOBJECT_UEVENT))?;
-    bind(&events, &SocketAddrNetlink::new(0, KERNEL_EVENTS))?;
-    loop {
-        let mut found = Vec::new();
+    let mut found = Vec::new();
+    Events::open()?.wait_until(|| {
+        found.clear();
         for entry in std::fs::read_dir(folder)? {
             let entry = entry?;
             if entry.file_name().to_string_lossy().starts_with(prefix) {
                 found.push(entry.path());
             }
         }
-        if found.len() >= count {
-            return Ok(found);
-        }
-        // Any event is a reason to look again, and so is the loss of some.
-        let mut flags = RecvFlags::empty();
-        while recv(&events, &mut [0; 1], flags).is_ok() {
-            flags = RecvFlags::DONTWAIT;
-        }
-    }
+        Ok(found.len() >= count)
+    })?;
+    Ok(found)
 }

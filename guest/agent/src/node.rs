@@ -1,6 +1,6 @@
 //! Making a guest into a node, and winding it up.
 
-use std::ffi::{CString, OsStr};
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::OwnedFd;
@@ -28,7 +28,6 @@ const PLAIN_CLIENT: [(&str, &str); 3] = [
 ];
 
 const DPC_DEVICE: &str = "0x003f";
-const TAINT_OUT_OF_TREE: &str = "4096";
 const ALL_PIDS: &str = "4194304";
 
 /// `/dpc`, held so that it can be written out whatever has been mounted or unmounted since.
@@ -43,6 +42,7 @@ pub fn set_up(node: &Node) -> Result<(), Failure> {
     network::raise_loopback().during("bring up loopback")?;
     let module = File::open("/dpc.ko");
     let kmem = File::open("/kmem.ko");
+    let own_modules = modules::Own::open()?;
     let (mut layers, mut private) = root::enter(node)?;
     for share in &node.mounts {
         let (caches, its_own) = shares::attach(share)?;
@@ -77,16 +77,13 @@ pub fn set_up(node: &Node) -> Result<(), Failure> {
     let store = File::open(DPC)?;
     STORE.get_or_init(|| store.into());
     private.into_iter().for_each(layer::watch);
-    Ok(())
+    Ok(own_modules.load()?)
 }
 
 fn mount_dpc(module: io::Result<File>, timeout: u32) -> io::Result<()> {
-    // The module does taint the kernel. Saying so first keeps a warning out of the log.
-    tune("/proc/sys/kernel/tainted", TAINT_OUT_OF_TREE);
     // The module gives each node its own part of these.
     tune("/proc/sys/kernel/pid_max", ALL_PIDS);
-    let options = CString::new(format!("timeout={timeout}"))?;
-    rustix::system::finit_module(module?, &options, 0).during("insert its module")?;
+    modules::insert(module?, &format!("timeout={timeout}")).during("insert its module")?;
     mount("dpc", DPC, "dpc", c"")
 }
 

@@ -18,6 +18,9 @@ pub const NETWORK_SOCKET: &str = "cxlpod-network";
 /// The socket at which it hears of the host's changes to its store. A relay waits for this one too.
 pub const CHANGES_SOCKET: &str = "cxlpod-changes";
 
+/// The socket at which it takes debuggers' connections, and for which a relay also waits.
+pub const DEBUGGER_SOCKET: &str = "cxlpod-debugger";
+
 /// Join input and output to the node's TCP port that the next argument names.
 pub const CONNECT: &str = "connect";
 

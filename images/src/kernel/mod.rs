@@ -5,6 +5,8 @@
 
 mod binary;
 mod modules;
+mod own_modules;
+mod rebuild;
 mod surroundings;
 #[cfg(test)]
 mod tests;
@@ -16,9 +18,10 @@ use crate::error::{Context, Error};
 use crate::guest::VERSIONS_KEPT;
 use crate::inputs::EMBEDDED;
 use crate::job::Job;
-use crate::{Cache, cache, initramfs, paths};
+use crate::{Cache, Symbols, cache, initramfs, kbuild, paths};
 use modules::Modules;
-use surroundings::Surroundings;
+pub use own_modules::OwnModules;
+use surroundings::{Headers, Surroundings};
 
 /// Whether to build the DPC module for a kernel that has none yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +46,9 @@ pub struct Kernel {
     pub modules: Option<(PathBuf, PathBuf)>,
     /// Why the DPC module could not be built, if that was tried.
     pub dpc_problem: Option<String>,
+    /// For a debugger.
+    pub symbols: Symbols,
+    headers: Option<Headers>,
 }
 
 impl Kernel {
@@ -84,11 +90,19 @@ impl Kernel {
         let initramfs = part(cache, "initramfs", &key, |job| {
             let mut files = modules.for_initramfs().map_err(refuse)?;
             if let Some(dpc) = &dpc {
-                files.push(("dpc.ko".to_owned(), fs::read(dpc).cannot("read", dpc)?));
+                files.push(("dpc.ko".to_owned(), kbuild::loadable(job, dpc)?));
             }
             initramfs::pack_files(job, EMBEDDED.agent, &files)
         })?;
+        let mut symbols = Symbols {
+            vmlinux: around.symbols.unwrap_or_else(|| vmlinux.clone()),
+            modules: modules.into_paths(),
+            tree: around.headers.as_ref().map(|it| it.tree.clone()),
+        };
+        dpc.iter().for_each(|dpc| symbols.add_module("dpc", dpc));
         Ok(Self {
+            symbols,
+            headers: around.headers,
             vmlinux,
             initramfs,
             modules: around
@@ -119,7 +133,7 @@ fn dpc(
         return Ok(Err(problem));
     }
     let problem = match part(cache, "dpc", &key, |job| {
-        headers.build(job, EMBEDDED.module)
+        headers.build_dpc(job, EMBEDDED.module)
     }) {
         Ok(module) => return Ok(Ok(module)),
         Err(Error::Step { log, .. }) => {

@@ -68,6 +68,10 @@ impl Modules {
         Self(modules)
     }
 
+    pub fn into_paths(self) -> BTreeMap<String, PathBuf> {
+        self.0
+    }
+
     fn file(&self, name: &str) -> Option<PathBuf> {
         let path = self.0.get(name)?;
         let files = ["ko", "ko.xz", "ko.zst", "ko.gz"].map(|end| path.with_extension(end));

@@ -11,7 +11,7 @@ use crate::job::Job;
 use crate::tools::{self, Purpose};
 use crate::{child, kbuild, paths};
 
-const BZIMAGE: &str = "arch/x86/boot/bzImage";
+pub(super) const BZIMAGE: &str = "arch/x86/boot/bzImage";
 const RELEASE: &str = "include/generated/utsrelease.h";
 const SYMBOLS: &str = "Module.symvers";
 
@@ -62,6 +62,8 @@ pub(super) struct Surroundings {
     /// The text of its `.config`.
     pub config: Option<String>,
     pub headers: Option<Headers>,
+    /// The same kernel with debug information.
+    pub symbols: Option<PathBuf>,
 }
 
 impl Surroundings {
@@ -104,7 +106,13 @@ impl Surroundings {
         };
         let configs = headers.iter().map(|headers| headers.tree.join(".config"));
         let mut configs = configs.chain([beside.join(format!("config-{release}"))]);
+        let in_folder = modules
+            .iter()
+            .flat_map(|it| [kbuild::SYMBOLS, "vmlinux"].map(|name| it.join(name)));
+        let in_package = (file.ancestors().skip(1))
+            .map(|root| root.join(format!("usr/lib/debug/boot/vmlinux-{release}")));
         Self {
+            symbols: in_folder.chain(in_package).find(|it| it.is_file()),
             modules,
             config: configs.find_map(|config| fs::read_to_string(config).ok()),
             headers,
@@ -113,13 +121,21 @@ impl Surroundings {
 }
 
 /// A tree to build modules against.
+#[derive(Clone, Debug)]
 pub(super) struct Headers {
     /// What stands for `/`, if they are from a package that is only unpacked.
     root: PathBuf,
-    tree: PathBuf,
+    pub tree: PathBuf,
 }
 
 impl Headers {
+    pub fn at(tree: PathBuf) -> Self {
+        Self {
+            root: "/".into(),
+            tree,
+        }
+    }
+
     pub fn stamp(&self) -> String {
         paths::stamp([".config", "vmlinux", RELEASE, SYMBOLS].map(|name| self.tree.join(name)))
     }
@@ -150,43 +166,49 @@ impl Headers {
     }
 
     /// Builds `dpc.ko` from `sources`.
-    pub fn build(&self, job: &Job, sources: &[NamedFile]) -> Result<PathBuf, Error> {
-        tools::require(&[Purpose::Module])?;
-        let headers = self.plain(job)?;
+    pub fn build_dpc(&self, job: &Job, sources: &[NamedFile]) -> Result<PathBuf, Error> {
         let folder = job.folder("dpc")?;
         for (name, contents) in sources {
             job.file(&format!("dpc/{name}"), contents)?;
         }
-        let config = fs::read_to_string(self.tree.join(".config")).unwrap_or_default();
+        self.build(job, "the DPC module", &folder, kbuild::DPC_SOURCE.as_ref())?;
+        Ok(folder.join("dpc.ko"))
+    }
+
+    /// Builds the modules in `folder`, which is a copy of `source`.
+    pub fn build(&self, job: &Job, what: &str, folder: &Path, source: &Path) -> Result<(), Error> {
+        tools::require(&[Purpose::Module])?;
+        let headers = self.plain(job)?;
         let mut make = kbuild::make_in(job, &headers.tree)?;
         make.arg("--file")
             .arg(headers.makefile())
-            .arg(format!("M={}", folder.display()))
-            .args(toolchain(
-                &config,
-                env::var("LLVM").ok(),
-                env::var("CC").ok(),
-            ))
-            // Type information would need pahole.
-            .args(["CONFIG_DEBUG_INFO_BTF_MODULES=", "modules"]);
-        job.run_announced("building the DPC module", &mut make)?;
-
-        let module = folder.join("dpc.ko");
-        let mut strip = child::plain("strip");
-        job.run("stripping it", strip.arg("--strip-debug").arg(&module))?;
-        Ok(module)
+            .args(users_toolchain(&self.config()))
+            .args(kbuild::module_arguments(folder, source));
+        job.run_announced(&format!("building {what}"), &mut make)
     }
+
+    pub fn config(&self) -> String {
+        fs::read_to_string(self.tree.join(".config")).unwrap_or_default()
+    }
+}
+
+pub(super) fn users_toolchain(config: &str) -> Vec<String> {
+    toolchain(config, env::var("LLVM").ok(), env::var("CC").ok())
+}
+
+/// Whether `cc` is the compiler that built the kernel with this `config`.
+pub(super) fn has_built(cc: &str, config: &str) -> bool {
+    banner(cc).is_some_and(|it| config.contains(&format!("CONFIG_CC_VERSION_TEXT=\"{it}\"")))
 }
 
 /// Arguments for make that choose the compiler of the kernel with this `config`. The user's `LLVM`
 /// and `CC` may be meant for other work, so each counts only if it fits.
 pub(super) fn toolchain(config: &str, llvm: Option<String>, cc: Option<String>) -> Vec<String> {
-    let built_it = |cc: &String| {
-        banner(cc).is_some_and(|it| config.contains(&format!("CONFIG_CC_VERSION_TEXT=\"{it}\"")))
-    };
     let llvm = llvm.filter(|it| !it.is_empty()).unwrap_or("1".to_owned());
     let llvm = (config.contains("CONFIG_CC_IS_CLANG=y")).then(|| format!("LLVM={llvm}"));
-    let cc = cc.filter(built_it).map(|cc| format!("CC={cc}"));
+    let cc = cc
+        .filter(|cc| has_built(cc, config))
+        .map(|cc| format!("CC={cc}"));
     llvm.into_iter().chain(cc).collect()
 }
 

@@ -179,3 +179,55 @@ fn the_users_compiler_counts_only_if_it_fits_the_kernel() {
     assert!(chosen(config, "echo other").is_empty());
     assert_eq!(chosen("CONFIG_CC_IS_CLANG=y\n", "absent"), ["LLVM=-19"]);
 }
+
+#[test]
+fn a_build_folder_is_made_again_after_an_edit_and_only_then() {
+    let root = TempDir::new().unwrap();
+    let (tree, cache) = (
+        root.path().join("linux"),
+        Cache::at(&root.path().join("cache")).unwrap(),
+    );
+    let write = |name: &str, text: &str, age: u64| {
+        fs::create_dir_all(tree.join(name).parent().unwrap()).unwrap();
+        fs::write(tree.join(name), text).unwrap();
+        let time = std::time::SystemTime::now() - std::time::Duration::from_secs(age);
+        fs::File::open(tree.join(name))
+            .unwrap()
+            .set_modified(time)
+            .unwrap();
+    };
+    let banner = child::compiling("gcc")
+        .arg("--version")
+        .output()
+        .unwrap()
+        .stdout;
+    let banner = String::from_utf8(banner)
+        .unwrap()
+        .lines()
+        .next()
+        .unwrap()
+        .to_owned();
+    write(
+        ".config",
+        &format!("CONFIG_CC_VERSION_TEXT=\"{banner}\"\nCONFIG_MODULES=y\n"),
+        30,
+    );
+    write(
+        "Makefile",
+        ".PHONY: vmlinux modules\nvmlinux modules:\n\t@echo $@ >>log\n",
+        30,
+    );
+    write("init/main.c", "", 30);
+    write("vmlinux", "", 20);
+    let made = || {
+        let warning = Kernel::rebuild(&cache, &tree).unwrap();
+        let log = fs::read_to_string(tree.join("log")).unwrap_or_default();
+        (log.lines().count(), warning)
+    };
+    write("include/generated/x.h", "", 10);
+    assert_eq!(made(), (0, None));
+    write("drivers/cxl/mem.c", "", 10);
+    assert_eq!([made(), made()], [(2, None), (2, None)]);
+    write(".config", "CONFIG_CC_VERSION_TEXT=\"another\"\n", 0);
+    assert!(matches!(made(), (2, Some(warning)) if warning.contains("set CC")));
+}

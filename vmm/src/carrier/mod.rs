@@ -29,6 +29,7 @@ use crate::base::scratch::Scratch;
 use crate::base::stdio::{Blocking, say};
 use crate::base::stop::Stop;
 use crate::config::{PodConfig, Surroundings, pool_file};
+use crate::debugger::Sockets;
 use crate::host::in_carrier::{
     BOOT_VARIABLE, MACHINE_VARIABLE, SPARE_VARIABLE, SURROUNDINGS_VARIABLE,
 };
@@ -147,6 +148,10 @@ fn run_job(mut job: Job, needs: &Needs, reason: &str, stop: &Stop) -> Result<u8>
     let to_carrier = link.clone();
     let _network =
         host_side.serve(move |purpose, it| relay::pass_on_network(purpose, it, &to_carrier))?;
+    let to_carrier = link.clone();
+    let _debuggers = Sockets::open(&needs.pod, move |node, it| {
+        relay::pass_on_debugger(node, it, &to_carrier)
+    })?;
     let running = Running::start(job, vec![guest], folder.into(), OnFailure::End)?;
     let status = supervise(running, needs, &link, stop, || {
         ram.check(machine.process.id())

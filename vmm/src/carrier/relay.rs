@@ -5,7 +5,9 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
 
-use cxlpod_protocol::tools::{CHANGES_SOCKET, CONTROL_SOCKET, NETWORK_SOCKET, RELAY};
+use cxlpod_protocol::tools::{
+    CHANGES_SOCKET, CONTROL_SOCKET, DEBUGGER_SOCKET, NETWORK_SOCKET, RELAY,
+};
 
 use super::Listener;
 use crate::job::Guest;
@@ -24,9 +26,17 @@ pub(super) fn pass_on_order(socket: UnixStream, link: &Arc<Link>) {
 }
 
 pub(super) fn pass_on_network(purpose: Purpose, connection: Connection, link: &Arc<Link>) {
+    connection.join(carrier(link), [RELAY, NETWORK_SOCKET], greeting(&purpose));
+}
+
+pub(super) fn pass_on_debugger(node: usize, socket: UnixStream, link: &Arc<Link>) {
+    Connection::from(socket).join(carrier(link), [RELAY, DEBUGGER_SOCKET], greeting(&node));
+}
+
+fn greeting(message: &impl borsh::BorshSerialize) -> Vec<u8> {
     let mut greeting = Vec::new();
-    cxlpod_protocol::send(&mut greeting, &purpose).expect("it is a few bytes");
-    connection.join(carrier(link), [RELAY, NETWORK_SOCKET], greeting);
+    cxlpod_protocol::send(&mut greeting, message).expect("it is a few bytes");
+    greeting
 }
 
 pub(super) fn pass_on_changes(socket: UnixStream, link: &Arc<Link>) {

@@ -2,6 +2,7 @@
 
 mod boot_files;
 mod coherence;
+mod debugging;
 mod device;
 pub(crate) mod fallback;
 mod network;
@@ -25,6 +26,7 @@ use crate::base::size::{MIB, Size};
 use crate::host;
 pub(crate) use boot_files::BootFiles;
 pub use coherence::Coherence;
+pub use debugging::Gdb;
 pub use device::{Device, Use};
 pub use network::{Network, Publish};
 pub use share::Share;
@@ -161,6 +163,10 @@ pub struct PodConfig {
     /// How long a node may be silent, or keep its peers waiting, before it is stopped for good. The
     /// default is 20 seconds, and 5 more for each vCPU that a host core has to run.
     pub fence_after: Option<Duration>,
+    /// Whether debuggers can attach to the nodes.
+    pub gdb: Option<Gdb>,
+    /// The nodes' CPUID does not say that they are guests, so that any kernel commits regions.
+    pub hide_hypervisor: bool,
 }
 
 impl Default for PodConfig {
@@ -193,6 +199,8 @@ impl Default for PodConfig {
             store_direct: false,
             pin: false,
             fence_after: None,
+            gdb: None,
+            hide_hypervisor: false,
         }
     }
 }
@@ -236,6 +244,7 @@ impl PodConfig {
         }
         self.check_sizes()?;
         self.check_network()?;
+        self.check_debugging()?;
         pool_file::check_all(self)?;
         if let Some(store) = &self.store {
             Store::open(store)?;

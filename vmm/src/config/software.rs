@@ -14,6 +14,9 @@ pub(crate) const RESULTS: &str = "/results";
 /// Each is a device, and a node's root bus has 32 slots.
 const MAX_SHARES: usize = 16;
 
+/// Linux takes twice as many bytes of arguments, and cxlpod's own need some.
+const MAX_APPENDED: usize = 1024;
+
 /// What the nodes run. The default is cxlpod's kernel with the host's programs.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -22,6 +25,12 @@ pub struct Software {
     pub image: Option<PathBuf>,
     /// The kernel: a vmlinux, a bzImage, a build folder or an unpacked package.
     pub kernel: Option<PathBuf>,
+    /// More arguments for it, which come after cxlpod's own.
+    pub append: Vec<String>,
+    /// Modules that each node loads: `.ko` files, and folders with their source.
+    pub modules: Vec<PathBuf>,
+    /// The host folder that gets an ELF core of each node that panics. It is made if it is missing.
+    pub dump_on_panic: Option<PathBuf>,
     /// If DPC cannot load into that kernel, say so on stderr and use [`PerNode`](super::Cache::PerNode).
     pub may_fall_back: bool,
     /// With this, the nodes have these programs of the host's, those that `PATH` and the variables
@@ -52,6 +61,11 @@ impl Software {
             let message = format!("--share is given too often: the most is {MAX_SHARES}");
             return Err(Error::BadOption(message));
         }
+        let appended = self.append.join(" ");
+        if appended.len() > MAX_APPENDED || appended.contains(char::is_control) {
+            let message = format!("--append takes one line of at most {MAX_APPENDED} bytes in all");
+            return Err(Error::BadOption(message));
+        }
         let mut taken: Vec<_> = self.collect.iter().map(|_| RESULTS.into()).collect();
         for share in &self.shares {
             let (_, guest) = share.locate()?;
@@ -78,7 +92,10 @@ impl Software {
 
     fn outputs(&self) -> impl Iterator<Item = (&'static str, &PathBuf)> {
         let collect = self.collect.iter().map(|it| ("--collect", it));
-        collect.chain(self.console_log.iter().map(|it| ("--console-log", it)))
+        let dumps = self.dump_on_panic.iter().map(|it| ("--dump-on-panic", it));
+        collect
+            .chain(dumps)
+            .chain(self.console_log.iter().map(|it| ("--console-log", it)))
     }
 
     /// The image, which is unpacked if the cache lacks it.

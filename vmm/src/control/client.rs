@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
 use std::{env, thread};
@@ -77,6 +78,13 @@ impl Client {
         let name = name.to_owned();
         let order = DeviceOrder { name, on, action };
         self.ask(&Order::Device(order)).map(drop)
+    }
+
+    /// Does what [`Pod::dump`](crate::Pod::dump) does.
+    pub fn dump(self, node: usize, path: &Path) -> Result<(), Error> {
+        let path = std::path::absolute(path).during("find the file")?;
+        self.ask(&Order::Dump(node, path.into_os_string().into_vec()))
+            .map(drop)
     }
 
     /// The pod's fabric as it is now.

@@ -9,7 +9,7 @@ use crate::pod::{DeviceOrder, NodeAction};
 
 /// Comes first on every connection, since a pod may outlive the program that started it. It changes
 /// with any message but [`Order::Down`] and its answer.
-pub(super) const VERSION: u32 = 3;
+pub(super) const VERSION: u32 = 4;
 
 /// The variables that name a shell's Python environment. A pod has the one that it was started in.
 pub(super) const ACTIVE_ENVIRONMENTS: [&str; 2] = ["VIRTUAL_ENV", "CONDA_PREFIX"];
@@ -22,6 +22,8 @@ pub(super) enum Order {
     Device(DeviceOrder),
     Topology,
     Exec(Exec),
+    /// A node, and an absolute path.
+    Dump(usize, Vec<u8>),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]

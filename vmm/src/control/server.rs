@@ -34,6 +34,8 @@ pub(super) fn run(config: &PodConfig, listener: &Listener) -> Result<u8> {
     let pod = Arc::new(Pod::boot_with(config, Path::new("/"), &stop)?);
     // If `up` has been killed, the pod stays up all the same.
     let _ = writeln!(io::stdout(), "{READY}");
+    let debugged = pod.clone();
+    let debugged = thread::spawn(move || debugged.await_debugged());
 
     let (taking_down, taken_down) = mpsc::channel();
     let (connected, all_closed) = mpsc::channel::<()>();
@@ -59,6 +61,8 @@ pub(super) fn run(config: &PodConfig, listener: &Listener) -> Result<u8> {
         }
     }
 
+    // It sees the stop too.
+    let _ = debugged.join();
     let result = pod.wind_up();
     let callers: Vec<_> = taken_down.try_iter().collect();
     for caller in &callers {
@@ -104,6 +108,10 @@ impl Connection {
             }
             (Ok(VERSION), Ok(Order::Device(order))) => {
                 self.end(pod.act_on_device(&order).map(|()| Answer::Done(Vec::new())));
+            }
+            (Ok(VERSION), Ok(Order::Dump(node, path))) => {
+                let dumped = pod.dump(node, OsString::from_vec(path).as_ref());
+                self.end(dumped.map(|()| Answer::Done(Vec::new())));
             }
             (Ok(VERSION), Ok(Order::Topology)) => {
                 let json = serde_json::to_string(&pod.topology()).expect("it is plain data");

@@ -4,6 +4,7 @@ pub(crate) mod in_carrier;
 mod kvm;
 mod memory;
 pub(crate) mod run_folders;
+pub(crate) mod runtime_folder;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;

@@ -4,11 +4,14 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, OnceLock};
 
+use cxlpod_findings::KernelSources;
+use cxlpod_images::Symbols;
 use parking_lot::Mutex;
 
 use super::console::Console;
 use crate::base::error::Result;
 use crate::config::Software;
+use crate::host::in_carrier;
 
 /// Enough for a panic with its back trace, and what led to it.
 const KEPT: usize = 32 << 10;
@@ -61,6 +64,7 @@ const HUGE_PAGES_REFUSED: &str = "Using mlock ulimits for SHM_HUGETLB is obsolet
 pub(crate) struct KernelLog {
     bytes: Arc<Mutex<VecDeque<u8>>>,
     console: Arc<OnceLock<Mutex<Console>>>,
+    sources: Arc<OnceLock<Mutex<KernelSources>>>,
 }
 
 impl KernelLog {
@@ -70,6 +74,24 @@ impl KernelLog {
             self.console.get_or_init(|| console.into());
         }
         Ok(())
+    }
+
+    pub fn explain_with(&self, symbols: Arc<Symbols>) {
+        let locate = move |module: Option<&str>| {
+            let path = module.map_or(Some(&symbols.vmlinux), |it| symbols.modules.get(it))?;
+            Some(in_carrier::cached_host_root().join(path.strip_prefix("/").ok()?))
+        };
+        self.sources
+            .get_or_init(|| KernelSources::new(locate).into());
+    }
+
+    /// The [text](Self::text), with a file and a line after each function of a back trace.
+    pub fn explained(&self) -> String {
+        let text = self.text();
+        self.sources
+            .get()
+            .map(|it| it.lock().explain(&text))
+            .unwrap_or(text)
     }
 
     pub fn append(&self, data: &[u8]) {

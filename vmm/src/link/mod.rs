@@ -7,7 +7,7 @@ pub(crate) mod plugin;
 pub(crate) mod qemu;
 
 use std::collections::BTreeMap;
-use std::io::{self, BufReader, ErrorKind, Read};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -53,9 +53,23 @@ struct State {
     end: Option<String>,
     /// For how long the guest may be silent, unless it is booting or paused.
     silence_limit: Option<Duration>,
+    /// How many have an [`Excuse`] for it, and when the last one ended.
+    excuses: usize,
+    excused_at: Option<Instant>,
     jobs: BTreeMap<JobId, (usize, SyncSender<JobNews>)>,
     mappings: Vec<Mapping>,
     unkept: Option<Unkept>,
+}
+
+/// While this lasts, no clock runs against a guest: a debugger or a dump holds it.
+pub(crate) struct Excuse(Arc<Link>);
+
+impl Drop for Excuse {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.excuses -= 1;
+        state.excused_at = Some(Instant::now());
+    }
 }
 
 impl Link {
@@ -179,16 +193,34 @@ impl Link {
         self.state.lock().silence_limit = limit;
     }
 
+    pub fn excuse(self: &Arc<Self>) -> Excuse {
+        self.state.lock().excuses += 1;
+        Excuse(self.clone())
+    }
+
+    /// Whether the guest has had an [`Excuse`] in the last `time`.
+    pub fn was_excused_within(&self, time: Duration) -> bool {
+        let state = self.state.lock();
+        state.excuses > 0 || state.excused_at.is_some_and(|at| at.elapsed() < time)
+    }
+
+    pub fn has_panicked(&self) -> bool {
+        self.has_ended() && self.log.text().contains("Kernel panic")
+    }
+
     /// How the guest has ended, if it has, to follow its name.
     pub fn ending(&self) -> Option<String> {
         let how = self.state.lock().end.clone()?;
-        let panicked = self.log.text().contains("Kernel panic");
-        Some(if panicked { "panicked".to_owned() } else { how })
+        Some(if self.has_panicked() {
+            "panicked".to_owned()
+        } else {
+            how
+        })
     }
 
     /// The same as an error, with the end of its kernel's log.
     pub fn failure(&self) -> Option<Error> {
-        let (name, how, log) = (&self.name, self.ending()?, self.log.text());
+        let (name, how, log) = (&self.name, self.ending()?, self.log.explained());
         Some(Error::Guest(match log.is_empty() {
             true => format!("{name} {how}"),
             false => format!("{name} {how}. Its kernel log ends:{log}"),
@@ -197,7 +229,7 @@ impl Link {
 
     /// What its kernel has warned of, if anything.
     pub fn warnings(&self) -> Option<String> {
-        let (name, log) = (&self.name, self.log.text());
+        let (name, log) = (&self.name, self.log.explained());
         (!log.is_empty()).then(|| format!("{name}'s kernel warned:{log}"))
     }
 
@@ -212,7 +244,7 @@ impl Link {
     }
 
     fn send_in_turn(&self, request: &Request) {
-        match cxlpod_protocol::send(&self.socket, request) {
+        match cxlpod_protocol::send(self, request) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => self.end("hung".to_owned()),
             // The reader finds out why, after it has had the guest's last words.
             Ok(()) | Err(_) => {}
@@ -242,7 +274,7 @@ impl Link {
         let (mut seen, mut idle) = (progress(), Duration::ZERO);
         loop {
             let now = progress();
-            if std::mem::replace(&mut seen, now) != now {
+            if std::mem::replace(&mut seen, now) != now || self.was_excused_within(2 * TICK) {
                 idle = Duration::ZERO;
             }
             if idle > limit {
@@ -312,7 +344,8 @@ impl Read for &Link {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => silence += HEARTBEAT,
                 read => return read,
             }
-            match self.state.lock().silence_limit {
+            let is_watched = !self.was_excused_within(HEARTBEAT);
+            match self.state.lock().silence_limit.filter(|_| is_watched) {
                 None => silence = Duration::ZERO,
                 Some(limit) if silence < limit => {}
                 Some(_) => {
@@ -321,6 +354,23 @@ impl Read for &Link {
                 }
             }
         }
+    }
+}
+
+impl Write for &Link {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        loop {
+            match (&self.socket).write(data) {
+                Err(error)
+                    if error.kind() == ErrorKind::WouldBlock
+                        && self.was_excused_within(self.timeout) => {}
+                written => return written,
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -345,6 +395,21 @@ mod tests {
             let said = "node 3: cannot load DPC: no way";
             assert!(matches!(failure.error, Error::Guest(it) if it == said));
         }
+    }
+
+    #[test]
+    fn a_panic_on_a_guests_thread_ends_it_with_the_threads_name() {
+        let (link, _agent) = open();
+        let (thread, shared) = (
+            std::thread::Builder::new().name("n3 vcpu0".into()),
+            link.clone(),
+        );
+        let thread = thread.spawn(move || shared.end_on_panic(|| panic!("no such register")));
+        thread.unwrap().join().unwrap();
+        assert_eq!(
+            link.failure().unwrap().to_string(),
+            "node 3 was stopped by a fault in cxlpod, on the thread \"n3 vcpu0\": no such register"
+        );
     }
 
     #[test]

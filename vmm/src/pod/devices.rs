@@ -51,11 +51,8 @@ impl Pod {
             return nodes.ok_or_else(|| refusal("each node that runs"));
         };
         for &node in named {
-            if !all.contains(&node) {
-                let last = all.end - 1;
-                let message = format!("there is no node {node}: the pod has nodes 0 to {last}");
-                return Err(Error::BadOption(message));
-            } else if !is_running(node) {
+            self.check_node(node)?;
+            if !is_running(node) {
                 return Err(members.refusal(node));
             } else if !is_ready(node) {
                 return Err(refusal(&format!("node {node}")));

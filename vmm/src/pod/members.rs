@@ -8,7 +8,7 @@ use cxlpod_protocol::{Request, Role};
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::NodeState;
+use super::{NodeState, debugging};
 use crate::base::error::{BootError, Error, Result};
 use crate::base::event::TICK;
 use crate::base::stop::Stop;
@@ -39,11 +39,7 @@ struct Slot {
 }
 
 impl Members {
-    pub fn boot(
-        fabric: Fabric,
-        role: cxlpod_protocol::Node,
-        stop: &Stop,
-    ) -> Result<Self, BootError> {
+    pub fn start(fabric: Fabric, role: cxlpod_protocol::Node) -> Result<Self> {
         let count = fabric.config.nodes;
         let nodes = Node::start_all(&fabric, 0..count)?;
         let slots = nodes.into_iter().map(|node| Slot {
@@ -60,20 +56,50 @@ impl Members {
             turn: Mutex::new(()),
         };
         (0..count).for_each(|index| members.set_up(index));
-        (0..count).try_for_each(|index| members.await_ready(index, stop))?;
-        members.follow()?;
         Ok(members)
+    }
+
+    /// Waits for the boot of the nodes that do not wait for a debugger.
+    pub fn await_others(&self, stop: &Stop) -> Result<(), BootError> {
+        let others = (0..self.count()).filter(|&it| !self.fabric.config.waits_for_gdb(it));
+        others
+            .clone()
+            .try_for_each(|index| self.await_ready(index, stop))?;
+        Ok(self.follow(others)?)
+    }
+
+    /// Waits for the boot of the rest, which their debuggers may let go in any order.
+    pub fn await_debugged(&self, stop: &Stop) -> Result<(), BootError> {
+        let debugged = (0..self.count()).filter(|&it| self.fabric.config.waits_for_gdb(it));
+        std::thread::scope(|scope| {
+            let waits = debugged.map(|index| scope.spawn(move || self.await_ready(index, stop)));
+            let mut waits = Vec::from_iter(waits).into_iter();
+            waits.try_for_each(|it| {
+                it.join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            })
+        })
+    }
+
+    /// Sends all debuggers away. A node that has not booted has nothing to save, and is given up.
+    pub fn end_debugging(&self) {
+        for index in (0..self.count()).filter(|_| self.fabric.config.gdb.is_some()) {
+            if self.state(index) == NodeState::Booting {
+                self.link(index).end("did not boot".to_owned());
+            }
+            self.with_node(index, Node::end_debugging);
+        }
     }
 
     /// Has the plugin follow the nodes from now on. It learns which node a CPU of the carrier runs
     /// when that enters it, so none may be inside one meanwhile.
-    fn follow(&self) -> Result<()> {
+    fn follow(&self, mut running: impl Iterator<Item = usize> + Clone) -> Result<()> {
         let Some(plugin) = &self.fabric.extras.plugin else {
             return Ok(());
         };
-        (0..self.count()).try_for_each(|index| self.pause(index))?;
+        running.clone().try_for_each(|index| self.pause(index))?;
         plugin.tell(Order::Follow)?;
-        (0..self.count()).try_for_each(|index| self.resume(index))
+        running.try_for_each(|index| self.resume(index))
     }
 
     fn set_up(&self, index: usize) {
@@ -86,7 +112,11 @@ impl Members {
     fn await_ready(&self, index: usize, stop: &Stop) -> Result<(), BootError> {
         let link = self.link(index);
         let ready = link.await_set_up(stop);
-        ready.inspect_err(|_| link.end("did not boot".to_owned()))?;
+        if ready.is_err() {
+            link.end("did not boot".to_owned());
+            self.supervise_now();
+        }
+        ready?;
         link.limit_silence(Some(self.fabric.fence_timeout()));
         tracing::debug!(node = index, "ready");
         Ok(self.shift(index, NodeState::Booting, NodeState::Running, |_| {})?)
@@ -142,10 +172,12 @@ impl Members {
     fn supervise_in(&self, _turn: &MutexGuard<'_, ()>) {
         let (dpc, limit) = (self.fabric.dpc.as_deref(), self.fabric.fence_timeout());
         let fault = dpc.and_then(fault_of);
+        // A node may be waiting for the one that a debugger holds, and so keep a third waiting.
+        let may_fence = !(0..self.count()).any(|it| self.link(it).was_excused_within(limit));
         for index in 0..self.count() {
             if let Some(fault) = &fault {
                 self.link(index).end(format!("was stopped: {fault}"));
-            } else if dpc.and_then(|dpc| dpc.overdue(index)) >= Some(limit) {
+            } else if may_fence && dpc.and_then(|dpc| dpc.overdue(index)) >= Some(limit) {
                 let how = format!("was fenced: it kept its peers waiting for {limit:?}");
                 self.link(index).end(how);
             }
@@ -168,6 +200,7 @@ impl Members {
         slot.state = state;
         slot.device_exits += node.device_exits();
         drop(slot);
+        debugging::dump_if_panicked(&self.fabric, index, &node);
         drop(node);
         if let Some(plugin) = &self.fabric.extras.plugin {
             // The shutdown reports a plugin that does not answer.

@@ -4,6 +4,7 @@ mod actions;
 pub(crate) mod checked;
 mod collapser;
 mod counters;
+mod debugging;
 mod devices;
 mod host_changes;
 mod inlet;
@@ -37,6 +38,7 @@ use crate::base::scratch::Scratch;
 use crate::base::stop::Stop;
 use crate::base::threads::Kind;
 use crate::config::{BootFiles, Network, PodConfig, View, fallback};
+use crate::debugger::Sockets;
 use crate::host::{self, Kvm, in_carrier};
 use crate::network::HostSide;
 use crate::vm::{Extras, Fabric, Mounts};
@@ -58,7 +60,8 @@ const DIRECTORY_TIMEOUT_FACTOR: u32 = 10;
 /// A running pod. Dropping it stops the nodes at once, as a power cut would:
 /// [`shut_down`](Self::shut_down) is what saves their dirty data.
 pub struct Pod {
-    // These two go first, so that the nodes stop when the next is dropped.
+    // These three go first, so that the nodes stop when the next is dropped.
+    _debuggers: Option<Sockets>,
     _inlet: Option<Inlet>,
     _memory_watch: Option<Background>,
     members: Arc<Members>,
@@ -79,12 +82,21 @@ impl Pod {
     /// Boots the nodes side by side, and returns when all are ready for commands. If the guest
     /// kernel is not in the cache, it is built first, with progress on stderr.
     pub fn boot(config: &PodConfig, stop: &Stop) -> Result<Self, Error> {
-        Self::boot_with(config, in_carrier::cached_host_root(), stop)
+        fallback::falling_back(config, |config| {
+            let pod = Self::boot_once(config, in_carrier::cached_host_root(), stop)?;
+            pod.members.await_debugged(stop).map(|()| pod)
+        })
     }
 
-    /// As [`boot`](Self::boot), with the host's programs found under `host_root`.
+    /// As [`boot`](Self::boot), with the host's programs found under `host_root`. The nodes that
+    /// wait for a debugger are left to [`await_debugged`](Self::await_debugged).
     pub(crate) fn boot_with(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self> {
         fallback::falling_back(config, |config| Self::boot_once(config, host_root, stop))
+    }
+
+    /// If one of them fails to boot, the pod's status says so.
+    pub(crate) fn await_debugged(&self) {
+        let _ = self.members.await_debugged(&self.stop);
     }
 
     fn boot_once(config: &PodConfig, host_root: &Path, stop: &Stop) -> Result<Self, BootError> {
@@ -156,14 +168,21 @@ impl Pod {
             has_gateway: config.network == Network::User,
             store_alias: view.alias_of(&folder).map(bytes),
             mounts: fabric.mounts.describe(),
-            directory_timeout: (DIRECTORY_TIMEOUT_FACTOR * fabric.fence_timeout()).as_secs() as u32,
+            directory_timeout: match config.gdb {
+                // A request may wait for a peer that is stopped for any time.
+                Some(_) => u32::MAX,
+                None => (DIRECTORY_TIMEOUT_FACTOR * fabric.fence_timeout()).as_secs() as u32,
+            },
             ..view.describe()
         };
         let collapser = collapser::start(&fabric)?;
-        let members = Arc::new(Members::boot(fabric, role, stop)?);
+        let members = Arc::new(Members::start(fabric, role)?);
+        let debuggers = debugging::listen(&members)?;
+        members.await_others(stop)?;
         let from_outside = || Watching::from_outside(&members.fabric, &folder, &changes?);
         let watching = watching.or_else(from_outside);
         Ok(Self {
+            _debuggers: debuggers,
             _collapser: collapser,
             _inlet: Inlet::open(&members, host_side)?,
             _memory_watch: memory_watch::start(&members)?,
@@ -184,13 +203,18 @@ impl Pod {
         self.members.supervise();
     }
 
+    fn check_node(&self, node: usize) -> Result<()> {
+        let last = self.members.count() - 1;
+        let message = || format!("there is no node {node}: the pod has nodes 0 to {last}");
+        (node <= last)
+            .then_some(())
+            .ok_or_else(|| Error::BadOption(message()))
+    }
+
     pub(crate) fn act_on(&self, node: usize, action: NodeAction) -> Result<()> {
         tracing::debug!(node, ?action, "acting on a node");
-        let last = self.members.count() - 1;
+        self.check_node(node)?;
         match action {
-            _ if node > last => Err(Error::BadOption(format!(
-                "there is no node {node}: the pod has nodes 0 to {last}"
-            ))),
             NodeAction::Kill => self.members.kill(node, false),
             NodeAction::CutPower => self.members.kill(node, true),
             NodeAction::Pause => self.members.pause(node),

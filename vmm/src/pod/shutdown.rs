@@ -28,6 +28,7 @@ impl Pod {
     /// As [`shut_down`](Self::shut_down), while other threads may still refer to the pod.
     pub(crate) fn wind_up(&self) -> Result<Vec<String>> {
         let (members, fabric) = (&self.members, &self.members.fabric);
+        members.end_debugging();
         let _turn = fabric.extras.turn.lock();
         tracing::debug!("shutting down");
         let nodes = 0..members.count();

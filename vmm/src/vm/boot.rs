@@ -14,7 +14,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryError, GuestMemoryMmap};
 use super::layout::*;
 use super::{Fabric, acpi, cpu, long_mode};
 use crate::base::error::{Context, Error, Result};
-use crate::config::Software;
+use crate::config::PodConfig;
 use crate::link::arguments::{COMMON_ARGUMENTS, NODE_ARGUMENTS};
 use crate::link::console;
 
@@ -42,8 +42,13 @@ impl Entry {
     }
 }
 
-/// Fills a node's RAM, and returns where its first vCPU starts.
-pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<Entry> {
+/// Fills a node's RAM, and returns where its `first` vCPU starts.
+pub fn load(
+    fabric: &Fabric,
+    ram: &GuestMemoryMmap,
+    layout: &Layout,
+    first: &VcpuFd,
+) -> Result<Entry> {
     let open =
         |path: &std::path::Path| File::open(path).during(format_args!("open {}", path.display()));
     let kernel = Elf::load(ram, None, &mut open(&fabric.images.vmlinux)?, None);
@@ -70,7 +75,7 @@ pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<E
     let tables = acpi::tables(layout, &fabric.config);
     let (map, arguments) = (
         memory_map(ram_size, layout),
-        command_line(&fabric.config.software),
+        command_line(&fabric.config, first)?,
     );
     let write = || -> Result<_, GuestMemoryError> {
         ram.write_slice(arguments.as_bytes(), GuestAddress(COMMAND_LINE))?;
@@ -85,11 +90,19 @@ pub fn load(fabric: &Fabric, ram: &GuestMemoryMmap, layout: &Layout) -> Result<E
     write().during("write the boot data")
 }
 
-fn command_line(software: &Software) -> String {
+fn command_line(config: &PodConfig, vcpu: &VcpuFd) -> Result<String> {
+    let software = &config.software;
+    // Without KVM's clock, a node has nothing to measure its time-stamp counter against.
+    let rate = config.hide_hypervisor.then(|| vcpu.get_tsc_khz());
+    let rate = rate
+        .transpose()
+        .during("find the rate of the time-stamp counter")?;
+    let rate = rate.map(|kilohertz| format!("tsc_early_khz={kilohertz}"));
     let mut arguments = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat();
     arguments.extend(software.kernel.is_some().then_some(USERS_KERNEL_ARGUMENTS));
     arguments.extend(software.is_watched().then_some(console::ARGUMENTS));
-    arguments.join(" ") + "\0"
+    arguments.extend(rate.iter().chain(&software.append).map(String::as_str));
+    Ok(arguments.join(" ") + "\0")
 }
 
 fn memory_map(ram_size: u64, layout: &Layout) -> Vec<hvm_memmap_table_entry> {

@@ -74,6 +74,17 @@ impl Cxl {
         (extras.power_off(device, self.node)).during("clear the device's memory")
     }
 
+    /// The windows of the devices that are the node's RAM.
+    pub fn expanders(&self) -> Vec<Range<u64>> {
+        let devices = self.described.iter().filter(|it| it.usage == Usage::Ram);
+        let windows = devices.filter_map(|it| it.volatile);
+        windows.map(|it| it.start..it.start + it.size).collect()
+    }
+
+    pub(super) fn power_off(&self) {
+        self.sets.iter().for_each(|(it, _)| it.power_off());
+    }
+
     pub fn inject(&self, device: usize, way: usize, fault: Fault) -> Result<(), Refusal> {
         let (hierarchy, set) = &self.sets[device];
         hierarchy.inject(*set, way, fault)

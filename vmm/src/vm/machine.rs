@@ -3,28 +3,40 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use cxlpod_cxl_type3::{DeviceSet, Host};
-use cxlpod_memory::{DeviceWindow, Extent, PodMemory, Windows, pieces};
+use cxlpod_memory::{DeviceWindow, Extent, PAGE_SIZE, PodMemory, Windows, guest_address, pieces};
 use cxlpod_pci::MsiSink;
-use kvm_bindings::{kvm_msi, kvm_userspace_memory_region};
+use kvm_bindings::kvm_msi;
 use kvm_ioctls::{Kvm, VmFd};
 use parking_lot::Mutex;
-use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
+use super::gate::Gate;
 use super::layout::{KVM_TSS, Layout};
+use super::paging::Physical;
+use super::poison;
+use super::slots::{Slots, Span};
 use crate::base::error::{Context, Result};
 
 pub struct Machine {
     pub vm: VmFd,
     /// What the node's virtio devices may access: its RAM, its pools and its expanders. The slots point
-    /// into this and the next, so they are dropped after the VM.
+    /// into this and the next two, so they are dropped after the VM.
     pub own: Arc<GuestMemoryMmap>,
-    _mappings: (Arc<PodMemory>, Option<Arc<Windows>>),
+    memory: Arc<PodMemory>,
+    _windows: Option<Arc<Windows>>,
+    /// Each peer, by the start of its window.
+    peers: BTreeMap<u64, usize>,
     /// The parts of `own` that have slots only where decoders say so.
     device_windows: Vec<DeviceWindow>,
-    /// Each slot's guest address and length, by its number.
-    slots: Mutex<BTreeMap<u32, (u64, u64)>>,
+    /// What they show, by its address.
+    extents: Mutex<BTreeMap<u64, Extent>>,
+    /// Locked before the gate.
+    slots: Mutex<Slots>,
+    cures: AtomicU64,
+    pub gate: Gate,
 }
 
 impl Machine {
@@ -33,7 +45,7 @@ impl Machine {
     pub fn new(
         kvm: &Kvm,
         memory: &Arc<PodMemory>,
-        node: usize,
+        (node, cpus): (usize, usize),
         layout: &Layout,
         windows: Option<Arc<Windows>>,
     ) -> Result<Self> {
@@ -44,6 +56,7 @@ impl Machine {
                 created => break created.during("create a virtual machine")?,
             }
         };
+        poison::ask_for_failed_instructions(&vm);
         let mut own = memory.node(node).clone();
         let mut slots: Vec<_> = (own.iter())
             .map(|ram| (ram.start_addr().0, ram.as_ptr() as u64, ram.len()))
@@ -72,12 +85,21 @@ impl Machine {
         let machine = Self {
             vm,
             own,
-            _mappings: (memory.clone(), windows),
+            memory: memory.clone(),
+            _windows: windows,
+            peers: layout
+                .peers
+                .iter()
+                .map(|(peer, link)| (link.window.start, *peer))
+                .collect(),
+            extents: Mutex::default(),
+            cures: 0.into(),
+            gate: Gate::new(cpus),
             device_windows,
             slots: Mutex::default(),
         };
         for (address, host_address, len) in slots {
-            // SAFETY: the range is in `own` or in `_mappings`.
+            // SAFETY: the range is in `own`, in `memory` or in `_windows`.
             unsafe { machine.add_slot(address, host_address, len) }
                 .during("give a node its memory")?;
         }
@@ -95,23 +117,65 @@ impl Machine {
     ///
     /// The `len` bytes at `host_address` must be in one of the machine's own mappings.
     unsafe fn add_slot(&self, address: u64, host_address: u64, len: u64) -> io::Result<()> {
-        let mut slots = self.slots.lock();
-        let count = slots.len() as u32;
-        let slot = (0..count)
-            .find(|it| !slots.contains_key(it))
-            .unwrap_or(count);
-        let region = kvm_userspace_memory_region {
-            slot,
-            guest_phys_addr: address,
-            memory_size: len,
-            userspace_addr: host_address,
-            flags: 0,
+        let span = Span {
+            address,
+            len,
+            host_address,
         };
-        // SAFETY: the range is in a mapping that outlives the VM and its vCPUs,
-        // and to which no Rust reference is ever made.
-        unsafe { self.vm.set_user_memory_region(region) }?;
-        slots.insert(slot, (address, len));
-        Ok(())
+        // SAFETY: those mappings outlive the VM and its vCPUs, and are only used through pointers.
+        unsafe { self.slots.lock().show(&self.vm, span) }
+    }
+
+    /// Whether `address` is in a device's memory, poisoned or not.
+    pub fn shows(&self, address: u64) -> bool {
+        self.device_window(address, 1).is_ok() && self.slots.lock().shows(address)
+    }
+
+    pub fn is_poisoned(&self, address: u64) -> bool {
+        self.device_window(address, 1).is_ok() && self.slots.lock().is_poisoned(address)
+    }
+
+    /// The first poisoned line of the page that has `address`.
+    pub fn poisoned_line_near(&self, address: u64) -> u64 {
+        let page = address & !(PAGE_SIZE - 1);
+        let first = self
+            .slots
+            .lock()
+            .poisoned
+            .range(page..page + PAGE_SIZE)
+            .next()
+            .copied();
+        first.unwrap_or(address)
+    }
+
+    /// How many lines have been cured of poison so far.
+    pub fn cures(&self) -> u64 {
+        self.cures.load(Ordering::SeqCst)
+    }
+
+    /// The devices' memory that the node sees, by its address.
+    pub fn extents(&self) -> BTreeMap<u64, Extent> {
+        self.extents.lock().clone()
+    }
+
+    /// Here and below, the bytes are in one page. Returns whether there is memory for them.
+    pub fn read(&self, address: u64, data: &mut [u8]) -> bool {
+        let (memory, address) = self.locate(address);
+        memory.read_slice(data, address).is_ok()
+    }
+
+    pub fn write(&self, address: u64, data: &[u8]) -> bool {
+        let (memory, address) = self.locate(address);
+        memory.write_slice(data, address).is_ok()
+    }
+
+    fn locate(&self, address: u64) -> (&GuestMemoryMmap, GuestAddress) {
+        match self.peers.range(..=address).next_back() {
+            Some((start, &peer)) if address - start < self.memory.capacity() => {
+                (self.memory.node(peer), guest_address(address - start))
+            }
+            _ => (&self.own, GuestAddress(address)),
+        }
     }
 
     fn device_window(&self, address: u64, len: u64) -> io::Result<&DeviceWindow> {
@@ -126,27 +190,38 @@ impl Host for Machine {
         let (len, window) = (memory.size(), self.device_window(address, memory.size())?);
         let host_address = window.show(address, memory)?;
         // SAFETY: the range is in the window, which is part of `own`.
-        unsafe { self.add_slot(address, host_address, len) }.or_else(|cause| {
+        if let Err(cause) = unsafe { self.add_slot(address, host_address, len) } {
             window.hide(address, len)?;
-            Err(cause)
-        })
+            return Err(cause);
+        }
+        self.extents.lock().insert(address, memory.clone());
+        Ok(())
     }
 
     fn unmap(&self, address: u64) {
-        let mut slots = self.slots.lock();
-        let Some((&slot, &(_, len))) = slots.iter().find(|(_, it)| it.0 == address) else {
-            return;
-        };
-        let nothing = kvm_userspace_memory_region {
-            slot,
-            ..Default::default()
-        };
-        // SAFETY: a slot of no size is deleted, and gives the guest nothing.
-        if unsafe { self.vm.set_user_memory_region(nothing) }.is_ok() {
-            slots.remove(&slot);
+        self.extents.lock().remove(&address);
+        if let Some(Span { len, .. }) = self.slots.lock().hide(&self.vm, address) {
+            // At worst, the node keeps access to memory that it was given.
+            let _ = (self.device_window(address, len)).and_then(|it| it.hide(address, len));
         }
-        // At worst, the node keeps access to memory that it was given.
-        let _ = (self.device_window(address, len)).and_then(|it| it.hide(address, len));
+    }
+
+    fn set_poisoned(&self, address: u64, is_poisoned: bool) {
+        let mut slots = self.slots.lock();
+        match is_poisoned {
+            true => slots.poisoned.insert(address),
+            false => slots.poisoned.remove(&address),
+        };
+        // If KVM has no memory for a slot, it emulates the accesses.
+        let _ = self.gate.while_outside(|| slots.apply(&self.vm));
+        self.cures
+            .fetch_add((!is_poisoned).into(), Ordering::SeqCst);
+    }
+}
+
+impl Physical for Machine {
+    fn read(&self, address: u64, data: &mut [u8]) -> bool {
+        self.read(address, data)
     }
 }
 

@@ -4,7 +4,10 @@ mod acpi;
 mod boot;
 mod cpu;
 mod cxl;
+mod dump;
 mod extras;
+mod gate;
+mod gdb;
 mod guard;
 mod layout;
 mod legacy;
@@ -12,11 +15,15 @@ mod long_mode;
 mod machine;
 mod mounts;
 mod numa;
+mod paging;
 mod placement;
+mod poison;
+mod slots;
 mod vcpu;
 
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -29,7 +36,8 @@ use cxlpod_store::Store;
 use cxlpod_virtio::{Console, PciTransport, Port, Switch, VirtioDevice, Worker};
 use cxlpod_virtio_fs_dpc::dpc::Dpc;
 use cxlpod_virtio_fs_dpc::fuse::{Caching, Session, VirtioFs};
-use kvm_ioctls::{IoEventAddress, Kvm, NoDatamatch};
+use kvm_ioctls::{IoEventAddress, Kvm, NoDatamatch, VcpuFd};
+use parking_lot::Mutex;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::base::background::Background;
@@ -38,14 +46,14 @@ use crate::base::panics;
 use crate::base::threads::Kind;
 use crate::config::{BootFiles, Cache, PodConfig};
 use crate::host;
-use crate::link::Link;
+use crate::link::{Excuse, Link};
 pub(crate) use cxl::Cxl;
 pub(crate) use extras::Extras;
 pub(crate) use layout::Layout;
 use layout::{POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
 use machine::Machine;
 pub(crate) use mounts::Mounts;
-use vcpu::{Board, Vcpu};
+use vcpu::Board;
 
 /// What the nodes of a pod share.
 pub(crate) struct Fabric {
@@ -114,7 +122,10 @@ pub(crate) struct Node {
     index: usize,
     pub link: Arc<Link>,
     board: Option<Arc<Board>>,
-    vcpus: Vec<Vcpu>,
+    vcpus: Vec<JoinHandle<()>>,
+    debugger: Mutex<Option<gdb::Session>>,
+    /// Until the first debugger has come, if the node waits for one.
+    waiting: Mutex<Option<Excuse>>,
     ports: Vec<Arc<Port>>,
     device_threads: Vec<JoinHandle<()>>,
     pub cxl: Cxl,
@@ -149,12 +160,18 @@ impl Node {
             )));
         }
 
-        let entry = boot::load(fabric, fabric.memory.node(index), &layout)?;
         let windows = guard::windows(fabric)?;
-        let machine = Machine::new(&fabric.kvm, &fabric.memory, index, &layout, windows.clone());
+        let machine = Machine::new(
+            &fabric.kvm,
+            &fabric.memory,
+            (index, fabric.config.cpus),
+            &layout,
+            windows.clone(),
+        );
         let machine = Arc::new(machine?);
         let (link, agent) = Link::open(format!("node {index}"), fabric.default_fence_timeout())?;
         link.log.watch(&fabric.config.software, index)?;
+        link.log.explain_with(fabric.images.symbols.clone());
         let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
         let mut node = Self {
             _guard: guard.transpose()?,
@@ -162,6 +179,8 @@ impl Node {
             link,
             board: None,
             vcpus: Vec::new(),
+            debugger: Mutex::default(),
+            waiting: Mutex::default(),
             ports: Vec::new(),
             device_threads: Vec::new(),
             cxl: Cxl::default(),
@@ -179,35 +198,41 @@ impl Node {
             let device: NamedDevice = ("share", Kind::FileServer, Box::new(share));
             node.attach(device, &layout, &mut memory_bus)?;
         }
+        let vcpus = node.create_vcpus(&fabric.config, &report)?;
+        // KVM refuses a mode that the vCPU's CPUID does not yet have.
+        boot::load(fabric, fabric.memory.node(index), &layout, &vcpus[0])?.enter(&vcpus[0])?;
         let board = Arc::new(Board {
             memory_bus,
             port_bus: node.port_bus().during("attach the serial port")?,
             link: node.link.clone(),
             exits: 0.into(),
-            gate: Default::default(),
-            gate_changed: Default::default(),
+            vcpus: vcpus.into_iter().map(Mutex::new).collect(),
+            machine: node.machine.clone(),
         });
         node.board = Some(board.clone());
-
+        if fabric.config.waits_for_gdb(index) {
+            *node.waiting.get_mut() = Some(node.link.excuse());
+            node.machine.gate.close_for_debugger();
+        }
         // The first vCPU wakes the others, so it starts last.
-        let count = fabric.config.cpus as u32;
-        let vcpus = (0..count).map(|id| node.machine.vm.create_vcpu(id.into()));
+        for cpu in (0..fabric.config.cpus).rev() {
+            let name = format!("n{index} vcpu{cpu}");
+            node.vcpus.push(vcpu::start(name, cpu, board.clone())?);
+        }
+        Ok(node)
+    }
+
+    fn create_vcpus(&self, config: &PodConfig, report: &cpu::Report) -> Result<Vec<VcpuFd>> {
+        let count = config.cpus as u32;
+        let vcpus = (0..count).map(|id| self.machine.vm.create_vcpu(id.into()));
         let vcpus = vcpus
             .collect::<Result<Vec<_>, _>>()
             .during("create a vCPU")?;
-        for (id, vcpu) in (0..count).zip(vcpus).rev() {
-            cpu::configure(&vcpu, &report, id, count)?;
-            // KVM refuses a mode that the vCPU's CPUID does not yet have.
-            if id == 0 {
-                entry.enter(&vcpu)?;
-            }
-            node.vcpus.push(Vcpu::start(
-                format!("n{index} vcpu{id}"),
-                vcpu,
-                board.clone(),
-            )?);
+        for (id, vcpu) in (0..count).zip(&vcpus) {
+            cpu::configure(vcpu, report, id, count, config.hide_hypervisor)?;
+            poison::set_up(vcpu).during("set up machine checks")?;
         }
-        Ok(node)
+        Ok(vcpus)
     }
 
     /// Puts a virtio device in the next slot of the root bus, and starts its threads.
@@ -270,13 +295,48 @@ impl Node {
 
     /// Returns once no vCPU runs.
     pub fn pause(&self) {
-        if let Some(board) = &self.board {
-            board.hold(self.vcpus.len(), || self.vcpus.iter().for_each(Vcpu::kick));
-        }
+        self.machine.gate.hold();
     }
 
     pub fn resume(&self) {
-        self.board.iter().for_each(|board| board.release());
+        self.machine.gate.release();
+    }
+
+    /// Serves a debugger on `socket`, unless the node has one.
+    pub fn debug(&self, fabric: &Fabric, socket: UnixStream) -> Result<()> {
+        let mut debugger = self.debugger.lock();
+        debugger.take_if(|session| session.is_over());
+        if let (None, Some(board)) = (&*debugger, &self.board) {
+            let (name, symbols) = (format!("n{} gdb", self.index), &fabric.images.symbols);
+            *debugger = Some(gdb::Session::start(
+                name,
+                board.clone(),
+                symbols.clone(),
+                socket,
+            )?);
+            *self.waiting.lock() = None;
+        }
+        Ok(())
+    }
+
+    /// Sends the debugger away, and lets the node go on if it waits for one.
+    pub fn end_debugging(&self) {
+        *self.debugger.lock() = None;
+        self.machine.gate.release_for_debugger(gate::Cpus::MAX);
+        *self.waiting.lock() = None;
+    }
+
+    /// Writes an ELF core, and holds the vCPUs meanwhile.
+    pub fn dump(&self, fabric: &Fabric, path: &Path) -> Result<()> {
+        let board = self.board.as_ref().expect("the node has started");
+        let (ram, expanders) = (fabric.memory.ram(self.index), self.cxl.expanders());
+        let mut extents = self.machine.extents();
+        extents.retain(|address, _| expanders.iter().any(|it| it.contains(address)));
+        let _excuse = self.link.excuse();
+        self.pause();
+        let written = dump::write(board, ram.chain(extents).collect(), path);
+        self.resume();
+        written.during(format_args!("write {}", path.display()))
     }
 
     /// KVM handles a doorbell's exit without us, so each request is counted as one, which is the
@@ -294,13 +354,14 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.link.end("was stopped".to_owned());
-        self.resume();
-        self.vcpus.iter().for_each(Vcpu::kick);
-        self.vcpus.drain(..).for_each(Vcpu::join);
+        self.machine.gate.end();
+        // Here and below, the threads' panics are caught.
+        self.vcpus.drain(..).for_each(|thread| _ = thread.join());
+        *self.debugger.get_mut() = None;
+        self.cxl.power_off();
         self.ports.iter().for_each(|port| port.close());
-        for thread in self.device_threads.drain(..) {
-            // Its panics are caught.
-            let _ = thread.join();
-        }
+        self.device_threads
+            .drain(..)
+            .for_each(|thread| _ = thread.join());
     }
 }

@@ -4,7 +4,8 @@ mod imports;
 
 /// From the bottom up.
 const LAYERS: &[&str] = &[
-    "base", "host", "config", "link", "vm", "job", "network", "pod", "carrier", "control",
+    "base", "host", "config", "link", "vm", "job", "network", "debugger", "pod", "carrier",
+    "control",
 ];
 
 #[test]

@@ -34,7 +34,11 @@ impl Device {
     /// The reply of a command that has done its work, and is to seem to take `duration`.
     pub(super) fn go_on_for(&mut self, opcode: u16, duration: Duration) -> Reply {
         let started = Instant::now();
-        self.background = Some(Background { opcode, started, duration });
+        self.background = Some(Background {
+            opcode,
+            started,
+            duration,
+        });
         Err(Failure::Started)
     }
 }

@@ -6,7 +6,9 @@ use std::time::Instant;
 use cxlpod_memory::{CAPACITY_UNIT, Extent};
 use cxlpod_pci::RegisterFile;
 
-use super::{Device, Failure, PAYLOAD_LEN, Reply, events, firmware, health, poison, sanitize, scan};
+use super::{
+    Device, Failure, PAYLOAD_LEN, Reply, events, firmware, health, poison, sanitize, scan,
+};
 use crate::Media;
 
 const EFFECTS_LOG_UUID: [u8; 16] = 0x0da9c0b5_bf41_4b78_8f79_96b1623b3f17_u128.to_be_bytes();
@@ -60,8 +62,18 @@ static MANAGEMENT: [Command; 23] = [
     command(0x0102, NOTHING, 0..=0, events::get_policy),
     command(0x0103, POLICY, 4..=5, events::set_policy),
     command(0x0200, NOTHING, 0..=0, firmware::get_info),
-    command(firmware::TRANSFER, BACKGROUND, firmware::PART_UNIT..=PAYLOAD_LEN, firmware::transfer),
-    command(0x0202, AFTER_COLD_RESET | CONFIGURATION, 2..=2, firmware::activate),
+    command(
+        firmware::TRANSFER,
+        BACKGROUND,
+        firmware::PART_UNIT..=PAYLOAD_LEN,
+        firmware::transfer,
+    ),
+    command(
+        0x0202,
+        AFTER_COLD_RESET | CONFIGURATION,
+        2..=2,
+        firmware::activate,
+    ),
     command(0x0300, NOTHING, 0..=0, get_timestamp),
     command(0x4100, NOTHING, 0..=0, get_partition_info),
     command(0x4200, NOTHING, 0..=0, health::get_info),
@@ -75,7 +87,12 @@ static MANAGEMENT: [Command; 23] = [
     command(0x4303, NOTHING, 16..=16, scan::get_capabilities),
     command(scan::SCAN_MEDIA, BACKGROUND, 17..=17, scan::start),
     command(0x4305, NOTHING, 0..=0, scan::get_results),
-    command(sanitize::SANITIZE, DATA | SECURITY | BACKGROUND, 0..=0, sanitize::sanitize),
+    command(
+        sanitize::SANITIZE,
+        DATA | SECURITY | BACKGROUND,
+        0..=0,
+        sanitize::sanitize,
+    ),
     command(0x4401, DATA | SECURITY, 0..=0, sanitize::secure_erase),
     command(0x4500, NOTHING, 0..=0, sanitize::get_security_state),
 ];

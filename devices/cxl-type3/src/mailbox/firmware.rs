@@ -39,7 +39,12 @@ pub struct Firmware {
 
 impl Default for Firmware {
     fn default() -> Self {
-        Self { slots: [Some(FACTORY), None], active: 0, staged: None, transfer: None }
+        Self {
+            slots: [Some(FACTORY), None],
+            active: 0,
+            staged: None,
+            transfer: None,
+        }
     }
 }
 
@@ -97,7 +102,14 @@ pub fn get_info(device: &mut Device, _: &RegisterFile) -> Reply {
     let firmware = &device.media.condition().firmware;
     let (active, staged) = (firmware.active + 1, firmware.staged.map_or(0, |it| it + 1));
     let mut reply = RegisterFile::new(0x50);
-    reply.set(0, [SLOTS as u8, (staged << 3 | active) as u8, CAN_ACTIVATE_ONLINE]);
+    reply.set(
+        0,
+        [
+            SLOTS as u8,
+            (staged << 3 | active) as u8,
+            CAN_ACTIVATE_ONLINE,
+        ],
+    );
     reply.set(0x10, firmware.slots.map(Option::unwrap_or_default).concat());
     Ok(reply.bytes(0).to_vec())
 }

@@ -45,7 +45,11 @@ impl Device {
         let end = start.saturating_add(input.u64(8).saturating_mul(LINE));
         self.line(end.saturating_sub(1))?;
         let condition = self.media.condition();
-        Ok((condition.poison.range(start..end).map(|(&line, &source)| (line, source))).collect())
+        Ok((condition
+            .poison
+            .range(start..end)
+            .map(|(&line, &source)| (line, source)))
+        .collect())
     }
 }
 

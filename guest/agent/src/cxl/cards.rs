@@ -17,8 +17,7 @@ fn function(bus: u8, device: u8) -> String {
     format!("/sys/bus/pci/devices/0000:{bus:02x}:{device:02x}.0")
 }
 
-/// Returns the card's memdev. The drivers of a function that comes after boot run during the scan,
-/// and if the hot-plug driver has got there first, the scan waits for it.
+/// Returns the card's memdev. If the hot-plug driver has got there first, the scan waits for it.
 pub fn enumerate(card: &Card) -> io::Result<String> {
     let port = function(card.port.0, card.port.1);
     let config = File::options().write(true).open(format!("{port}/config"));
@@ -30,6 +29,12 @@ pub fn enumerate(card: &Card) -> io::Result<String> {
     )?;
 
     let function = function(card.bus, 0);
+    // Newer kernels probe in the background. This waits for that, or does it, and shows in the
+    // memdev either way.
+    let _ = sysfs::write(
+        "/sys/bus/pci/drivers/cxl_pci/bind",
+        format_args!("0000:{:02x}:00.0", card.bus),
+    );
     let memdev = sysfs::names(&function, "mem")?.pop();
     memdev.ok_or_else(|| io::Error::other(format!("cxl_pci has not taken {function}")))
 }

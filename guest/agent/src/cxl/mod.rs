@@ -19,6 +19,7 @@ use cxlpod_protocol::Fabric;
 use cxlpod_protocol::cxl::{Device, Usage};
 
 use crate::context::Context;
+use crate::devices::Events;
 use crate::tuning::tune;
 use crate::{devices, mounts};
 pub use on_open::modprobe;
@@ -75,7 +76,14 @@ pub fn add(device: &Device) -> io::Result<()> {
         let volatile = device.volatile.map(|it| regions::next(it, Kind::Ram));
         let persistent = device.persistent.map(|it| regions::next(it, Kind::Pmem));
         let (volatile, persistent) = (volatile.transpose()?, persistent.transpose()?);
-        let assemble = || regions::complete(device, &bring_up(device)?);
+        let assemble = || {
+            let events = Events::open()?;
+            regions::complete(device, &bring_up(device)?)?;
+            // Newer kernels make a region's DAX device in the background.
+            volatile.map_or(Ok(()), |it| {
+                events.wait_for_driver(&format!("dax_region{it}"))
+            })
+        };
         match volatile {
             Some(region) => {
                 if device.usage == Usage::Ram {

@@ -18,15 +18,35 @@ const KVM_GET_VCPU_EVENTS: u64 = 0x8040_ae9f;
 const KVM_KVMCLOCK_CTRL: u64 = 0xaead;
 const KVM_SIGNAL_MSI: u64 = 0x4020_aea5;
 const KVM_SET_USER_MEMORY_REGION: u64 = 0x4020_ae46;
+const KVM_SET_REGS: u64 = 0x4090_ae82;
+const KVM_GET_SREGS: u64 = 0x8138_ae83;
+const KVM_GET_FPU: u64 = 0x81a0_ae8c;
+const KVM_SET_GUEST_DEBUG: u64 = 0x4048_ae9b;
+const KVM_X86_SET_MCE: u64 = 0x4040_ae9e;
+const KVM_SET_VCPU_EVENTS: u64 = 0x4040_aea0;
 
-/// Two are to look into an error, and the last is for the decoders that a guest commits.
 const VCPU_IOCTLS: &[u64] = &[
     KVM_RUN,
-    KVM_GET_REGS,
-    KVM_GET_VCPU_EVENTS,
     KVM_KVMCLOCK_CTRL,
     KVM_SIGNAL_MSI,
+    // For the decoders that a guest commits, and the lines that it poisons.
     KVM_SET_USER_MEMORY_REGION,
+    // To look into an error, to undo an instruction, and to raise an exception.
+    KVM_GET_REGS,
+    KVM_GET_SREGS,
+    KVM_GET_VCPU_EVENTS,
+    KVM_SET_REGS,
+    KVM_SET_VCPU_EVENTS,
+    KVM_X86_SET_MCE,
+];
+
+/// To show and change registers, and to step.
+const DEBUGGER_IOCTLS: &[u64] = &[
+    KVM_GET_REGS,
+    KVM_GET_SREGS,
+    KVM_GET_FPU,
+    KVM_SET_REGS,
+    KVM_SET_GUEST_DEBUG,
 ];
 
 /// To interrupt a node, and to open an isolated one's windows on what it is granted.
@@ -96,6 +116,8 @@ const EVERY_THREAD_IF: &[(c_long, u8, c_int, &str)] = &[
     (SYS_prctl, 0, PR_SET_VMA, "glibc 2.39 names its arenas"),
 ];
 
+const VCPU: Calls = &[(SYS_fallocate, "sanitize a device")];
+
 const DEVICE: Calls = &[
     (SYS_epoll_wait, "wait for a doorbell"),
     (SYS_read, "move the agent's input; take an event"),
@@ -119,7 +141,8 @@ const EVENT_READER: Calls = &[(SYS_read, "take an event")];
 /// Any other call raises `SIGSYS`, for [`refusal`](super::refusal) to answer.
 pub(super) fn of(kind: Kind) -> Result<BpfProgram, BackendError> {
     let (calls, ioctls): (&[Calls], &[u64]) = match kind {
-        Kind::Vcpu => (&[], VCPU_IOCTLS),
+        Kind::Vcpu => (&[VCPU], VCPU_IOCTLS),
+        Kind::Debugger => (&[STREAM], DEBUGGER_IOCTLS),
         Kind::Device => (&[DEVICE], &[KVM_SIGNAL_MSI]),
         Kind::FileServer => (&[DEVICE, cxlpod_store::SYSCALLS], FILE_SERVER_IOCTLS),
         Kind::VhostUser => (&[DEVICE, cxlpod_store::SYSCALLS, VHOST_USER], &[]),
@@ -144,6 +167,11 @@ pub(super) fn of(kind: Kind) -> Result<BpfProgram, BackendError> {
     }
     for &(call, place, value, _) in EVERY_THREAD_IF {
         allow(call, place, Eq, value as u64)?;
+    }
+    // Getting a vCPU out of the guest. The second call is musl's.
+    if matches!(kind, Kind::Vcpu | Kind::Debugger) {
+        allow(SYS_tgkill, 2, Eq, SIGRTMIN() as u64)?;
+        allow(SYS_tkill, 1, Eq, SIGRTMIN() as u64)?;
     }
     for &request in ioctls {
         allow(SYS_ioctl, 1, Eq, request)?;

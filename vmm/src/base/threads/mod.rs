@@ -25,6 +25,8 @@ pub(crate) enum Kind {
     Stream,
     /// Decides on an isolated node's touches of its peers' RAM.
     Guard,
+    /// Serves a debugger, for which it follows a node's page tables.
+    Debugger,
 }
 
 impl Kind {

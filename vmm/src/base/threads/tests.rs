@@ -15,7 +15,7 @@ use crate::base::event;
 use crate::base::stdio::Blocking;
 use crate::base::stop::Stop;
 
-const KINDS: [Kind; 6] = [Vcpu, Device, FileServer, VhostUser, Stream, Guard];
+const KINDS: [Kind; 7] = [Vcpu, Device, FileServer, VhostUser, Stream, Guard, Debugger];
 
 fn on<T: Send + 'static>(kind: Kind, call: impl FnOnce() -> T + Send + 'static) -> T {
     let (sender, result) = mpsc::channel();

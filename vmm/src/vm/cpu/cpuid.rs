@@ -6,6 +6,8 @@ use super::Report;
 
 pub const POWER_LEAF: u32 = 0x8000_0007;
 pub const INVARIANT_TSC: u32 = 1 << 8;
+const MACHINE_CHECK_RECOVERY: u32 = 0b11;
+const HYPERVISOR: u32 = 1 << 31;
 
 // Enclaves need memory of their own, which a node does not have.
 const SGX_LEAF: u32 = 0x12;
@@ -57,7 +59,6 @@ fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32)
         1 => {
             const VMX: u32 = 1 << 5;
             const TSC_DEADLINE: u32 = 1 << 24;
-            const HYPERVISOR: u32 = 1 << 31;
             const SEVERAL_CORES: u32 = 1 << 28;
             entry.ebx = index << 24 | ids << 16 | entry.ebx & 0xffff;
             entry.ecx = entry.ecx & !VMX | HYPERVISOR;
@@ -103,11 +104,19 @@ fn adjust(entry: &mut kvm_cpuid_entry2, report: &Report, index: u32, count: u32)
                 entry.edx = entry.edx & !WAYS | SIXTEEN;
             }
         }
+        // Linux on AMD panics at any uncorrected error, unless the CPU can contain it.
+        POWER_LEAF if report.is_amd() => entry.ebx = MACHINE_CHECK_RECOVERY,
         0x8000_0008 => entry.ecx = ids.ilog2() << 12 | (count - 1),
         // AMD's APIC ID, core and node, which KVM leaves as zeros or as the host's.
         0x8000_001e => (entry.eax, entry.ebx, entry.ecx) = (index, index, 0),
         _ => {}
     }
+}
+
+/// Linux looks for KVM's own leaves only if it finds this bit.
+pub fn hide_hypervisor(entries: &mut [kvm_cpuid_entry2]) {
+    let features = entries.iter_mut().filter(|entry| entry.function == 1);
+    features.for_each(|entry| entry.ecx &= !HYPERVISOR);
 }
 
 pub fn hide_invariant_tsc(entries: &mut [kvm_cpuid_entry2]) {

@@ -24,8 +24,17 @@ pub trait Blank {
 }
 
 /// Makes `vcpu` core `index` of one package with `count` cores.
-pub fn configure(vcpu: &impl Blank, report: &Report, index: u32, count: u32) -> Result<()> {
+pub fn configure(
+    vcpu: &impl Blank,
+    report: &Report,
+    index: u32,
+    count: u32,
+    hides_hypervisor: bool,
+) -> Result<()> {
     let mut entries = cpuid::describe(report, index, count);
+    if hides_hypervisor {
+        cpuid::hide_hypervisor(&mut entries);
+    }
     vcpu.set_cpuid(&entries)?;
     for msr in msrs::describe(report) {
         let Err(refusal) = vcpu.set_msr(msr.index, msr.value) else {

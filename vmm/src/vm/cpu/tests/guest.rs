@@ -23,7 +23,7 @@ impl Guest {
             msrs: RefCell::default(),
             refused: msrs.to_vec(),
         };
-        configure(&guest, report, 2, 3).map(|()| guest)
+        configure(&guest, report, 2, 3, false).map(|()| guest)
     }
 
     pub fn cpuid(&self, function: u32) -> kvm_cpuid_entry2 {
