@@ -63,4 +63,5 @@ lint: all
 	$(NO_LIBFUZZER) scripts/check-rust clippy --release --manifest-path fuzz/Cargo.toml --target-dir "$(TARGET)" -- --deny warnings
 	luacheck --quiet --allow-defined-top --read-globals wrk --ignore 131 -- bench/src
 	scripts/lint-module "$$("$(CXLPOD)" kernel path module-tree)" guest/dpc
+	scripts/lint-python "$(TARGET)/python"
 	scripts/lint-shell

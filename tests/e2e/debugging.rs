@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use crate::harness::{Finished, Process, Sandbox, Up};
 
 const FAULTY: &str = include_str!("faulty.c");
-const FENCE_AFTER: u32 = 10;
+const FENCE_AFTER: u32 = 6;
 
 fn start_gdb(pod: &Up, commands: &[&str]) -> Process {
     let mut gdb = pod.sandbox.cxlpod("gdb 0 -- --batch --nx");
@@ -113,11 +113,11 @@ fn a_stopped_node_keeps_its_peer_waiting_and_is_not_fenced(pod: &Up) {
         &[
             "echo stopped\\n",
             &hold,
-            "shell test -s ../store/file && echo waits",
+            "shell test -e ../store/done || echo waits",
         ],
     );
     skip_to(&mut gdb, "stopped");
-    pod.exec("--on 1", "truncate -s 0 /dpc/file");
+    pod.exec("--on 1", "truncate -s 0 /dpc/file; touch /dpc/done");
     assert_said(&gdb.finish(), &["waits"]);
     assert_eq!(pod.exec("--on 0", "wc -c < /dpc/file"), "0\n");
 }

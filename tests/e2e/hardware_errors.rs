@@ -70,11 +70,11 @@ fn poison_in_an_expander_fails_the_program_that_has_the_page(pod: &Up) {
         .assert_clean();
     let ended = program.typing("\n").finish();
     assert_eq!(ended.text(), "machine check at 0x1000\n", "{ended:?}");
-    let lost = pod.exec(
-        "--on 1",
-        "grep HardwareCorrupted /proc/meminfo | tr -dc 0-9",
+    let verdict = format!(
+        "Memory failure: {:#x}: recovery action.*Recovered",
+        page >> 12
     );
-    assert_eq!(lost, "4");
+    pod.exec("--on 1", &format!("dmesg | grep -q '{verdict}'"));
 }
 
 fn a_device_is_sanitized_and_gets_new_firmware(pod: &Up) {

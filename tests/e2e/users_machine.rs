@@ -8,8 +8,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::{Finished, Process, Sandbox, programs};
 
-/// What the README takes for granted. The kernel is the machine's own, unless that is newer than
-/// the nodes can have.
+/// What the README takes for granted. The kernel is the machine's own.
 const BELONGINGS: &str = r#"
     git init -q
     cp -R "$EXAMPLES" examples
@@ -18,10 +17,7 @@ const BELONGINGS: &str = r#"
     mkdir -p app/usr/bin; cp /usr/bin/cxl app/usr/bin
     ldd /usr/bin/cxl | grep -o '[[:space:]]/[^ ]*' | xargs cp -L --parents -t app
     tar -C app -cf app.tar .
-    case $(uname -r) in
-    6.1.* | 6.12.*) ln -s /boot/vmlinuz-* ~/linux ;;
-    *) ln -s "$(cxlpod kernel path)" ~/linux ;;
-    esac
+    ln -s /boot/vmlinuz-* ~/linux
     sudo sh -ec 'umask 022; mkdir -p /nix/store/system/bin; ln -s /nix/store/system /run/current-system
         ln -s /usr/bin/echo /nix/store/system/bin/from-nix'"#;
 

@@ -9,7 +9,7 @@ use std::process::Command;
 use std::time::Duration;
 use std::{env, fs};
 
-use cxlpod_images::Qemu;
+use cxlpod_images::{Guest, Qemu};
 use cxlpod_vmm::stdio::Blocking;
 
 use super::{Process, Sandbox, programs};
@@ -124,6 +124,10 @@ fn pack_job(work: &Path, job: &str) {
         .arg(env::current_exe().unwrap());
     pack.args(["README.md", "examples"].map(programs::in_checkout));
     pack.args(programs::OUTSIDE.map(programs::installed));
+    let symbols = job
+        .contains("vmlinux.debug")
+        .then(|| Guest::prepare().unwrap().symbols());
+    pack.args(symbols.map(|it| it.vmlinux));
     Process::start(pack.arg(script("start")))
         .finish()
         .assert_fails(0, &[]);

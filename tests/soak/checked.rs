@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::{Duration, Instant, SystemTime};
 use std::{env, fs, thread};
 
-use crate::harness::{Sandbox, Up};
+use crate::harness::{Process, Sandbox, Up};
 
 const DEBUG: &str = include_str!("../../guest-kernel-config/debug.fragment");
 const POD: &str = "--nodes 3 --cpus 2 --memory 384M";
@@ -34,6 +34,26 @@ fn pinned_and_locked_pages() {
 fn posix_across_nodes() {
     let run = sandbox().run(POD, "./probe posix /dpc");
     assert_eq!(run.lines_of(0).len(), 54);
+}
+
+/// Linux sends Scan Media only as a raw command, and warns of the first of those.
+#[test]
+fn a_media_scan_finds_poison() {
+    let sandbox = sandbox();
+    let script = r#"cd /sys/kernel/debug/cxl; echo 1 > mbox/raw_allow_all; echo 0x2040 > mem0/inject_poison
+        perl -e 'open CARD, "+</dev/cxl/mem0" or die;
+            sub raw {
+                my ($opcode, $in, $out) = (@_, "\0" x 2048);
+                my $command = pack "LLLLLLpLLp", 2, 0, $opcode, 0, length $in, 0, $in, 2048, 0, $out;
+                ioctl CARD, 0xc030ce02, $command or die "$!";
+                die if unpack "x12L", $command;
+                $out
+            }
+            raw 0x4304, pack "QQC", 0, 1000, 1;
+            printf "%d %x\n", unpack "x18Sx12Q", raw 0x4305, ""'"#;
+    let run = Process::start(&mut sandbox.script("--nodes 1 --pool 256M", script)).finish();
+    run.assert_fails(0, &["raw command path used"]);
+    assert_eq!(run.text(), "1 2043\n");
 }
 
 #[test]

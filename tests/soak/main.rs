@@ -9,6 +9,7 @@ mod bench;
 mod check;
 mod checked;
 mod install;
+mod newest;
 mod processors;
 mod programs;
 mod scale;

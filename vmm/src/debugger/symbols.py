@@ -85,7 +85,7 @@ def load_kernels_commands() -> None:
 if not gdb.selected_inferior().threads():
     gdb.write("cxlpod: the node has stopped, or has another debugger\n", gdb.STDERR)
 elif not gdb.lookup_static_symbol("do_init_module"):
-    gdb.write("cxlpod: this kernel has no debug information for modules\n", gdb.STDERR)
+    gdb.write("cxlpod: this kernel has no debug information: see `cxlpod kernel build --debug`\n", gdb.STDERR)
 else:
     ModuleLoad("do_init_module", internal=True)
     load_all()

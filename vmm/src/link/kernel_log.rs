@@ -45,6 +45,12 @@ const MITIGATIONS: [&str; 15] = [
     "] VMSCAPE: ",
 ];
 
+/// What Linux misses when `--hide-hypervisor` has it take a node for a real machine.
+const NO_HARDWARE: [&str; 2] = [
+    "] Unable to read current time from RTC",
+    "] Failed to access perfctr msr",
+];
+
 /// Lockdep introduces itself at the level of a warning.
 const LOCKDEP_BANNER: [&str; 7] = [
     "] Lock dependency validator: ",
@@ -111,6 +117,7 @@ impl KernelLog {
         let lists = [
             &NOISE[..],
             &MITIGATIONS,
+            &NO_HARDWARE,
             &LOCKDEP_BANNER,
             &[HUGE_PAGES_REFUSED],
         ];

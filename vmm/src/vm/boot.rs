@@ -92,12 +92,13 @@ pub fn load(
 
 fn command_line(config: &PodConfig, vcpu: &VcpuFd) -> Result<String> {
     let software = &config.software;
-    // Without KVM's clock, a node has nothing to measure its time-stamp counter against.
+    // Without KVM's clock, a node has nothing to measure its time-stamp counter against. It would
+    // also try to update its microcode.
     let rate = config.hide_hypervisor.then(|| vcpu.get_tsc_khz());
     let rate = rate
         .transpose()
         .during("find the rate of the time-stamp counter")?;
-    let rate = rate.map(|kilohertz| format!("tsc_early_khz={kilohertz}"));
+    let rate = rate.map(|kilohertz| format!("tsc_early_khz={kilohertz} dis_ucode_ldr"));
     let mut arguments = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat();
     arguments.extend(software.kernel.is_some().then_some(USERS_KERNEL_ARGUMENTS));
     arguments.extend(software.is_watched().then_some(console::ARGUMENTS));
