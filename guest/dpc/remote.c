@@ -289,8 +289,8 @@ void dpc_remote_flush(void)
 {
 	flush_delayed_work(&answer_work);
 	/* A pin may have gone since the worker looked. */
-	if (flush_delayed_work(&pinned_work))
-		flush_delayed_work(&answer_work);
+	flush_delayed_work(&pinned_work);
+	flush_delayed_work(&answer_work);
 }
 
 /* The kernel's CXL drivers put each region that they find under its window's resource. */

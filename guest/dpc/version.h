@@ -8,6 +8,8 @@
 
 #include <linux/fs.h>
 #include <linux/namei.h>
+#include <linux/posix_acl_xattr.h>
+#include <linux/slab.h>
 #include <linux/version.h>
 
 #define SINCE(major, minor)	(LINUX_VERSION_CODE >= KERNEL_VERSION(major, minor, 0))
@@ -49,9 +51,21 @@
 #if SINCE(7, 0)
 #define UPDATE_TIME_REST	enum fs_update_time type, unsigned int flags
 #define NO_LEASES		NULL
+#define dpc_acl_to_xattr(acl, size)	posix_acl_to_xattr(&init_user_ns, acl, size, GFP_KERNEL)
 #else
 #define UPDATE_TIME_REST	int flags
 #define NO_LEASES		simple_nosetlease
+
+static inline void *dpc_acl_to_xattr(const struct posix_acl *acl, size_t *size)
+{
+	void *value;
+
+	*size = posix_acl_xattr_size(acl->a_count);
+	value = kvmalloc(*size, GFP_KERNEL);
+	if (value)
+		posix_acl_to_xattr(&init_user_ns, acl, value, *size);
+	return value;
+}
 #endif
 
 #if __has_include(<linux/folio_batch.h>)

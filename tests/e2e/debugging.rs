@@ -80,6 +80,12 @@ fn the_boot_stops_in_the_kernel_and_in_a_module_that_is_not_yet_loaded(pod: &Up)
         "set $before = $pc",
         "stepi",
         "print $pc > $before && $pc < $before + 16",
+        // These steps pass a store to a device's register, and end in the caller.
+        "tbreak iowrite8",
+        "continue",
+        "set $top = $sp, $back = *(long *)$sp",
+        "python while gdb.parse_and_eval('$sp <= $top'): gdb.execute('stepi')",
+        "print $pc == $back",
         "break dpc_fill_super",
         "continue",
         "backtrace 2",
@@ -93,12 +99,13 @@ fn the_boot_stops_in_the_kernel_and_in_a_module_that_is_not_yet_loaded(pod: &Up)
         "$1 = 1",
         "start_kernel ()",
         "$2 = 1",
+        "$3 = 1",
         "dpc_fill_super (sb=",
         "super.c:",
-        "$3 = 2",
+        "$4 = 2",
         "(CPU 0)",
         "(CPU 1)",
-        "Value returned is $4 = 0",
+        "Value returned is $5 = 0",
         "Linux version",
     ];
     assert_said(&run, &expected);
@@ -207,6 +214,7 @@ fn an_edited_module_is_in_the_next_run_and_its_crash_has_lines_and_a_dump() {
         .unwrap();
     let (own, kernels) = (format!("faulty.c:{line})"), "(kernel/params.c:");
     crashed.assert_fails(125, &["node 0 panicked", &own, kernels, "dumps/n0.core"]);
+    assert!(!crashed.stderr.contains("seccomp"), "{crashed:?}");
     let task = "per_cpu(prog['runqueues'], 0).curr.comm.string_()";
     assert_eq!(drgn(&sandbox, "dumps/n0.core", task), "b'sh'");
 }

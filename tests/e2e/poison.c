@@ -16,11 +16,15 @@
 enum { PAGE = 4096, POOL = 2 << 20 };
 
 static char *start;
+// A copy that fails at its first byte must leave this alone.
+static char copy[100] = "as it was";
 
 static void report(int signal, siginfo_t *info, void *context)
 {
 	(void)signal;
 	(void)context;
+	if (strcmp(copy, "as it was"))
+		abort();
 	dprintf(1, "%s at %#tx\n", info->si_code == BUS_MCEERR_AR ? "machine check" : "other",
 		(char *)info->si_addr - start);
 	_exit(0);
@@ -49,7 +53,6 @@ static char *pool_at(const char *offset)
 int main(int count, char **words)
 {
 	volatile char *at = count == 3 ? pool_at(words[2]) : own_page();
-	char copy[100] = "";
 
 	sigaction(SIGBUS, &(struct sigaction){ .sa_sigaction = report, .sa_flags = SA_SIGINFO }, NULL);
 	if (!strcmp(words[1], "store")) {

@@ -159,15 +159,18 @@ impl Extent {
         }
     }
 
-    /// Makes whole pages zeros, and gives their memory back to the host. A BAR cannot.
+    /// Makes whole pages zeros, which a BAR cannot. A file on a disk keeps its blocks if it can, and
+    /// memory goes back to the host.
     pub fn wipe(&self) -> io::Result<()> {
-        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        Ok(fallocate(
-            self.file(),
-            flags,
-            self.range.start,
-            self.size(),
-        )?)
+        let wipe = |how| {
+            fallocate(
+                self.file(),
+                how | FallocateFlags::KEEP_SIZE,
+                self.range.start,
+                self.size(),
+            )
+        };
+        Ok(wipe(FallocateFlags::ZERO_RANGE).or_else(|_| wipe(FallocateFlags::PUNCH_HOLE))?)
     }
 
     fn with_bytes<T>(&self, act: impl FnOnce(VolatileSlice<'_>) -> T) -> T {

@@ -3,11 +3,15 @@
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
-use rustix::net::sockopt::set_socket_recv_buffer_size_force;
+use rustix::net::sockopt::{Timeout, set_socket_recv_buffer_size_force, set_socket_timeout};
 use rustix::net::{AddressFamily, RecvFlags, SocketFlags, SocketType, bind, recv, socket_with};
+
+/// No event tells of a probe that has failed.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What the kernel says of its devices, from when this is opened.
 pub struct Events(OwnedFd);
@@ -38,9 +42,13 @@ impl Events {
     /// would not do, for that is made before.
     pub fn wait_for_driver(&self, name: &str) -> io::Result<()> {
         let (mut event, ending) = ([0; 512], format!("/{name}"));
+        set_socket_timeout(&self.0, Timeout::Recv, Some(PROBE_TIMEOUT))?;
         loop {
             let len = match recv(&self.0, &mut event, RecvFlags::empty()) {
                 Err(Errno::INTR) => continue,
+                Err(Errno::AGAIN) => {
+                    return Err(io::Error::other(format!("no driver has taken {name}")));
+                }
                 received => received?.0,
             };
             let summary = event[..len]

@@ -7,7 +7,7 @@ use super::surroundings::Headers;
 use super::{Kernel, part};
 use crate::error::{Context, Error};
 use crate::job::{self, Job};
-use crate::{Cache, Guest, Symbols, initramfs, kbuild, paths};
+use crate::{Cache, Guest, Symbols, cache, initramfs, kbuild, paths};
 
 /// In one module's folder.
 const MAX_FILES: usize = 20_000;
@@ -99,7 +99,7 @@ fn add(
         });
     }
     let key = paths::stamp(modules.iter().map(PathBuf::as_path).chain([base]));
-    let initramfs = part(cache, "initramfs", &key, |job| {
+    let initramfs = part(cache, "initramfs-with-modules", &key, |job| {
         let packed = (0..).zip(&modules).map(|(place, module)| {
             Ok((
                 format!("{place:03}-{}.ko", name(module)),
@@ -154,7 +154,12 @@ fn build(cache: &Cache, headers: &Headers, folder: &Path) -> Result<Vec<PathBuf>
     files.retain(|file| file.is_file());
 
     let key = format!("{}-{}", headers.stamp(), paths::stamp(&files));
-    let built = part(cache, "modules", &key, |job| {
+    // A kind for each folder, so that the builds of one never push another's out.
+    let kind = format!(
+        "modules/{}",
+        cache::key(&[folder.as_os_str().as_encoded_bytes()])
+    );
+    let built = part(cache, &kind, &key, |job| {
         let copy = job.folder("source")?;
         for file in &files {
             let to = copy.join(file.strip_prefix(folder).expect("it was found there"));

@@ -1,6 +1,7 @@
 //! Running make in a user's build folder whose source has changed.
 
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -15,9 +16,8 @@ use crate::{Cache, cache, kbuild, paths};
 /// Several times what Linux has.
 const MAX_FILES: usize = 1_000_000;
 
-const SOURCE_ENDINGS: [&str; 8] = [
-    ".c", ".h", ".S", ".rs", ".tbl", "Makefile", "Kbuild", "Kconfig",
-];
+const SOURCE_ENDINGS: [&str; 5] = [".c", ".h", ".S", ".rs", ".tbl"];
+const RECIPES: [&str; 3] = ["Makefile", "Kbuild", "Kconfig"];
 
 impl Kernel {
     /// Builds again in the folder at `path`, if it is a build folder and its source has been edited.
@@ -34,14 +34,12 @@ impl Kernel {
         let (Ok(config), true) = (config, source.join("init/main.c").is_file()) else {
             return Ok(None);
         };
-        // The kernel's own time would not do, for an edit may leave it as it is.
         let mark = entry(
             cache,
             "built",
             &cache::key(&[folder.as_os_str().as_encoded_bytes()]),
         );
-        let Some(built) = modified(&folder.join("vmlinux")).map(|it| modified(&mark).unwrap_or(it))
-        else {
+        let Some(built) = last_build(&folder.join("vmlinux"), &mark) else {
             return Ok(None);
         };
         if !has_changed(&source, built)? && modified(&folder.join(".config")) <= Some(built) {
@@ -51,8 +49,8 @@ impl Kernel {
         let toolchain = users_toolchain(&config);
         let problem = if access(&folder, Access::WRITE_OK).is_err() {
             "you cannot write there"
-        } else if toolchain.is_empty() && !has_built("gcc", &config) {
-            "gcc is not the compiler that built it; set CC"
+        } else if !has_built(&compiler(&toolchain), &config) {
+            "another compiler has built it; set CC or LLVM"
         } else {
             return make(cache, &folder, &config, toolchain, &mark).map(|()| None);
         };
@@ -67,19 +65,46 @@ fn modified(file: &Path) -> Option<SystemTime> {
     file.metadata().and_then(|it| it.modified()).ok()
 }
 
+/// Since when an edit is news. Our `mark` has the start of our last build as its time, and its end as
+/// its change time. That build may have had no reason to link the kernel.
+fn last_build(vmlinux: &Path, mark: &Path) -> Option<SystemTime> {
+    let linked = vmlinux.metadata().ok()?;
+    let is_later =
+        |it: &fs::Metadata| (it.ctime(), it.ctime_nsec()) >= (linked.mtime(), linked.mtime_nsec());
+    mark.metadata()
+        .ok()
+        .filter(is_later)
+        .unwrap_or(linked)
+        .modified()
+        .ok()
+}
+
+/// The compiler that make runs with these arguments.
+fn compiler(toolchain: &[String]) -> String {
+    let value = |name| toolchain.iter().find_map(|it| it.strip_prefix(name));
+    match (value("CC="), value("LLVM=")) {
+        (Some(cc), _) => cc.to_owned(),
+        (None, Some(folder)) if folder.ends_with('/') => format!("{folder}clang"),
+        (None, Some(version)) if version.starts_with('-') => format!("clang{version}"),
+        (None, Some(_)) => "clang".to_owned(),
+        (None, None) => "gcc".to_owned(),
+    }
+}
+
 fn has_changed(source: &Path, since: SystemTime) -> Result<bool, Error> {
     let is_built =
         |name: &str| name.starts_with('.') || name.ends_with(".mod.c") || name == "generated";
     let files = paths::files_below(source, MAX_FILES, is_built).cannot("read", source)?;
-    let is_source = |file: &Path| {
+    let is_edited = |file: &Path| {
         let name = file.file_name().unwrap_or_default().to_string_lossy();
-        SOURCE_ENDINGS.iter().any(|it| name.ends_with(it))
+        let is_named_so = SOURCE_ENDINGS.iter().any(|it| name.ends_with(it))
+            || RECIPES.iter().any(|it| name.starts_with(it));
+        // Kbuild keeps the command of each file that it has made.
+        is_named_so
+            && modified(file) > Some(since)
+            && !file.with_file_name(format!(".{name}.cmd")).exists()
     };
-    Ok(files.is_none_or(|files| {
-        files
-            .iter()
-            .any(|it| is_source(it) && modified(it) > Some(since))
-    }))
+    Ok(files.is_none_or(|files| files.iter().any(|it| is_edited(it))))
 }
 
 fn make(

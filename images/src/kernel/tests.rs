@@ -225,6 +225,8 @@ fn a_build_folder_is_made_again_after_an_edit_and_only_then() {
         (log.lines().count(), warning)
     };
     write("include/generated/x.h", "", 10);
+    write("arch/x86/boot/voffset.h", "", 10);
+    write("arch/x86/boot/.voffset.h.cmd", "", 10);
     assert_eq!(made(), (0, None));
     write("drivers/cxl/mem.c", "", 10);
     assert_eq!([made(), made()], [(2, None), (2, None)]);

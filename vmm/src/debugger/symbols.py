@@ -72,6 +72,15 @@ class ModuleLoad(gdb.Breakpoint):
         return False
 
 
+def past_patched_code(function: str) -> str:
+    """The function's first instruction that ftrace does not check and rewrite."""
+    start = int(gdb.parse_and_eval(f"(unsigned long)&{function}"))
+    first = gdb.selected_inferior().architecture().disassemble(start, count=3)
+    kinds = ("endbr", "nop", "call")
+    plain = (it["addr"] for it in first if not str(it["asm"]).startswith(kinds))
+    return f"*{next(plain, start)}"
+
+
 def load_kernels_commands() -> None:
     scripts = os.path.join(ask("tree"), "scripts/gdb")
     if os.path.isfile(os.path.join(scripts, "linux/constants.py")):
@@ -85,8 +94,11 @@ def load_kernels_commands() -> None:
 if not gdb.selected_inferior().threads():
     gdb.write("cxlpod: the node has stopped, or has another debugger\n", gdb.STDERR)
 elif not gdb.lookup_static_symbol("do_init_module"):
-    gdb.write("cxlpod: this kernel has no debug information: see `cxlpod kernel build --debug`\n", gdb.STDERR)
+    gdb.write(
+        "cxlpod: this kernel has no debug information: see `cxlpod kernel build --debug`\n",
+        gdb.STDERR,
+    )
 else:
-    ModuleLoad("do_init_module", internal=True)
+    ModuleLoad(past_patched_code("do_init_module"), internal=True)
     load_all()
     load_kernels_commands()

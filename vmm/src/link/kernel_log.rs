@@ -4,14 +4,12 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, OnceLock};
 
-use cxlpod_findings::KernelSources;
-use cxlpod_images::Symbols;
 use parking_lot::Mutex;
 
 use super::console::Console;
+use super::source_lines::SourceLines;
 use crate::base::error::Result;
 use crate::config::Software;
-use crate::host::in_carrier;
 
 /// Enough for a panic with its back trace, and what led to it.
 const KEPT: usize = 32 << 10;
@@ -70,7 +68,7 @@ const HUGE_PAGES_REFUSED: &str = "Using mlock ulimits for SHM_HUGETLB is obsolet
 pub(crate) struct KernelLog {
     bytes: Arc<Mutex<VecDeque<u8>>>,
     console: Arc<OnceLock<Mutex<Console>>>,
-    sources: Arc<OnceLock<Mutex<KernelSources>>>,
+    lines: Arc<OnceLock<SourceLines>>,
 }
 
 impl KernelLog {
@@ -82,22 +80,16 @@ impl KernelLog {
         Ok(())
     }
 
-    pub fn explain_with(&self, symbols: Arc<Symbols>) {
-        let locate = move |module: Option<&str>| {
-            let path = module.map_or(Some(&symbols.vmlinux), |it| symbols.modules.get(it))?;
-            Some(in_carrier::cached_host_root().join(path.strip_prefix("/").ok()?))
-        };
-        self.sources
-            .get_or_init(|| KernelSources::new(locate).into());
+    pub fn explain_with(&self, lines: &SourceLines) {
+        self.lines.get_or_init(|| lines.clone());
     }
 
-    /// The [text](Self::text), with a file and a line after each function of a back trace.
+    /// The [text](Self::text), with source lines as far as they are known.
     pub fn explained(&self) -> String {
-        let text = self.text();
-        self.sources
-            .get()
-            .map(|it| it.lock().explain(&text))
-            .unwrap_or(text)
+        match (self.text(), self.lines.get()) {
+            (text, Some(lines)) if !text.is_empty() => lines.add_to(text),
+            (text, _) => text,
+        }
     }
 
     pub fn append(&self, data: &[u8]) {

@@ -5,6 +5,7 @@ pub(crate) mod console;
 pub(crate) mod kernel_log;
 pub(crate) mod plugin;
 pub(crate) mod qemu;
+pub(crate) mod source_lines;
 
 use std::collections::BTreeMap;
 use std::io::{self, BufReader, ErrorKind, Read, Write};

@@ -12,15 +12,9 @@ use crate::debugger::Sockets;
 use crate::host::in_carrier;
 use crate::vm::{Fabric, Node};
 
-/// A connection that no node takes is closed, which its debugger reports.
 pub(super) fn listen(members: &Arc<Members>) -> Result<Option<Sockets>> {
     let (config, members) = (&members.fabric.config, members.clone());
-    let deliver = move |node, socket| {
-        if node < members.count() {
-            let served = members.with_node(node, |node| node.debug(&members.fabric, socket));
-            served.transpose().map(drop).unwrap_or_else(say);
-        }
-    };
+    let deliver = move |node, socket| members.debug(node, socket).unwrap_or_else(say);
     match in_carrier::started() {
         Some(_) => Sockets::from_outside(config, deliver),
         None => Sockets::open(config, deliver),
@@ -41,8 +35,8 @@ impl Pod {
                 path.display()
             )));
         }
-        let dumped = members.with_node(node, |node| node.dump(&members.fabric, &path));
-        dumped.unwrap_or_else(|| Err(members.refusal(node)))
+        let dump = members.with_node(node, |node| node.dump(&members.fabric));
+        dump.ok_or_else(|| members.refusal(node))?.write(&path)
     }
 }
 
@@ -65,7 +59,7 @@ pub(super) fn dump_if_panicked(fabric: &Fabric, index: usize, node: &Node) {
         .find(|it| !it.exists())
         .expect("there is no end of names");
     let made = fs::create_dir_all(folder).during(format_args!("make {}", folder.display()));
-    match made.and_then(|()| node.dump(fabric, &path)) {
+    match made.and_then(|()| node.dump(fabric).write(&path)) {
         Ok(()) => say(format_args!(
             "node {index}'s memory is in {}",
             path.display()

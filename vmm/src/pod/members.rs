@@ -1,5 +1,6 @@
 //! The nodes of a pod through their lives: booting, pausing, failing and coming back.
 
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,7 @@ pub(super) struct Members {
     role: cxlpod_protocol::Node,
     /// Held while a node is stopped, cleared up after or started.
     turn: Mutex<()>,
+    takes_debuggers: Mutex<bool>,
 }
 
 struct Slot {
@@ -54,6 +56,7 @@ impl Members {
             fabric,
             role,
             turn: Mutex::new(()),
+            takes_debuggers: true.into(),
         };
         (0..count).for_each(|index| members.set_up(index));
         Ok(members)
@@ -81,8 +84,17 @@ impl Members {
         })
     }
 
-    /// Sends all debuggers away. A node that has not booted has nothing to save, and is given up.
+    /// A connection that no node takes is closed, which its debugger reports.
+    pub fn debug(&self, index: usize, socket: UnixStream) -> Result<()> {
+        let takes_debuggers = self.takes_debuggers.lock();
+        let served = (*takes_debuggers && index < self.count())
+            .then(|| self.with_node(index, |node| node.debug(&self.fabric, socket)));
+        served.flatten().unwrap_or(Ok(()))
+    }
+
+    /// Sends all debuggers away for good. A node that has not booted has nothing to save, and is given up.
     pub fn end_debugging(&self) {
+        *self.takes_debuggers.lock() = false;
         for index in (0..self.count()).filter(|_| self.fabric.config.gdb.is_some()) {
             if self.state(index) == NodeState::Booting {
                 self.link(index).end("did not boot".to_owned());

@@ -40,6 +40,7 @@ use crate::base::threads::Kind;
 use crate::config::{BootFiles, Network, PodConfig, View, fallback};
 use crate::debugger::Sockets;
 use crate::host::{self, Kvm, in_carrier};
+use crate::link::source_lines::SourceLines;
 use crate::network::HostSide;
 use crate::vm::{Extras, Fabric, Mounts};
 pub(crate) use actions::DeviceOrder;
@@ -152,6 +153,7 @@ impl Pod {
             extras: Extras::new(config, huge_pages)?,
             mounts: Mounts::open(config, &view, &images, host_root)?,
             kvm,
+            source_lines: SourceLines::start(images.symbols.clone())?,
             images,
             system: view.open(host_root)?,
             switch: Switch::new(config.nodes).during("make the network")?,

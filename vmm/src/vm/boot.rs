@@ -102,6 +102,8 @@ fn command_line(config: &PodConfig, vcpu: &VcpuFd) -> Result<String> {
     let mut arguments = [COMMON_ARGUMENTS, NODE_ARGUMENTS].concat();
     arguments.extend(software.kernel.is_some().then_some(USERS_KERNEL_ARGUMENTS));
     arguments.extend(software.is_watched().then_some(console::ARGUMENTS));
+    // A breakpoint may take the place of the instruction that an indirect call must land on.
+    arguments.extend(config.gdb.is_some().then_some("ibt=off"));
     arguments.extend(rate.iter().chain(&software.append).map(String::as_str));
     Ok(arguments.join(" ") + "\0")
 }

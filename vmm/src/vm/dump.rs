@@ -4,12 +4,14 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use cxlpod_memory::{Extent, PAGE_SIZE};
 use kvm_bindings::{kvm_regs, kvm_sregs};
 
 use super::paging::{self, KERNEL_TEXT};
 use super::vcpu::Board;
+use crate::base::error::{Context, Error, Result};
 
 const HEADER_LEN: u64 = 64;
 const SEGMENT_LEN: u64 = 56;
@@ -25,24 +27,42 @@ const KERNEL_TEXT_LEN: u64 = 512 << 20;
 /// Linux keeps this note, which describes it, at the start of a page. It is at most a page long.
 const KERNEL_NOTE: &[u8] = b"VMCOREINFO\0";
 
-/// `memory` is by physical address, and starts with the RAM. The vCPUs are parked.
-pub fn write(board: &Board, memory: Vec<(u64, Extent)>, path: &Path) -> io::Result<()> {
-    let cpus = board.vcpus.iter().map(|vcpu| {
-        let vcpu = vcpu.lock();
-        Ok((vcpu.get_regs()?, vcpu.get_sregs()?))
-    });
-    let cpus = cpus.collect::<io::Result<Vec<_>>>()?;
-    // Only the user can read it, and an earlier file stays until this one is whole.
-    let draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
-    fill(draft.as_file(), &cpus, &memory)?;
-    Ok(draft.persist(path).map(drop)?)
+/// All that a dump needs of a node, so that nobody waits for the node while it is written.
+pub struct Dump {
+    pub(super) board: Arc<Board>,
+    /// By physical address, from the RAM on.
+    pub(super) memory: Vec<(u64, Extent)>,
+}
+
+impl Dump {
+    /// Holds the vCPUs meanwhile.
+    pub fn write(self, path: &Path) -> Result<()> {
+        let (link, gate) = (&self.board.link, &self.board.machine.gate);
+        let (_excuse, _turn) = (link.excuse(), self.board.dumping.lock());
+        if gate.has_ended() {
+            return Err(Error::Guest("the node has been stopped".into()));
+        }
+        gate.hold();
+        let written = self.write_held(path);
+        gate.release();
+        written.during(format_args!("write {}", path.display()))
+    }
+
+    fn write_held(&self, path: &Path) -> io::Result<()> {
+        let cpus = self.board.vcpus.iter().map(|vcpu| {
+            let vcpu = vcpu.lock();
+            Ok((vcpu.get_regs()?, vcpu.get_sregs()?))
+        });
+        let cpus = cpus.collect::<io::Result<Vec<_>>>()?;
+        // Only the user can read it, and an earlier file stays until this one is whole.
+        let draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+        fill(draft.as_file(), &cpus, &self.memory)?;
+        Ok(draft.persist(path).map(drop)?)
+    }
 }
 
 fn fill(file: &File, cpus: &[(kvm_regs, kvm_sregs)], memory: &[(u64, Extent)]) -> io::Result<()> {
-    let all_of_memory: u64 = match paging::levels(&cpus[0].1) {
-        4 => 0xffff_8880_0000_0000,
-        _ => 0xff11_0000_0000_0000,
-    };
+    let all_of_memory = paging::direct_map(&cpus[0].1);
     let text_len = memory[0].1.size().min(KERNEL_TEXT_LEN);
     let mut segments = vec![segment(LOAD, MEMORY_OFFSET, KERNEL_TEXT, 0, text_len)];
     let (mut offset, mut kernel_note) = (MEMORY_OFFSET, None);

@@ -38,6 +38,7 @@ struct State {
     has_ended: bool,
     /// The physical address of each breakpoint.
     breakpoints: BTreeSet<u64>,
+    stepping: Cpus,
     trap: Option<(usize, Trap)>,
 }
 
@@ -100,12 +101,17 @@ impl Gate {
         self.change(|state| state.held_for_debugger &= !cpus);
     }
 
+    pub fn has_ended(&self) -> bool {
+        self.state.lock().has_ended
+    }
+
     pub fn has_trap(&self) -> bool {
         self.state.lock().trap.is_some()
     }
 
-    pub fn set_breakpoints(&self, physical: BTreeSet<u64>) {
-        self.state.lock().breakpoints = physical;
+    pub fn set_traps(&self, breakpoints: BTreeSet<u64>, stepping: Cpus) {
+        let mut state = self.state.lock();
+        (state.breakpoints, state.stepping) = (breakpoints, stepping);
     }
 
     /// Runs `act` while no vCPU is in the guest. A vCPU's own thread may call this.
@@ -221,6 +227,14 @@ impl<'a> Pass<'a> {
 
     pub fn is_breakpoint(&self, physical: u64) -> bool {
         self.gate.state.lock().breakpoints.contains(&physical)
+    }
+
+    /// Follows a store to a device. KVM forgets that a step should end with one that it emulates.
+    pub fn end_step(&self) {
+        let is_stepping = self.gate.state.lock().stepping & 1 << self.cpu != 0;
+        if is_stepping {
+            self.trap(Trap::Step);
+        }
     }
 
     /// Stops the node for the debugger. Of two traps, a step counts, for a breakpoint is met again.

@@ -23,7 +23,6 @@ mod vcpu;
 
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -46,6 +45,7 @@ use crate::base::panics;
 use crate::base::threads::Kind;
 use crate::config::{BootFiles, Cache, PodConfig};
 use crate::host;
+use crate::link::source_lines::SourceLines;
 use crate::link::{Excuse, Link};
 pub(crate) use cxl::Cxl;
 pub(crate) use extras::Extras;
@@ -60,6 +60,7 @@ pub(crate) struct Fabric {
     pub config: PodConfig,
     pub kvm: Kvm,
     pub images: BootFiles,
+    pub source_lines: SourceLines,
     pub mounts: Mounts,
     pub memory: Arc<PodMemory>,
     pub extras: Extras,
@@ -171,7 +172,7 @@ impl Node {
         let machine = Arc::new(machine?);
         let (link, agent) = Link::open(format!("node {index}"), fabric.default_fence_timeout())?;
         link.log.watch(&fabric.config.software, index)?;
-        link.log.explain_with(fabric.images.symbols.clone());
+        link.log.explain_with(&fabric.source_lines);
         let guard = windows.map(|windows| guard::start(fabric, index, windows, link.clone()));
         let mut node = Self {
             _guard: guard.transpose()?,
@@ -208,6 +209,7 @@ impl Node {
             exits: 0.into(),
             vcpus: vcpus.into_iter().map(Mutex::new).collect(),
             machine: node.machine.clone(),
+            dumping: Mutex::default(),
         });
         node.board = Some(board.clone());
         if fabric.config.waits_for_gdb(index) {
@@ -326,17 +328,14 @@ impl Node {
         *self.waiting.lock() = None;
     }
 
-    /// Writes an ELF core, and holds the vCPUs meanwhile.
-    pub fn dump(&self, fabric: &Fabric, path: &Path) -> Result<()> {
-        let board = self.board.as_ref().expect("the node has started");
+    pub fn dump(&self, fabric: &Fabric) -> dump::Dump {
         let (ram, expanders) = (fabric.memory.ram(self.index), self.cxl.expanders());
         let mut extents = self.machine.extents();
         extents.retain(|address, _| expanders.iter().any(|it| it.contains(address)));
-        let _excuse = self.link.excuse();
-        self.pause();
-        let written = dump::write(board, ram.chain(extents).collect(), path);
-        self.resume();
-        written.during(format_args!("write {}", path.display()))
+        dump::Dump {
+            board: self.board.clone().expect("the node has started"),
+            memory: ram.chain(extents).collect(),
+        }
     }
 
     /// KVM handles a doorbell's exit without us, so each request is counted as one, which is the
@@ -354,7 +353,9 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.link.end("was stopped".to_owned());
+        let dumping = self.board.as_ref().map(|board| board.dumping.lock());
         self.machine.gate.end();
+        drop(dumping);
         // Here and below, the threads' panics are caught.
         self.vcpus.drain(..).for_each(|thread| _ = thread.join());
         *self.debugger.get_mut() = None;

@@ -71,6 +71,27 @@ pub fn translate(memory: &impl Physical, special: &kvm_sregs, address: u64) -> O
     }
 }
 
+/// Where Linux maps all of memory.
+pub fn direct_map(special: &kvm_sregs) -> u64 {
+    match levels(special) {
+        4 => 0xffff_8880_0000_0000,
+        _ => 0xff11_0000_0000_0000,
+    }
+}
+
+/// Under page table isolation, a program's tables lack the kernel, and follow those that have it.
+pub fn translate_as_kernel(
+    memory: &impl Physical,
+    special: &kvm_sregs,
+    address: u64,
+) -> Option<Translation> {
+    let mut special = *special;
+    if translate(memory, &special, direct_map(&special)).is_none() {
+        special.cr3 &= !PAGE_SIZE;
+    }
+    translate(memory, &special, address)
+}
+
 /// Cuts `len` bytes at `address` where pages end. Each part is its address and its place among them.
 pub fn by_page(address: u64, len: usize) -> impl Iterator<Item = (u64, std::ops::Range<usize>)> {
     let mut done = 0;
@@ -117,6 +138,24 @@ mod tests {
         for missing in [0x2000, 0x40_0000, 1 << 48 | 0x1234] {
             assert_eq!(found(missing), None);
         }
+    }
+
+    #[test]
+    fn the_kernel_is_found_from_an_isolated_programs_tables() {
+        let tables = BTreeMap::from([(0x2000 + 0x111 * 8, 0x4003), (0x4000, 0x83)]);
+        let special = kvm_sregs {
+            cr3: 0x3000,
+            efer: EFER_LONG_MODE,
+            ..Default::default()
+        };
+        let address = direct_map(&special) + 9;
+        assert_eq!(translate(&tables, &special, address), None);
+        assert_eq!(
+            translate_as_kernel(&tables, &special, address)
+                .unwrap()
+                .physical,
+            9
+        );
     }
 
     #[test]

@@ -3,7 +3,7 @@
 //! A page with a poisoned line has no slot, so KVM emulates each access to it. A store is carried
 //! out. Anything that loads fails for the whole page: emulation could not keep it atomic.
 
-use iced_x86::{Decoder, DecoderOptions, OpKind, Register};
+use iced_x86::{Decoder, DecoderOptions, Instruction, MemorySize, Mnemonic, OpKind, Register};
 use kvm_bindings::{
     KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVMIO, kvm_enable_cap, kvm_regs, kvm_sregs, kvm_x86_mce,
 };
@@ -35,6 +35,8 @@ const PRECISE_AND_LOCAL: u64 = 0b1111;
 const INVALID_OPCODE: u8 = 6;
 const MAX_INSTRUCTION: usize = 15;
 const MAX_OPERAND: u64 = 64;
+/// What `xsave` stores for a vCPU with AVX-512 and protection keys.
+const MAX_SAVED_STATE: u64 = 2696;
 
 fn check(returned: libc::c_int) -> Result<(), Error> {
     (returned == 0).then_some(()).ok_or_else(Error::last)
@@ -70,12 +72,49 @@ fn raise_machine_check(vcpu: &VcpuFd, address: u64) -> Result<(), Error> {
 }
 
 /// KVM cannot abandon an instruction that waits for its data. So that is finished, with no store to
-/// the page, and the registers are put back.
+/// the page, and then undone.
 pub fn fail_load(vcpu: &mut VcpuFd, machine: &Machine, address: u64) -> Result<(), Error> {
-    let before = vcpu.get_regs()?;
+    let (before, special) = (vcpu.get_regs()?, vcpu.get_sregs()?);
+    let instruction = next_instruction(machine, &before, &special);
+    let mut overwritten = Vec::new();
+    if instruction.op1_kind() == OpKind::MemorySegRSI
+        && instruction.op0_kind() == OpKind::MemoryESRDI
+    {
+        // A copy ends after this element, which is put back.
+        vcpu.set_regs(&kvm_regs { rcx: 1, ..before })?;
+        let len = match instruction.mnemonic() {
+            Mnemonic::Movsb => 1,
+            Mnemonic::Movsw => 2,
+            Mnemonic::Movsd => 4,
+            _ => 8,
+        };
+        overwritten = read(machine, &special, before.rdi, len);
+    }
     finish_instruction(vcpu);
+    overwritten
+        .iter()
+        .for_each(|(at, bytes)| _ = machine.write(*at, bytes));
     vcpu.set_regs(&before)?;
     raise_machine_check(vcpu, machine.poisoned_line_near(address))
+}
+
+/// The bytes at a virtual address, by page and with their physical address, up to one that is missing.
+fn read(machine: &Machine, special: &kvm_sregs, address: u64, len: usize) -> Vec<(u64, Vec<u8>)> {
+    let parts = paging::by_page(address, len).map_while(|(at, part)| {
+        let (at, mut bytes) = (
+            paging::translate(machine, special, at)?.physical,
+            vec![0; part.len()],
+        );
+        machine.read(at, &mut bytes).then_some((at, bytes))
+    });
+    parts.collect()
+}
+
+fn next_instruction(machine: &Machine, general: &kvm_regs, special: &kvm_sregs) -> Instruction {
+    let parts = read(machine, special, general.rip, MAX_INSTRUCTION);
+    let code = Vec::from_iter(parts.into_iter().flat_map(|(_, bytes)| bytes));
+    let bits = if special.cs.l == 1 { 64 } else { 32 };
+    Decoder::with_ip(bits, &code, general.rip, DecoderOptions::NONE).decode()
 }
 
 /// Follows an instruction that KVM could not emulate, such as one of AVX. The machine had
@@ -83,14 +122,17 @@ pub fn fail_load(vcpu: &mut VcpuFd, machine: &Machine, address: u64) -> Result<(
 pub fn fail_instruction(vcpu: &VcpuFd, machine: &Machine, cures: u64) -> Result<bool, Error> {
     let (general, special) = (vcpu.get_regs()?, vcpu.get_sregs()?);
     let physical = |address| Some(paging::translate(machine, &special, address)?.physical);
-    let mut code = [0; MAX_INSTRUCTION];
-    for (at, part) in paging::by_page(general.rip, MAX_INSTRUCTION) {
-        physical(at).map(|at| machine.read(at, &mut code[part]));
-    }
-    let mut touched = touched(&code, &general, &special)
+    let instruction = next_instruction(machine, &general, &special);
+    let mut touched = touched(&instruction, &general, &special)
         .into_iter()
         .flat_map(physical);
-    if let Some(address) = touched.find(|&it| machine.is_poisoned(it)) {
+    if instruction.mnemonic() == Mnemonic::Clwb {
+        // It loads nothing, and KVM passes over the other flushes itself.
+        vcpu.set_regs(&kvm_regs {
+            rip: instruction.next_ip(),
+            ..general
+        })?;
+    } else if let Some(address) = touched.find(|&it| machine.is_poisoned(it)) {
         raise_machine_check(vcpu, machine.poisoned_line_near(address))?;
     } else if machine.cures() != cures {
         // It runs again, for its page may have got a slot.
@@ -106,9 +148,11 @@ pub fn fail_instruction(vcpu: &VcpuFd, machine: &Machine, cures: u64) -> Result<
 }
 
 /// An address in each page that the instruction is fetched from, or that its operands can be in.
-fn touched(code: &[u8], general: &kvm_regs, special: &kvm_sregs) -> Vec<u64> {
-    let bits = if special.cs.l == 1 { 64 } else { 32 };
-    let instruction = Decoder::with_ip(bits, code, general.rip, DecoderOptions::NONE).decode();
+fn touched(instruction: &Instruction, general: &kvm_regs, special: &kvm_sregs) -> Vec<u64> {
+    let len = match instruction.memory_size() {
+        MemorySize::Xsave | MemorySize::Xsave64 => MAX_SAVED_STATE,
+        _ => MAX_OPERAND,
+    };
     let r = general;
     let by_number = [
         r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11, r.r12,
@@ -128,7 +172,7 @@ fn touched(code: &[u8], general: &kvm_regs, special: &kvm_sregs) -> Vec<u64> {
     let in_memory =
         (0..instruction.op_count()).filter(|&it| instruction.op_kind(it) == OpKind::Memory);
     let operands = in_memory.filter_map(|it| instruction.virtual_address(it, 0, value));
-    let ends = operands.flat_map(|at| [at, at.wrapping_add(MAX_OPERAND - 1)]);
+    let ends = operands.flat_map(|at| [at, at.wrapping_add(len - 1)]);
     ends.chain([general.rip, instruction.next_ip().wrapping_sub(1)])
         .collect()
 }
@@ -154,7 +198,11 @@ mod tests {
         ] {
             let last = 0x4ff + code.len() as u64;
             assert_eq!(
-                touched(code, &general, &special),
+                touched(
+                    &Decoder::with_ip(64, code, 0x500, DecoderOptions::NONE).decode(),
+                    &general,
+                    &special
+                ),
                 [operand, operand + 63, 0x500, last]
             );
         }

@@ -25,6 +25,8 @@ pub struct Board {
     /// Each is locked by its thread, unless it is parked.
     pub vcpus: Vec<Mutex<VcpuFd>>,
     pub machine: Arc<Machine>,
+    /// Held while a dump reads the memory.
+    pub dumping: Mutex<()>,
 }
 
 /// Starts the thread of one vCPU. An error or a panic there ends the node.
@@ -46,7 +48,11 @@ fn run(mut vcpu: MutexGuard<'_, VcpuFd>, pass: &Pass, board: &Board) -> Result<(
     let failed = |error| format!("cannot be run by KVM: {error}");
     while !board.link.has_ended() {
         let (fd, cures) = (&mut *vcpu, machine.cures());
-        match pass.enter(move || fd.run()) {
+        let exit = pass.enter(move || fd.run());
+        if matches!(exit, Ok(VcpuExit::MmioWrite(..) | VcpuExit::IoOut(..))) {
+            pass.end_step();
+        }
+        match exit {
             Ok(VcpuExit::MmioRead(address, _)) if machine.is_poisoned(address) => {
                 poison::fail_load(&mut vcpu, machine, address).map_err(failed)?;
             }

@@ -76,8 +76,10 @@ fn serve(board: &Board, symbols: &Symbols, socket: &UnixStream) -> Result<(), St
         input: BufReader::new(socket),
         output: Vec::new(),
     };
+    // A buffer of the crate's own would grow with a packet that never ends.
+    let mut buffer = vec![0; MAX_PACKET];
     let stub = GdbStub::builder(wire)
-        .packet_buffer_size(MAX_PACKET)
+        .with_packet_buffer(&mut buffer)
         .build();
     let stub = stub.map_err(|error| error.to_string())?;
     // `kill` only ends the session too.

@@ -143,7 +143,7 @@ impl<'a> Debugged<'a> {
                 is_users: false,
                 is_code: true,
             }),
-            None => paging::translate(&*self.board.machine, &special, address),
+            None => paging::translate_as_kernel(&*self.board.machine, &special, address),
         }
     }
 
@@ -165,7 +165,7 @@ impl<'a> Debugged<'a> {
 
     fn release(&mut self, cpus: Cpus) {
         let gate = &self.board.machine.gate;
-        gate.set_breakpoints(self.breakpoints.physical().collect());
+        gate.set_traps(self.breakpoints.physical().collect(), self.stepping);
         self.is_running = true;
         // With a vCPU that stays, or one that takes no interrupts, the node may be silent.
         self.excuse
