@@ -38,10 +38,11 @@ struct posix_acl *dpc_get_acl(struct inode *inode, int type, bool rcu)
 /* Leaves the mode alone. */
 int dpc_store_acl(struct inode *inode, struct posix_acl *acl, int type)
 {
+	void *value __free(kvfree) = NULL;
 	size_t size = 0;
-	void *value __free(kvfree) = acl ? dpc_acl_to_xattr(acl, &size) : NULL;
 	int err;
 
+	value = acl ? dpc_acl_to_xattr(acl, &size) : NULL;
 	if (acl && !value)
 		return -ENOMEM;
 	err = dpc_setxattr(inode, posix_acl_xattr_name(type), value, size, 0);

@@ -441,7 +441,7 @@ int dpc_setattr(struct mnt_idmap *idmap, struct dentry *dentry, struct iattr *at
 
 void dpc_show_own_times(struct inode *inode);
 void dpc_note_write(struct inode *inode);
-int dpc_update_time(struct inode *inode, UPDATE_TIME_REST);
+void dpc_note_read(struct inode *inode);
 void dpc_touch(struct inode *inode, u32 event);
 
 /* Follows anything that may have moved the access time. */

@@ -287,6 +287,13 @@ static const struct inode_operations dpc_symlink_inode_operations = {
 	.listxattr = dpc_listxattr,
 };
 
+/* The kernel has decided that a read moves the access time. */
+static int dpc_update_time(struct inode *inode, UPDATE_TIME_REST)
+{
+	dpc_note_read(inode);
+	return 0;
+}
+
 static const struct inode_operations dpc_file_inode_operations = {
 	.permission = dpc_permission,
 	.getattr = dpc_getattr,

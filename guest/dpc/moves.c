@@ -35,7 +35,7 @@ static int walk(const char *names, size_t len)
 
 		dentry = ERR_PTR(-ENOTDIR);
 		if (d_can_lookup(parent))
-			dentry = dpc_look_up(name, parent);
+			dentry = dpc_look_up(name, parent, strlen(name));
 		dput(parent);
 		if (IS_ERR(dentry))
 			return PTR_ERR(dentry);

@@ -94,22 +94,18 @@ void dpc_remote_removed(struct folio *folio)
 	take_back(folio);
 }
 
-/* Begins to release a removed frame that nobody else holds. Returns whether one does. */
-static bool release_if_unused(struct folio *folio)
+/* Begins to release a removed frame that nobody else holds. */
+static void release_if_unused(struct folio *folio)
 {
-	guard(spinlock_irqsave)(&lock);
-	if (phase_of(folio) != REMOVED)
-		return false;
-	if (folio_ref_count(folio) != 1)
-		return true;
-	smp_rmb(); /* The last holder may have dirtied it before it let go. */
-	/* munlock() passes over device pages. */
-	if (folio_test_mlocked(folio)) {
-		folio_clear_mlocked(folio);
-		zone_stat_sub_folio(folio, NR_MLOCK);
+	scoped_guard(spinlock_irqsave, &lock) {
+		if (phase_of(folio) == REMOVED && folio_ref_count(folio) == 1) {
+			smp_rmb(); /* The last holder may have dirtied it before it let go. */
+			/* munlock() passes over device pages. */
+			if (folio_test_clear_mlocked(folio))
+				zone_stat_sub_folio(folio, NR_MLOCK);
+			set_phase(folio, RELEASING);
+		}
 	}
-	set_phase(folio, RELEASING);
-	return false;
 }
 
 void dpc_remote_note_dirty(struct folio *folio)
@@ -245,7 +241,8 @@ static bool release_removed(void)
 	bool any_left = false;
 
 	for (u32 frame = 0; dpc_frame_set_next(&removed, &frame); frame++) {
-		if (release_if_unused(dpc_frame_folio(frame))) {
+		release_if_unused(dpc_frame_folio(frame));
+		if (phase_of(dpc_frame_folio(frame)) == REMOVED) {
 			dpc_frame_set_add(&removed, frame);
 			any_left = true;
 		}

@@ -10,7 +10,7 @@
 #include <linux/slab.h>
 #include <linux/sort.h>
 #include <linux/swap.h>
-#include <asm/tlbflush.h>
+#include <asm/invpcid.h>
 
 #include "dpc.h"
 
@@ -108,23 +108,49 @@ void dpc_sample_forget(struct inode *inode)
 	spin_unlock(&files_lock);
 }
 
-static int collect_page(pte_t *pte, unsigned long address, void *data)
+static void collect_page(struct inode *inode, pte_t *pte)
 {
-	struct vm_area_struct *vma = data;
 	pte_t entry = ptep_get(pte);
 	struct folio *folio;
 
 	if (!pte_present(entry) || !pte_young(entry) || pte_special(entry))
-		return 0;
+		return;
 	folio = pfn_folio(pte_pfn(entry));
 	if (folio_test_anon(folio))
-		return 0;
+		return;
 	clear_bit(_PAGE_BIT_ACCESSED, (unsigned long *)pte);
 	/* Reclaim would have looked at that bit. */
 	if (!folio_test_active(folio))
 		folio_mark_accessed(folio);
-	add_run(sending, file_inode(vma->vm_file), folio->index, 1, pte_dirty(entry));
-	return 0;
+	add_run(sending, inode, folio->index, 1, pte_dirty(entry));
+}
+
+/* Newer kernels give a module no way to walk page tables that does not make them. */
+static pmd_t *find_pmd(struct mm_struct *mm, unsigned long address)
+{
+	pgd_t *pgd = pgd_offset(mm, address);
+	p4d_t *p4d = pgd_present(pgdp_get(pgd)) ? p4d_offset(pgd, address) : NULL;
+	pud_t *pud = p4d && p4d_present(p4dp_get(p4d)) ? pud_offset(p4d, address) : NULL;
+
+	return pud && pud_present(pudp_get(pud)) ? pmd_offset(pud, address) : NULL;
+}
+
+/* The addresses share one table. If that is empty it can be freed, after a grace period. */
+static void collect_table(struct vm_area_struct *vma, unsigned long address, unsigned long end)
+{
+	pmd_t *pmd = find_pmd(vma->vm_mm, address), table;
+
+	rcu_read_lock();
+	table = pmd ? pmdp_get_lockless(pmd) : __pmd(0);
+	if (pmd_present(table) && !pmd_leaf(table)) {
+		spinlock_t *lock = pte_lockptr(vma->vm_mm, &table);
+
+		spin_lock(lock);
+		for (; address < end && pmd_same(table, pmdp_get(pmd)); address += PAGE_SIZE)
+			collect_page(file_inode(vma->vm_file), pte_offset_kernel(&table, address));
+		spin_unlock(lock);
+	}
+	rcu_read_unlock();
 }
 
 /* As in a reverse-map walk, the lock keeps the page tables of the mappings in place. */
@@ -136,10 +162,10 @@ static void collect_window(struct address_space *mapping, pgoff_t first)
 		pgoff_t start = max(first, vma->vm_pgoff);
 		pgoff_t end = min(first + WINDOW, vma->vm_pgoff + vma_pages(vma));
 		unsigned long address = vma->vm_start + PFN_PHYS(start - vma->vm_pgoff);
+		unsigned long limit = address + PFN_PHYS(max(start, end) - start);
 
-		if (start < end)
-			apply_to_existing_page_range(vma->vm_mm, address, PFN_PHYS(end - start),
-						     collect_page, vma);
+		for (; address < limit; address = pmd_addr_end(address, limit))
+			collect_table(vma, address, pmd_addr_end(address, limit));
 	}
 	i_mmap_unlock_read(mapping);
 }
@@ -177,7 +203,10 @@ static bool collect_file(struct inode *inode, u64 deadline)
 /* A CPU sets an accessed bit only when it loads the entry. */
 static void forget_translations(void *unused)
 {
-	__flush_tlb_all();
+	if (cpu_feature_enabled(X86_FEATURE_INVPCID))
+		invpcid_flush_all_nonglobals();
+	else
+		native_write_cr3(__native_read_cr3());
 }
 
 static void collect_mappings(void)

@@ -42,15 +42,13 @@ void dpc_note_write(struct inode *inode)
 	set_write_time(inode, now);
 }
 
-/* The kernel has decided that a read moves the access time. */
-int dpc_update_time(struct inode *inode, UPDATE_TIME_REST)
+void dpc_note_read(struct inode *inode)
 {
 	struct timespec64 now;
 
 	ktime_get_real_ts64(&now);
 	xchg(&DPC_I(inode)->cells.read_at, timespec64_to_ns(&now));
 	inode_set_atime_to_ts(inode, now);
-	return 0;
 }
 
 /*

@@ -12,7 +12,8 @@
 #include <linux/slab.h>
 #include <linux/version.h>
 
-#define SINCE(major, minor)	(LINUX_VERSION_CODE >= KERNEL_VERSION(major, minor, 0))
+#define SINCE(major, minor) \
+	((major) * 256 + (minor) <= LINUX_VERSION_MAJOR * 256 + LINUX_VERSION_PATCHLEVEL)
 
 #if SINCE(6, 14)
 #define REVALIDATE_FIRST	struct inode *expected_dir, const struct qstr *expected_name,
@@ -31,9 +32,9 @@
 #endif
 
 #if SINCE(6, 16)
-#define dpc_look_up(name, dir)	lookup_noperm_positive_unlocked(&QSTR(name), dir)
+#define dpc_look_up(name, dir, len)	lookup_noperm_positive_unlocked(&QSTR_LEN(name, len), dir)
 #else
-#define dpc_look_up(name, dir)	lookup_positive_unlocked(name, dir, strlen(name))
+#define dpc_look_up			lookup_positive_unlocked
 #define copy_folio_from_iter_atomic(folio, ...) \
 	copy_page_from_iter_atomic(folio_page(folio, 0), __VA_ARGS__)
 #endif
@@ -68,7 +69,7 @@ static inline void *dpc_acl_to_xattr(const struct posix_acl *acl, size_t *size)
 }
 #endif
 
-#if __has_include(<linux/folio_batch.h>)
+#if SINCE(7, 1)
 #include <linux/folio_batch.h>
 #else
 #include <linux/pagevec.h>

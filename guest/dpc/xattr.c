@@ -12,7 +12,7 @@
 static int get_value(struct inode *inode, u32 opcode, const char *name, void *value, size_t size)
 {
 	/* The padding says whether a list may have the "trusted." names. */
-	struct fuse_getxattr_in arg = { size, has_capability_noaudit(current, CAP_SYS_ADMIN) };
+	struct fuse_getxattr_in arg = { size, ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN) };
 	struct fuse_getxattr_out needed;
 	struct kvec out = { value, size };
 	int ret;
