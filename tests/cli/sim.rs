@@ -125,3 +125,23 @@ fn mistakes_exit_with_2_and_their_cause() {
         );
     }
 }
+
+#[test]
+fn a_footprint_beyond_the_address_space_is_refused_and_one_within_it_runs() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |pages: u64| {
+        let rows = String::from_iter((0..pages).map(|page| format!("0,0,R,{},0\n", page << 12)));
+        fs::write(folder.path().join("t.csv"), TRACE.to_owned() + &rows).unwrap();
+        let script = r#"ulimit -v 400000; exec "$0" sim --trace t.csv"#;
+        let mut sh = Command::new("sh");
+        sh.args(["-c", script, env!("CARGO_BIN_EXE_cxlpod")]);
+        // Each thread would set 64 MiB aside for its own allocations.
+        sh.env("MALLOC_ARENA_MAX", "1");
+        sh.current_dir(folder.path()).output().unwrap()
+    };
+    assert!(run(1000).status.success());
+    let refused = run(100_000);
+    let message = String::from_utf8_lossy(&refused.stderr);
+    assert_eq!(refused.status.code(), Some(2), "{message}");
+    assert!(message.contains("no more memory"), "{message}");
+}

@@ -2,17 +2,18 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::Read;
 use std::path::Path;
 
-use csv_core::{Reader, ReaderBuilder};
+use cxlpod_csv::{
+    Lines, MAX_PREAMBLE, SEPARATORS, Splitter, is_blank, number, quoted, without_empty_fields,
+};
 use cxlpod_object_cache::MAX_OBJECT_SIZE;
-use cxlpod_sim::without_zstd;
 
 use super::workload::{Request, padded};
 use crate::error::TraceError;
 
-const LONGEST_LINE: u64 = 4096;
+const EXPECTED: &str = "expected timestamp,key,key size,value size,client,operation,TTL";
 const MOST_BYTES: usize = 1 << 30;
 const READS: [&str; 2] = ["get", "gets"];
 const WRITES: [&str; 9] = [
@@ -28,41 +29,47 @@ pub struct Part {
 
 /// A trace that is read once, from front to back.
 pub struct Trace {
-    source: Box<dyn BufRead>,
-    splitter: Splitter,
-    lines: u64,
-    has_requests: bool,
+    lines: Lines<'static>,
+    /// Which of `SEPARATORS`, from the first request on.
+    separator: Option<usize>,
 }
 
 impl Trace {
     pub fn open(path: &Path) -> Result<Self, TraceError> {
-        Self::new(BufReader::new(File::open(path)?))
+        Self::new(File::open(path)?)
     }
 
-    fn new(source: impl BufRead + 'static) -> Result<Self, TraceError> {
+    fn new(source: impl Read + 'static) -> Result<Self, TraceError> {
         Ok(Self {
-            source: without_zstd(Box::new(source))?,
-            splitter: Splitter::new(),
-            lines: 0,
-            has_requests: false,
+            lines: Lines::new(source).map_err(unreadable)?,
+            separator: None,
         })
     }
 
     /// Reads on for `most` requests or 1 GiB of objects. Returns nothing at the end.
     pub fn next_part(&mut self, most: usize) -> Result<Option<Part>, TraceError> {
-        let (mut part, mut objects) = (Part::default(), HashMap::new());
-        let (mut line, mut bytes) = (Vec::new(), 0);
-        while part.requests.len() < most && bytes < MOST_BYTES && self.next_line(&mut line)? {
-            let text = line.strip_prefix("\u{feff}".as_bytes());
-            let text = text.unwrap_or(&line).trim_ascii();
-            let is_heading =
-                !self.has_requests && text.to_ascii_lowercase().starts_with(b"timestamp,");
-            if text.is_empty() || is_heading {
+        let (mut part, mut objects, mut bytes) = (Part::default(), HashMap::new(), 0);
+        let mut first_title = None;
+        while part.requests.len() < most
+            && bytes < MOST_BYTES
+            && self.lines.advance().map_err(unreadable)?
+        {
+            let (line, number) = (self.lines.text(), self.lines.number());
+            let line = without_empty_fields(&line);
+            if is_blank(line) || is_header(line) {
                 continue;
             }
-            let (key, size, is_write) =
-                request(&mut self.splitter, text).map_err(|fault| self.bad_line(fault))?;
-            let object = *objects.entry(key.to_vec()).or_insert_with(|| {
+            let bad_line = |fault| TraceError::BadLine { number, fault };
+            self.separator = self.separator.or_else(|| separator_of(line));
+            let Some(separator) = self.separator else {
+                first_title.get_or_insert(bad_line(EXPECTED.into()));
+                match number < MAX_PREAMBLE {
+                    true => continue,
+                    false => break,
+                }
+            };
+            let (key, size, is_write) = request(line, separator).map_err(bad_line)?;
+            let object = *objects.entry(key.to_owned()).or_insert_with(|| {
                 part.sizes.push(0);
                 part.sizes.len() as u32 - 1
             });
@@ -70,82 +77,59 @@ impl Trace {
             bytes += size.saturating_sub(*known);
             *known = size.max(*known);
             part.requests.push(Request { object, is_write });
-            self.has_requests = true;
         }
-        match self.has_requests {
-            true => Ok((!objects.is_empty()).then_some(part)),
-            false => Err(TraceError::Empty),
+        match self.separator {
+            Some(_) => Ok((!objects.is_empty()).then_some(part)),
+            None => Err(first_title.unwrap_or(TraceError::Empty)),
         }
-    }
-
-    fn next_line(&mut self, line: &mut Vec<u8>) -> Result<bool, TraceError> {
-        line.clear();
-        self.lines += 1;
-        let mut source = self.source.by_ref().take(LONGEST_LINE);
-        match source.read_until(b'\n', line)? as u64 {
-            LONGEST_LINE => Err(self.bad_line(format!(
-                "it has {LONGEST_LINE} bytes or more before an LF or CRLF"
-            ))),
-            length => Ok(length > 0),
-        }
-    }
-
-    fn bad_line(&self, fault: String) -> TraceError {
-        let number = self.lines;
-        TraceError::BadLine { number, fault }
     }
 }
 
-/// Splits lines at their commas. The format has no quoting.
-struct Splitter {
-    reader: Reader,
-    /// A line without its commas.
-    text: Vec<u8>,
-    /// Where each field ends in `text`.
-    ends: Vec<usize>,
+fn unreadable(error: cxlpod_csv::Error) -> TraceError {
+    match error {
+        cxlpod_csv::Error::Read(cause) => cause.into(),
+        cxlpod_csv::Error::TooLong(number) => TraceError::BadLine {
+            number,
+            fault: error.to_string(),
+        },
+    }
 }
 
-impl Splitter {
-    fn new() -> Self {
-        let mut reader = ReaderBuilder::new().quoting(false).build();
-        // It would drop a BOM from its first input, and so move the ends of that line's fields.
-        reader.read_record(b"\n", &mut [0], &mut [0]);
-        Self {
-            reader,
-            text: vec![0; LONGEST_LINE as usize],
-            ends: vec![0; LONGEST_LINE as usize + 1],
-        }
-    }
+/// The format has none, but people add one. It comes again where two files were joined.
+fn is_header(line: &str) -> bool {
+    const FIRST: &str = "timestamp";
+    let start = line
+        .trim_start_matches(['\u{feff}', '"'])
+        .get(..FIRST.len());
+    start.is_some_and(|start| start.eq_ignore_ascii_case(FIRST))
+}
 
-    /// The seven fields. Commas beyond six are part of the key.
-    fn fields<'a>(&mut self, line: &'a [u8]) -> Option<[&'a [u8]; 7]> {
-        let Self { reader, text, ends } = self;
-        let (.., count) = reader.read_record(line, text, ends);
-        reader.read_record(b"\n", text, &mut ends[count..]);
-        let comma = |index: usize| ends[index] + index;
-        let after_key = count.checked_sub(5).filter(|&index| index > 0)?;
-        let mut start = 0;
-        Some(std::array::from_fn(|field| {
-            let end = comma(if field == 0 { 0 } else { after_key + field - 1 });
-            line[std::mem::replace(&mut start, end + 1)..end].trim_ascii()
-        }))
-    }
+/// The separator of a line that is meant as a request, since it ends in an operation and one more
+/// field, or has a timestamp and most of the rest. Before the first, any other line is a title.
+fn separator_of(line: &str) -> Option<usize> {
+    let find = |is_it: &dyn Fn(usize) -> Option<bool>| {
+        (0..SEPARATORS.len()).find(|&separator| is_it(separator) == Some(true))
+    };
+    let has_operation = |separator| {
+        let [.., operation, _] = Splitter::around_text::<4>(line, separator)?;
+        Some(is_write(operation).is_some())
+    };
+    let has_timestamp = |separator| {
+        let [time, ..] = Splitter::around_text::<4>(line, separator)?;
+        Some(number("timestamp", time).is_ok())
+    };
+    find(&has_operation).or_else(|| find(&has_timestamp))
+}
+
+fn is_write(operation: &str) -> Option<bool> {
+    let is_among = |names: &[&str]| names.iter().any(|it| it.eq_ignore_ascii_case(operation));
+    (is_among(&READS).then_some(false)).or_else(|| is_among(&WRITES).then_some(true))
 }
 
 /// The key, the object's size, and whether it is written.
-fn request<'a>(splitter: &mut Splitter, line: &'a [u8]) -> Result<(&'a [u8], usize, bool), String> {
-    if line.contains(&b'\r') || line.contains(&0) {
-        return Err("save the trace as UTF-8, with LF or CRLF at the ends of lines".into());
-    }
-    let Some([time, key, key_size, value_size, _client, operation, ttl]) = splitter.fields(line)
-    else {
-        return Err("expected timestamp,key,key size,value size,client,operation,TTL".into());
-    };
-    let number = |name, field| {
-        let text = String::from_utf8_lossy(field);
-        let parsed = text.parse::<u64>();
-        parsed.map_err(|_| format!("the {name} {text:?} is not a whole number"))
-    };
+fn request(line: &str, separator: usize) -> Result<(&str, usize, bool), String> {
+    let [time, key, key_size, value_size, _client, operation, ttl] =
+        Splitter::around_text(line, separator).ok_or(EXPECTED)?;
     number("timestamp", time)?;
     number("TTL", ttl)?;
     let size = number("key size", key_size)?.saturating_add(number("value size", value_size)?);
@@ -154,11 +138,8 @@ fn request<'a>(splitter: &mut Splitter, line: &'a [u8]) -> Result<(&'a [u8], usi
             "an object of {size} bytes is above the limit of {MAX_OBJECT_SIZE}"
         ));
     }
-    let operation = String::from_utf8_lossy(operation).to_lowercase();
-    let is_write = WRITES.contains(&&*operation);
-    if !is_write && !READS.contains(&&*operation) {
-        return Err(format!("{operation:?} is not an operation"));
-    }
+    let unknown = || format!("{} is not an operation", quoted(operation));
+    let is_write = is_write(operation).ok_or_else(unknown)?;
     Ok((key, padded(size as usize), is_write))
 }
 
@@ -195,6 +176,15 @@ mod tests {
         for saved in [
             format!("\u{feff}{}", CLEAN.replace('\n', "\r\n \r\n")).into_bytes(),
             format!("Timestamp,key,ks,vs,client,op,ttl\n{}", CLEAN.trim_end()).into_bytes(),
+            CLEAN.replace('\n', "\r").into_bytes(),
+            CLEAN.replace(',', "\t").into_bytes(),
+            format!(
+                "Trace 7, of 2020\n{}",
+                CLEAN.replace(',', ";").replace('\n', ";;\n")
+            )
+            .into_bytes(),
+            format!("\"{}", CLEAN.replace(',', "\",\"").replace('\n', "\"\n\"")).into_bytes(),
+            CLEAN.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             compressed(CLEAN),
             [
                 skipped_frame,
@@ -224,6 +214,8 @@ mod tests {
         let requests = read(lines.concat()).unwrap().requests;
         let objects = Vec::from_iter(requests.iter().map(|it| it.object));
         assert_eq!(objects, [0, 1, 2, 3, 4, 5, 6, 7, 0]);
+        let latin = read(b"0,\xe8,1,1,7,get,0\n0,\xe9,1,1,7,get,0").unwrap();
+        assert_eq!(latin.sizes.len(), 2);
     }
 
     #[test]
@@ -244,8 +236,7 @@ mod tests {
             ("0,a,1,-1,7,get,0", "value size \"-1\""),
             ("0,a,1,2000000,7,get,0", "above the limit"),
             ("0,a,1,1,7,fetch,0", "\"fetch\""),
-            (&CLEAN.replace('\n', "\r"), "LF or CRLF"),
-            (&"x".repeat(5000), "4096 bytes"),
+            (&"x".repeat(70_000), "65536 bytes"),
         ] {
             let message = read(format!("{CLEAN}\n{line}\n")).unwrap_err().to_string();
             assert!(
@@ -253,6 +244,13 @@ mod tests {
                 "{message}"
             );
         }
+        // A first request with a fault in it is no title, and titles alone are no empty trace.
+        for first in ["0,a,1,1,7,fetch,0\n", "O,a,1,1,7,get,0\n", "0,a,1,1,7\n"] {
+            let fault = read(first.to_owned() + CLEAN);
+            assert!(matches!(fault, Err(TraceError::BadLine { number: 1, .. })));
+        }
+        let fault = read("0 a 1 1 7 get 0").unwrap_err().to_string();
+        assert_eq!(fault, format!("line 1: {EXPECTED}"));
         let mut wrong_checksum = compressed(CLEAN);
         *wrong_checksum.last_mut().unwrap() ^= 1;
         assert!(matches!(

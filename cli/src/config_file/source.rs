@@ -193,7 +193,7 @@ fn read_decoded(path: &Path) -> io::Result<Vec<u8>> {
     if !path.metadata()?.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }
-    let (text, mut bytes) = (cxlpod_sim::decode_text(File::open(path)?)?, Vec::new());
+    let (text, mut bytes) = (cxlpod_csv::text(File::open(path)?)?, Vec::new());
     match text.take(MAX_LEN + 1).read_to_end(&mut bytes)? as u64 {
         ..=MAX_LEN => Ok(bytes),
         _ => Err(io::Error::other("it has more than 256K of text")),

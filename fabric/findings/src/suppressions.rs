@@ -153,7 +153,7 @@ fn without_comment(line: &str) -> &str {
 }
 
 fn read_text(path: &Path) -> io::Result<String> {
-    let (text, mut bytes) = (cxlpod_sim::decode_text(open_regular(path)?)?, Vec::new());
+    let (text, mut bytes) = (cxlpod_csv::text(open_regular(path)?)?, Vec::new());
     match text.take(MAX_LEN + 1).read_to_end(&mut bytes)? as u64 {
         ..=MAX_LEN => Ok(String::from_utf8_lossy(&bytes).into_owned()),
         _ => Err(io::Error::other(

@@ -26,13 +26,13 @@ mod trace;
 mod workloads;
 
 pub use config::Config;
+// A release has had these two, so they stay.
+#[doc(hidden)]
+pub use cxlpod_csv::{text as decode_text, without_zstd};
 pub use cxlpod_migration::Threshold;
 pub use run::simulate;
 pub use scheme::Scheme;
-// Only for the benchmark, which reads traces of another format.
 pub use trace::Trace;
-#[doc(hidden)]
-pub use trace::decode::{text as decode_text, without_zstd};
 pub use workloads::Workload;
 
 /// One load or store of shared data.

@@ -12,6 +12,7 @@ use crate::{Access, Config, Error, Outcome, Result, Scheme};
 const BATCH: usize = 1 << 16;
 /// The most that the state of the pages may take, in all machines together.
 const MAX_STATE_BYTES: usize = 4 << 30;
+const REMEDY: &str = "run fewer schemes, and no sweeps";
 /// Keeps every clock far from overflow.
 const MAX_INSTRUCTIONS: u64 = 1 << 56;
 
@@ -32,10 +33,9 @@ pub fn simulate(
     };
     let build = |(scheme, config): &(Scheme, Config)| Machine::new(*scheme, config);
     let mut machines: Vec<_> = machines.iter().map(build).collect();
-    let max_pages = MAX_STATE_BYTES / machines.iter().map(Machine::bytes_per_page).sum::<usize>();
     let threads = thread::available_parallelism().map_or(1, usize::from);
 
-    let (mut pages, mut instructions) = (FxHashMap::default(), 0);
+    let (mut pages, mut room, mut instructions) = (FxHashMap::default(), 0, 0);
     let mut batch = Vec::with_capacity(BATCH);
     for access in accesses {
         let access = access?;
@@ -43,12 +43,11 @@ pub fn simulate(
         let (number, next) = (access.address / PAGE_BYTES, pages.len() as u32);
         let page = *pages.entry(number).or_insert(next);
         if page == next {
-            if pages.len() > max_pages {
-                return Err(Error::Accesses(format!(
-                    "the footprint is over {max_pages} pages of 4 KiB, the limit for {} \
-                     simulations at once: run fewer schemes, and no sweeps",
-                    machines.len()
-                )));
+            if next as usize == room {
+                room = make_room(&mut machines, room)?;
+                pages
+                    .try_reserve(room + 1 - pages.len())
+                    .map_err(|_| no_memory(next as usize))?;
             }
             machines.iter_mut().for_each(|it| it.add_page(number));
         }
@@ -71,6 +70,30 @@ pub fn simulate(
     }
     run(&mut machines, &batch, threads);
     Ok(machines.into_iter().map(Machine::finish).collect())
+}
+
+/// Lets machines that have `pages` take more, and returns how many in all. A vector that doubled
+/// by itself would ask for twice the limit, and abort the process if it were refused.
+fn make_room(machines: &mut [Machine], pages: usize) -> Result<usize> {
+    let most = MAX_STATE_BYTES / machines.iter().map(Machine::bytes_per_page).sum::<usize>();
+    if pages >= most {
+        return Err(Error::Accesses(format!(
+            "the footprint is over {most} pages of 4 KiB, the limit for {} simulations at once: \
+             {REMEDY}",
+            machines.len()
+        )));
+    }
+    let more = (64 + pages / 8).min(most - pages);
+    let reserved = machines.iter_mut().try_for_each(|it| it.reserve(more));
+    reserved.map_err(|_| no_memory(pages))?;
+    Ok(pages + more)
+}
+
+fn no_memory(pages: usize) -> Error {
+    Error::Accesses(format!(
+        "the footprint is over {pages} pages of 4 KiB, and this process can have no more memory \
+         (see `ulimit -v`): {REMEDY}"
+    ))
 }
 
 fn run(machines: &mut [Machine], batch: &[Touch], threads: usize) {

@@ -3,6 +3,7 @@
 //! The paper does not give its baselines' rules, so these are approximations of them.
 
 use std::cmp::Reverse;
+use std::collections::TryReserveError;
 
 use crate::{Config, Scheme};
 
@@ -46,6 +47,14 @@ impl Heat {
             interval: 1,
             misses: 0,
         })
+    }
+
+    pub fn bytes_per_page(&self) -> usize {
+        self.hosts * size_of::<Use>()
+    }
+
+    pub fn reserve(&mut self, pages: usize) -> Result<(), TryReserveError> {
+        self.uses.try_reserve_exact(pages * self.hosts)
     }
 
     pub fn add_page(&mut self) {

@@ -10,6 +10,8 @@ mod ledger;
 mod partial;
 mod whole;
 
+use std::collections::TryReserveError;
+
 use cxlpod_migration::Vote;
 
 use crate::hardware::{
@@ -117,7 +119,20 @@ impl Machine {
     /// About what each page of the footprint costs in the simulator's own memory.
     pub fn bytes_per_page(&self) -> usize {
         let line = size_of::<DeviceLine<()>>() + self.hosts.len() * size_of::<HostLine<()>>();
-        size_of::<Page>() + PAGE_LINES as usize * line
+        let heat = self.heat.as_ref().map_or(0, Heat::bytes_per_page);
+        size_of::<Page>() + PAGE_LINES as usize * line + heat
+    }
+
+    /// Makes sure that `add_page` needs no more memory for the next `pages`.
+    pub fn reserve(&mut self, pages: usize) -> Result<(), TryReserveError> {
+        let lines = pages * PAGE_LINES as usize;
+        self.pages.try_reserve_exact(pages)?;
+        self.device_lines.try_reserve_exact(lines)?;
+        self.host_lines
+            .try_reserve_exact(lines * self.hosts.len())?;
+        self.heat
+            .as_mut()
+            .map_or(Ok(()), |heat| heat.reserve(pages))
     }
 
     /// Adds the next page, which is page `number` of the trace's address space.

@@ -1,6 +1,7 @@
 //! The header, and the values in one row.
 
-use super::fields::{SEPARATORS, Splitter, is_padding};
+use cxlpod_csv::{SEPARATORS, Splitter, number, quoted};
+
 use crate::{Access, in_range};
 
 pub const NAMES: [&str; 5] = ["host", "core", "op", "address", "gap"];
@@ -10,18 +11,6 @@ pub struct Columns {
     separator: usize,
     /// For each column, which of `NAMES` it is.
     meanings: Vec<Option<usize>>,
-}
-
-/// An empty row, or a comment. A row that starts with a spreadsheet's `#N/A` is neither.
-pub fn is_blank(line: &str) -> bool {
-    if line.as_bytes().first().is_some_and(u8::is_ascii_digit) {
-        return false;
-    }
-    let is_separator = |character| SEPARATORS.map(char::from).contains(&character);
-    let rest =
-        line.trim_start_matches(|character| is_padding(character) || is_separator(character));
-    let is_comment = |text: &str| text.starts_with(' ') || !text.contains(is_separator);
-    rest.is_empty() || line.strip_prefix('#').is_some_and(is_comment)
 }
 
 impl Columns {
@@ -95,30 +84,4 @@ impl Columns {
             gap: number("gap", gap)?.try_into().map_err(too_long)?,
         })
     }
-}
-
-fn number(name: &str, text: &str) -> Result<u64, String> {
-    let parsed = match text.split_at_checked(2) {
-        Some(("0x" | "0X", digits)) => u64::from_str_radix(digits, 16),
-        // Three zeros could be a thousand.
-        _ => text
-            .parse()
-            .or_else(|error| match text.split_once(['.', ',']) {
-                Some((whole, "0" | "00")) => whole.parse(),
-                _ => Err(error),
-            }),
-    };
-    parsed.map_err(|_| {
-        let fix = if text.to_ascii_uppercase().contains("E+") {
-            "a spreadsheet has rounded it, so save the column as text"
-        } else {
-            "give a whole number of up to 64 bits, in plain decimal or in hex after 0x"
-        };
-        format!("the {name} is {}: {fix}", quoted(text))
-    })
-}
-
-/// The start of the user's text, safe to print.
-fn quoted(text: &str) -> String {
-    format!("{:?}", text.chars().take(40).collect::<String>())
 }

@@ -1,19 +1,13 @@
 //! Reads a trace as a stream.
 
 mod columns;
-pub(crate) mod decode;
-mod fields;
 
 use std::io::Read;
 
-use crate::{Access, Config, Error, Result};
-use columns::{Columns, NAMES, is_blank};
-use decode::Stream;
-use fields::Splitter;
+use cxlpod_csv::{Lines, MAX_PREAMBLE, Splitter, is_blank};
 
-const MAX_LINE_BYTES: usize = 1 << 16;
-/// The header is among this many lines.
-const MAX_PREAMBLE: u64 = 100;
+use crate::{Access, Config, Error, Result};
+use columns::{Columns, NAMES};
 
 /// The accesses in a CSV file with the columns `host,core,op,address,gap`.
 ///
@@ -32,15 +26,10 @@ impl<'a> Trace<'a> {
     /// Reads up to the header. The accesses must come from hosts and cores that `config` has.
     pub fn new(source: impl Read + 'a, config: &Config) -> Result<Self> {
         config.check()?;
-        let mut lines = Lines {
-            source: decode::text(source).map_err(Error::Read)?,
-            line: Vec::new(),
-            number: 0,
-            follows_cr: false,
-        };
-        let mut splitter = Splitter::new();
+        let mut lines = Lines::new(source).map_err(unreadable)?;
+        let mut splitter = Splitter::default();
         Ok(Self {
-            columns: lines.header(&mut splitter)?,
+            columns: header(&mut lines, &mut splitter)?,
             lines,
             splitter,
             hosts: config.hosts,
@@ -51,7 +40,7 @@ impl<'a> Trace<'a> {
     }
 
     fn read(&mut self) -> Result<Option<Access>> {
-        while self.lines.advance()? {
+        while self.lines.advance().map_err(unreadable)? {
             let (line, splitter) = (self.lines.text(), &mut self.splitter);
             match self.columns.parse(splitter, &line, self.hosts, self.cores) {
                 _ if is_blank(&line) => {}
@@ -60,7 +49,7 @@ impl<'a> Trace<'a> {
                     return Ok(Some(access));
                 }
                 Err(_) if self.columns.is_repeated_by(splitter, &line) => {}
-                Err(cause) => return Err(self.lines.error(cause)),
+                Err(cause) => return Err(bad_line(&self.lines, cause)),
             }
         }
         if self.is_empty {
@@ -85,72 +74,40 @@ impl Iterator for Trace<'_> {
     }
 }
 
-/// Lines that end in LF, CRLF or CR.
-struct Lines<'a> {
-    source: Stream<'a>,
-    line: Vec<u8>,
-    number: u64,
-    follows_cr: bool,
+fn header(lines: &mut Lines<'_>, splitter: &mut Splitter) -> Result<Columns> {
+    let (mut first_text, mut near_miss) = (None, None);
+    while lines.number() < MAX_PREAMBLE && lines.advance().map_err(unreadable)? {
+        let line = lines.text();
+        match Columns::of(splitter, &line) {
+            Some(Ok(columns)) => return Ok(columns),
+            Some(Err(cause)) => near_miss = Some(bad_line(lines, cause)),
+            None if is_blank(&line) => {}
+            None => first_text = first_text.or(Some(lines.number())),
+        }
+    }
+    Err(near_miss.unwrap_or_else(|| match first_text {
+        None if lines.number() < MAX_PREAMBLE => Error::Accesses("the trace is empty".into()),
+        _ => Error::Line {
+            number: first_text.unwrap_or(1),
+            cause: format!(
+                "the header {} is not here, nor in the first {MAX_PREAMBLE} lines",
+                NAMES.join(",")
+            ),
+        },
+    }))
 }
 
-impl Lines<'_> {
-    /// Returns whether there was another line.
-    fn advance(&mut self) -> Result<bool> {
-        self.line.clear();
-        self.number += 1;
-        loop {
-            let bytes = self.source.fill_buf().map_err(Error::Read)?;
-            if bytes.is_empty() {
-                return Ok(!self.line.is_empty());
-            }
-            if std::mem::take(&mut self.follows_cr) && bytes[0] == b'\n' {
-                self.source.consume(1);
-                continue;
-            }
-            let end = memchr::memchr2(b'\n', b'\r', bytes);
-            let length = end.unwrap_or(bytes.len());
-            self.line.extend_from_slice(&bytes[..length]);
-            self.follows_cr = bytes.get(length) == Some(&b'\r');
-            self.source.consume(length + usize::from(end.is_some()));
-            if self.line.len() > MAX_LINE_BYTES {
-                return Err(self.error(format!("it is longer than {MAX_LINE_BYTES} bytes")));
-            }
-            if end.is_some() {
-                return Ok(true);
-            }
-        }
-    }
+fn bad_line(lines: &Lines<'_>, cause: String) -> Error {
+    let number = lines.number();
+    Error::Line { number, cause }
+}
 
-    /// Only a title or a spare column can be in another encoding, so nothing that counts is lost.
-    fn text(&self) -> std::borrow::Cow<'_, str> {
-        str::from_utf8(&self.line).map_or_else(|_| String::from_utf8_lossy(&self.line), Into::into)
-    }
-
-    fn error(&self, cause: String) -> Error {
-        let number = self.number;
-        Error::Line { number, cause }
-    }
-
-    fn header(&mut self, splitter: &mut Splitter) -> Result<Columns> {
-        let (mut first_text, mut near_miss) = (None, None);
-        while self.number < MAX_PREAMBLE && self.advance()? {
-            let line = self.text();
-            match Columns::of(splitter, &line) {
-                Some(Ok(columns)) => return Ok(columns),
-                Some(Err(cause)) => near_miss = Some(self.error(cause)),
-                None if is_blank(&line) => {}
-                None => first_text = first_text.or(Some(self.number)),
-            }
-        }
-        Err(near_miss.unwrap_or_else(|| match first_text {
-            None if self.number < MAX_PREAMBLE => Error::Accesses("the trace is empty".into()),
-            _ => Error::Line {
-                number: first_text.unwrap_or(1),
-                cause: format!(
-                    "the header {} is not here, nor in the first {MAX_PREAMBLE} lines",
-                    NAMES.join(",")
-                ),
-            },
-        }))
+fn unreadable(error: cxlpod_csv::Error) -> Error {
+    match error {
+        cxlpod_csv::Error::Read(cause) => Error::Read(cause),
+        cxlpod_csv::Error::TooLong(number) => Error::Line {
+            number,
+            cause: error.to_string(),
+        },
     }
 }

@@ -1,13 +1,36 @@
-//! Splits a line into its fields.
+//! The fields of a line.
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
+/// Each is what some program puts between fields.
 pub const SEPARATORS: [u8; 4] = *b",;\t|";
 
-pub fn is_padding(character: char) -> bool {
+fn is_padding(character: char) -> bool {
     character.is_whitespace() || matches!(character, '"' | '\u{feff}')
 }
 
+fn is_separator(character: char) -> bool {
+    SEPARATORS.map(char::from).contains(&character)
+}
+
+/// An empty row, or a comment. A row that starts with a spreadsheet's `#N/A` is neither.
+#[inline]
+pub fn is_blank(line: &str) -> bool {
+    if line.as_bytes().first().is_some_and(u8::is_ascii_digit) {
+        return false;
+    }
+    let rest =
+        line.trim_start_matches(|character| is_padding(character) || is_separator(character));
+    let is_comment = |text: &str| text.starts_with(' ') || !text.contains(is_separator);
+    rest.is_empty() || line.strip_prefix('#').is_some_and(is_comment)
+}
+
+/// `line` without the empty fields that a spreadsheet adds to make its rows equally long.
+pub fn without_empty_fields(line: &str) -> &str {
+    line.trim_end_matches(|character| is_padding(character) || is_separator(character))
+}
+
+/// Splits lines into their fields.
 pub struct Splitter {
     /// One for each of `SEPARATORS`, since a reader is slow to make.
     readers: Vec<Reader>,
@@ -15,16 +38,33 @@ pub struct Splitter {
     copy: Vec<u8>,
 }
 
-impl Splitter {
-    pub fn new() -> Self {
+impl Default for Splitter {
+    fn default() -> Self {
         let reader = |separator| ReaderBuilder::new().delimiter(separator).build();
         Self {
             readers: SEPARATORS.map(reader).into(),
             copy: Vec::new(),
         }
     }
+}
+
+impl Splitter {
+    /// The `N` fields of a line whose second field is free text, which may have separators and
+    /// quotes of its own. No other field has any.
+    pub fn around_text<const N: usize>(line: &str, separator: usize) -> Option<[&str; N]> {
+        let separator = char::from(SEPARATORS[separator]);
+        let (first, rest) = line.split_once(separator)?;
+        let (mut fields, mut backwards) = ([trim(first); N], rest.rsplitn(N - 1, separator));
+        for field in fields[2..].iter_mut().rev() {
+            *field = trim(backwards.next()?);
+        }
+        // A file quotes the same text alike each time, so the quotes can stay.
+        fields[1] = backwards.next()?.trim();
+        Some(fields)
+    }
 
     /// The fields between `SEPARATORS[separator]`, without their quotes and padding.
+    #[inline]
     pub fn fields<'a>(&mut self, line: &'a str, separator: usize) -> impl Iterator<Item = &'a str> {
         let (reader, copy) = (&mut self.readers[separator], &mut self.copy);
         let separator = SEPARATORS[separator];
@@ -87,4 +127,32 @@ fn trim(field: &str) -> &str {
         [b'0'..=b'z'] | [b'0'..=b'z', .., b'0'..=b'z'] => field,
         _ => field.trim_matches(is_padding),
     }
+}
+
+/// The whole number in the field `name`, or what is wrong with it.
+#[inline]
+pub fn number(name: &str, text: &str) -> Result<u64, String> {
+    let parsed = match text.split_at_checked(2) {
+        Some(("0x" | "0X", digits)) => u64::from_str_radix(digits, 16),
+        // Three zeros could be a thousand.
+        _ => text
+            .parse()
+            .or_else(|error| match text.split_once(['.', ',']) {
+                Some((whole, "0" | "00")) => whole.parse(),
+                _ => Err(error),
+            }),
+    };
+    parsed.map_err(|_| {
+        let fix = if text.to_ascii_uppercase().contains("E+") {
+            "a spreadsheet has rounded it, so save the column as text"
+        } else {
+            "give a whole number of up to 64 bits, in plain decimal or in hex after 0x"
+        };
+        format!("the {name} is {}: {fix}", quoted(text))
+    })
+}
+
+/// The start of the user's text, safe to print.
+pub fn quoted(text: &str) -> String {
+    format!("{:?}", text.chars().take(40).collect::<String>())
 }

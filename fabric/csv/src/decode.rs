@@ -4,6 +4,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use cxlpod_compression::{Gzip, Zstd, is_gzip, is_zstd};
 
+/// Text, or what is yet to be decoded.
 pub type Stream<'a> = Box<dyn BufRead + 'a>;
 
 /// What `source` holds as UTF-8, if it is that or UTF-16, plain or compressed. A BOM is kept.
