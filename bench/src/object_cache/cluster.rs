@@ -290,6 +290,25 @@ mod tests {
     }
 
     #[test]
+    fn an_object_whose_writers_queue_is_cached_only_if_its_readers_would_fill_the_link() {
+        let invalidations_a_write = |size, read_ratio| {
+            let workload = Synthetic {
+                objects: 1,
+                size,
+                read_ratio,
+                ..WORKLOAD
+            };
+            let cluster = Cluster::new(Strategy::Adaptive, Some(Link::RDMA), (4, 8), &[size]);
+            let plan = Plan { known: 1, ..PLAN };
+            let outcome = cluster.unwrap().simulate(plan, workload.requests(1));
+            let counts = outcome.unwrap().counts;
+            counts.invalidations / counts.writes
+        };
+        assert_eq!(invalidations_a_write(64, 0.95), 0);
+        assert!(invalidations_a_write(16_384, 0.98) >= 2);
+    }
+
+    #[test]
     fn a_simulation_repeats_itself_and_broadcasts_as_real_threads_do() {
         let [first, again] = [(); 2].map(|()| simulate(Strategy::Always, (4, 1), WORKLOAD));
         assert_eq!((first.time, first.counts), (again.time, again.counts));

@@ -12,7 +12,7 @@ use cluster::{Cluster, Outcome, Plan, Shape};
 use cxlpod_object_cache::{Link, Strategy};
 use cxlpod_vmm::Stop;
 use cxlpod_vmm::stdio::say;
-use workload::Synthetic;
+use workload::{Synthetic, Writes};
 
 use crate::error::Result;
 use crate::results::{Key, Results};
@@ -26,8 +26,10 @@ pub(crate) const STRATEGIES: [Strategy; 4] = [
     Strategy::Uncached,
 ];
 
-/// How the names of the cases from Twitter's statistics start, and of those that mostly write.
+/// How the names of the cases from Twitter's statistics start. Those do not say which objects are
+/// written, so each cluster runs with the worst choice for a cache and with the best.
 pub(crate) const TWITTER: &str = "synthetic cluster";
+pub(crate) const EVENLY_WRITTEN: &str = "evenly written cluster";
 pub(crate) const WRITE_HEAVY: &str = "write-heavy";
 pub(crate) const TRACE: &str = "trace";
 
@@ -41,7 +43,6 @@ struct Case {
     shape: Shape,
     /// None for real threads.
     link: Option<Link>,
-    strategies: &'static [Strategy],
     plan: Plan,
 }
 
@@ -52,7 +53,6 @@ impl Case {
             workload,
             shape,
             link: Some(Link::RDMA),
-            strategies: &STRATEGIES,
             plan: Plan {
                 known: workload.objects as u32,
                 // Enough for each of 8 nodes to decide on each object, even with no skew.
@@ -67,18 +67,6 @@ impl Case {
         Self::new(format!("{what}, {nodes} × {clients}"), workload, shape)
     }
 
-    /// The paper's default, to whose baselines the link model was fitted.
-    fn fit(nodes: usize) -> Self {
-        let workload = Synthetic {
-            objects: 1_000_000,
-            ..Synthetic::MICRO
-        };
-        let mut case = Self::micro("a million objects", workload, (nodes, 16));
-        (case.plan.known, case.plan.warm_up) = (0, 1_000_000);
-        case.strategies = &STRATEGIES[2..];
-        case
-    }
-
     fn built_in(quick: bool) -> Vec<Self> {
         let micro = |shape| Self::micro("micro", Synthetic::MICRO, shape);
         let mut cases = vec![
@@ -91,16 +79,16 @@ impl Case {
         ];
         if !quick {
             let mixed = Synthetic {
-                is_mixed: true,
+                writes: Writes::Half,
                 ..Synthetic::MICRO
             };
-            cases.extend([16, 32, 64].map(|nodes| micro((nodes, 16))));
+            // The link model is fitted to the baselines on 3 nodes.
+            cases.extend([3, 16, 32, 64].map(|nodes| micro((nodes, 16))));
             cases.push(Self::micro("half read-only", mixed, PAPER));
             cases.push(Self {
                 link: Some(Link::CXL),
                 ..Self::micro("micro on CXL", Synthetic::MICRO, PAPER)
             });
-            cases.extend([3, 8].map(Self::fit));
         }
         for (number, workload) in Synthetic::twitter() {
             let name = match workload.read_ratio {
@@ -109,6 +97,15 @@ impl Case {
             };
             if !quick || QUICK_CLUSTERS.contains(&number) {
                 cases.push(Self::new(name, workload, PAPER));
+            }
+            if !quick {
+                let writes = Writes::Even;
+                let workload = Synthetic { writes, ..workload };
+                cases.push(Self::new(
+                    format!("{EVENLY_WRITTEN} {number}"),
+                    workload,
+                    PAPER,
+                ));
             }
         }
         if quick {
@@ -180,7 +177,7 @@ impl ObjectCacheBench {
                 case.name
             ));
             for seed in 0..self.repeats as u64 {
-                for &strategy in case.strategies {
+                for strategy in STRATEGIES {
                     stop.check()?;
                     let outcome = case.measure(strategy, seed)?;
                     record(&case.name, strategy, case.link.is_some(), outcome, results);

@@ -25,8 +25,18 @@ pub struct Synthetic {
     pub size: usize,
     pub read_ratio: f64,
     pub exponent: f64,
-    /// Whether all writes go to every other object, and the rest are only read.
-    pub is_mixed: bool,
+    pub writes: Writes,
+}
+
+/// Which objects are written.
+#[derive(Clone, Copy)]
+pub enum Writes {
+    /// Each as often as it is read, so the hottest has the most writers.
+    Skewed,
+    /// All equally often.
+    Even,
+    /// Like `Skewed`, but only every other one.
+    Half,
 }
 
 impl Synthetic {
@@ -35,7 +45,7 @@ impl Synthetic {
         size: 1024,
         read_ratio: 0.95,
         exponent: DEFAULT_EXPONENT,
-        is_mixed: false,
+        writes: Writes::Skewed,
     };
 
     /// Each cluster's number and workload.
@@ -51,7 +61,7 @@ impl Synthetic {
                 size,
                 read_ratio,
                 exponent: next().unwrap_or(DEFAULT_EXPONENT),
-                is_mixed: false,
+                writes: Writes::Skewed,
             };
             (cluster as u32, workload)
         })
@@ -72,10 +82,12 @@ impl Synthetic {
         std::iter::repeat_with(move || {
             let (point, is_write) = (random.f64() * total, random.f64() >= self.read_ratio);
             let object = sums.partition_point(|&sum| sum < point) as u32;
-            Request {
-                object: object | u32::from(is_write && self.is_mixed),
-                is_write,
-            }
+            let object = match self.writes {
+                Writes::Even if is_write => random.u32(..self.objects as u32),
+                Writes::Half if is_write => object | 1,
+                _ => object,
+            };
+            Request { object, is_write }
         })
     }
 }

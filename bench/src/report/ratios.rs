@@ -3,7 +3,7 @@
 use cxlpod_object_cache::Strategy;
 
 use super::{Key, Results, Row, figure, spread};
-use crate::object_cache::{TRACE, TWITTER, WRITE_HEAVY};
+use crate::object_cache::{EVENLY_WRITTEN, TRACE, TWITTER, WRITE_HEAVY};
 use crate::suites::fio::{self, Test};
 use crate::suites::{apps, directory, memory, micro};
 use crate::system::System;
@@ -302,23 +302,26 @@ impl Sheet<'_> {
     }
 
     fn object_cache(&mut self) {
-        for (peer, beside_mean, beside_best) in [
-            (Strategy::Manager, [5.53, 6.0], [10.83, 11.0]),
-            (Strategy::Uncached, [1.85, 2.0], [8.16, 8.5]),
+        for (peer, beside_mean, beside_best, least) in [
+            (Strategy::Manager, [5.53, 6.0], [10.83, 11.0], 0.0),
+            (Strategy::Uncached, [1.85, 2.0], [8.16, 8.5], 0.97),
         ] {
-            let mut all = self.object_speed_ups(TWITTER, peer);
-            all.sort_by(f64::total_cmp);
-            let mean = (!all.is_empty()).then(|| all.iter().sum::<f64>() / all.len() as f64);
-            for (what, ours, beside) in [
-                ("Mean cluster", mean, beside_mean),
-                ("Median cluster", all.get(all.len() / 2).copied(), [0.0; 2]),
-                ("Best cluster", all.last().copied(), beside_best),
-                ("Worst cluster", all.first().copied(), [0.0; 2]),
-                ("Trace", self.object_speed_ups(TRACE, peer).pop(), [0.0; 2]),
-            ] {
-                let label = format!("{what}, modelled, against {}", System::Objects(peer));
-                self.add(&label, SPEED, ours, beside);
+            let against = format!("modelled, against {}", System::Objects(peer));
+            for (cases, name) in [(TWITTER, "cluster"), (EVENLY_WRITTEN, EVENLY_WRITTEN)] {
+                let mut all = self.object_speed_ups(cases, peer);
+                all.sort_by(f64::total_cmp);
+                let mean = (!all.is_empty()).then(|| all.iter().sum::<f64>() / all.len() as f64);
+                for (what, ours, beside) in [
+                    ("Mean", mean, beside_mean),
+                    ("Median", all.get(all.len() / 2).copied(), [0.0; 2]),
+                    ("Best", all.last().copied(), beside_best),
+                    ("Worst", all.first().copied(), [0.0, least]),
+                ] {
+                    self.add(&format!("{what} {name}, {against}"), SPEED, ours, beside);
+                }
             }
+            let trace = self.object_speed_ups(TRACE, peer).pop();
+            self.add(&format!("Trace, {against}"), SPEED, trace, [0.0; 2]);
         }
         let write_heavy = self.object_speed_ups(WRITE_HEAVY, Strategy::Uncached);
         let worst = write_heavy.into_iter().reduce(f64::min);

@@ -30,6 +30,12 @@ pub struct Interval {
     all: u32,
 }
 
+impl Interval {
+    pub fn has_writes(&self) -> bool {
+        self.all > self.reads
+    }
+}
+
 impl Tally {
     pub fn reset(&self) {
         self.0.store(0, Relaxed);
@@ -111,6 +117,7 @@ impl Latencies {
         let (reads, even) = (100 * interval.reads, u32::from(threshold) * interval.all);
         let mode = match policy.mode {
             _ if policy.is_pinned => Mode::Off,
+            Mode::Off if policy.has_queue => Mode::Off,
             Mode::On if reads >= even => Mode::On,
             _ if reads > even => Mode::On,
             _ => Mode::Off,
@@ -119,6 +126,7 @@ impl Latencies {
             mode,
             threshold,
             has_switched: true,
+            has_queue: false,
             ..policy
         })
     }

@@ -6,17 +6,20 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use crate::adaptive::{Event, Latencies};
 use crate::copies::{CHUNK, Ticket};
+use crate::header::Mode;
 use crate::link::Port;
 use crate::node::Shared;
+use crate::queue::{Delay, Waits};
 use crate::words::WORD;
 use crate::{Counts, Error, Pool, Read, Result, Strategy, clock};
 
 /// The most bytes in an object.
 pub const MAX_OBJECT_SIZE: usize = 1 << 20;
 
-/// What a simulation charges for local work: a lookup, and a copy at 10 GB/s.
-const LOOKUP_NS: u64 = 100;
-const BYTES_COPIED_PER_NS: u64 = 10;
+/// What a simulation charges for local work. The paper measures 0.31 µs for a lookup, and
+/// 0.74 µs for a hit on objects of 2.5 KB.
+const LOOKUP_NS: u64 = 310;
+const COPY_NS_PER_KB: u64 = 171;
 
 /// A range of the pool's data that is cached as one, and named by its address.
 ///
@@ -45,6 +48,7 @@ pub struct Client {
     pub(crate) seat: usize,
     pub(crate) port: Port,
     latencies: Box<RefCell<Latencies>>,
+    pub(crate) waits: Waits,
     /// Kept between loads, so that a hit allocates nothing.
     pub(crate) scratch: Vec<u8>,
 }
@@ -54,6 +58,7 @@ impl Client {
         Self {
             port: Port::new(node.pool.clone(), node.id.place(), node.options.link),
             latencies: Box::new(RefCell::new(Latencies::new())),
+            waits: Waits::default(),
             scratch: Vec::new(),
             node,
             seat,
@@ -121,7 +126,7 @@ impl Client {
         let size = read.as_ref().map_or(0, |read| read.part().size as u64);
         let found = self.node.copies.find(address, read);
         let copied = found.map_or(0, |(_, is_hit)| size * u64::from(is_hit));
-        clock::work(LOOKUP_NS + copied / BYTES_COPIED_PER_NS);
+        clock::work(LOOKUP_NS + copied * COPY_NS_PER_KB / 1000);
         found.or_else(|| {
             self.admit(address)?;
             self.node.copies.find(address, None)
@@ -139,9 +144,23 @@ impl Client {
         }
         let policy = ticket.state.policy();
         let interval = self.node.copies.tally(ticket).count(event, policy);
-        if let Some(policy) = interval.and_then(|it| self.latencies.borrow().decide(policy, &it)) {
+        let delay = match (event, &interval) {
+            (Event::CachedWrite | Event::BypassWrite, _) => Some(self.waits.delay()),
+            (_, Some(interval)) if !interval.has_writes() => Some(Delay::None),
+            _ => None,
+        };
+        if policy.mode == Mode::Off && delay.is_some_and(|it| it != Delay::None) {
+            self.node.contended.add(address);
+        }
+        let by_queue = delay.and_then(|it| self.node.copies.evidence(ticket).count(it, policy));
+        let by_ratio = || self.latencies.borrow().decide(policy, &interval?);
+        if let Some(policy) = by_queue.or_else(by_ratio) {
             self.switch(address, policy);
         }
+    }
+
+    pub(crate) fn is_contended(&self, object: Object) -> bool {
+        self.waits.delay() != Delay::None && self.node.contended.has(object.address)
     }
 
     /// The time, if a call with so many accesses tells what one of them takes.

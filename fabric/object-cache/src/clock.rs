@@ -64,6 +64,10 @@ impl Backoff {
         }
     }
 
+    pub fn has_paused(&self) -> bool {
+        self.pauses > 0
+    }
+
     /// True after every 16th pause.
     pub fn is_overdue(&self) -> bool {
         self.pauses.is_multiple_of(16)

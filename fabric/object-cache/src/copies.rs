@@ -14,6 +14,7 @@ use crate::index::Refusal;
 use crate::link::Port;
 use crate::owners::OwnerSet;
 use crate::planted::Bug;
+use crate::queue::Evidence;
 use crate::words::{Word, key};
 use crate::{Pool, Read, Write};
 
@@ -33,6 +34,7 @@ pub struct Copies {
 struct Slot {
     entry: RwLock<Entry>,
     tally: Tally,
+    evidence: Evidence,
     /// Roughly how often it was used since eviction last spared it.
     uses: AtomicU32,
 }
@@ -93,6 +95,10 @@ impl Copies {
 
     fn slot(&self, id: u32) -> &Slot {
         &self.slots[id as usize]
+    }
+
+    pub fn evidence(&self, ticket: &Ticket) -> &Evidence {
+        &self.slot(ticket.id).evidence
     }
 
     pub fn tally(&self, ticket: &Ticket) -> &Tally {
@@ -169,6 +175,7 @@ impl Copies {
         self.room.lock().unwrap().free_bytes += entry.release();
         drop(entry);
         slot.tally.reset();
+        slot.evidence.reset();
         slot.uses.store(0, Relaxed);
         self.pool.index(self.node).remove(key(address));
         self.vacant.lock().unwrap().push(id);

@@ -32,6 +32,9 @@ pub struct Policy {
     pub has_switched: bool,
     /// Off for good, as the target of atomic operations.
     pub is_pinned: bool,
+    /// Its writers have queued for its lock. If it is off, that is why. If it is on, being off
+    /// was worse.
+    pub has_queue: bool,
 }
 
 impl Policy {
@@ -40,6 +43,7 @@ impl Policy {
         threshold: 75,
         has_switched: false,
         is_pinned: false,
+        has_queue: false,
     };
 
     pub fn with(self, mode: Mode) -> Self {
@@ -59,6 +63,7 @@ impl State {
             mode: [Mode::Vacant, Mode::Off, Mode::On, Mode::Switching][self.0 as usize & 3],
             has_switched: self.0 & 4 != 0,
             is_pinned: self.0 & 8 != 0,
+            has_queue: self.0 & 16 != 0,
             threshold: (self.0 >> 8) as u8,
         }
     }
@@ -72,7 +77,9 @@ impl State {
     }
 
     fn with(self, policy: Policy) -> Self {
-        let flags = u64::from(policy.has_switched) << 2 | u64::from(policy.is_pinned) << 3;
+        let flags = u64::from(policy.has_switched) << 2
+            | u64::from(policy.is_pinned) << 3
+            | u64::from(policy.has_queue) << 4;
         let policy = policy.mode as u64 | flags | u64::from(policy.threshold) << 8;
         Self(self.next().0 & !(GENERATION - 1) | policy)
     }

@@ -55,6 +55,7 @@ mod owners;
 mod peers;
 mod planted;
 mod pool;
+mod queue;
 mod read;
 mod records;
 mod simulation;

@@ -25,12 +25,12 @@ pub struct Link {
 }
 
 impl Link {
-    /// The paper's network. The last two figures are fitted to the peaks of its baselines.
+    /// The paper's network. The last two figures are fitted to its baselines, with warm caches.
     pub const RDMA: Self = Self {
         latency_ns: 2_000,
         gigabytes_per_second: 12.5,
         operation_ns: 43,
-        manager_ns: 362,
+        manager_ns: 770,
     };
 
     /// An assumed CXL link, with no limit on the rate of operations, and the same manager.

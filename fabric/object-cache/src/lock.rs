@@ -1,6 +1,6 @@
 //! Locks in the pool. Each is a word that names its holder, so that it can outlive the holder.
 
-use crate::clock::Backoff;
+use crate::clock::{self, Backoff};
 use crate::link::{End, Port, Verb};
 use crate::members::Standing;
 use crate::planted::Bug;
@@ -53,12 +53,15 @@ impl Client {
     /// the pool or been [recovered](Self::recover).
     pub fn lock(&mut self, address: u64) -> Result<()> {
         self.check_standing()?;
-        self.hold(address).map(std::mem::forget)
+        std::mem::forget(self.hold(address)?);
+        self.waits.locked();
+        Ok(())
     }
 
     /// Releases a lock that this node holds.
     pub fn unlock(&mut self, address: u64) -> Result<()> {
         let word = self.word(address)?;
+        self.waits.unlocked();
         self.port.trip(End::Memory, Verb::Atomic, WORD);
         let was_held = release(&word, self.node.id);
         was_held.then_some(()).ok_or(Error::NotHeld { address })
@@ -96,7 +99,12 @@ impl Client {
         let mut abandoned = None;
         loop {
             let guard = self.guard(word)?;
+            let started = self.start_timing(1);
             let attempt = self.try_lock(word, abandoned.take());
+            if let Some(started) = started {
+                let nanos = clock::now() - started;
+                self.waits.attempted(nanos, backoff.has_paused());
+            }
             drop(guard);
             let holder = match attempt {
                 Ok(held) => return Ok(Some(held)),

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use crate::copies::Copies;
+use crate::queue::Contended;
 use crate::{Client, Error, Link, NodeId, Pool, Result};
 
 /// What each node chooses for itself.
@@ -39,6 +40,7 @@ pub(crate) struct Shared {
     pub id: NodeId,
     pub options: Options,
     pub copies: Copies,
+    pub contended: Contended,
     /// A bitmap of the logs that clients have.
     pub clients: AtomicU64,
 }
@@ -56,6 +58,7 @@ impl Pool {
             id,
             options: *options,
             copies: Copies::new(self.clone(), id.place(), options.cache_bytes),
+            contended: Contended::default(),
             clients: AtomicU64::new(0),
         })))
     }

@@ -78,6 +78,12 @@ impl Client {
             self.check_access(read.part(), read.object)?;
         }
         let started = self.start_timing(reads.len());
+        if let [read] = reads
+            && self.is_contended(read.object)
+        {
+            self.read_ahead_of_lookup(read);
+            return Ok(());
+        }
         let mut fetches = Vec::new();
         for read in reads {
             match self.look_up(read.object.address, Some(read)) {
@@ -101,6 +107,18 @@ impl Client {
             }
         }
         Ok(())
+    }
+
+    /// A read of the pool is right in any mode. This one is part of a write, and does not count
+    /// in favour of caching.
+    fn read_ahead_of_lookup(&self, read: &mut Read<'_>) {
+        let address = read.object.address;
+        self.port.post(End::Memory, Verb::Read, read.buffer.len());
+        if self.look_up(address, None).is_none_or(|it| it.0.is_on()) {
+            self.node.contended.remove(address);
+        }
+        self.port.wait();
+        self.pool().data(read.part()).read(read.buffer);
     }
 
     /// The order matters: the ticket, the owner set, the data. A writer that this misses will then

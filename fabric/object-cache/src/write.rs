@@ -108,6 +108,10 @@ impl Client {
 
     pub(crate) fn write_all(&self, writes: &[Write<'_>]) -> Result<()> {
         let started = self.start_timing(writes.len());
+        let post = |write: &Write<'_>| self.port.post(End::Memory, Verb::Write, write.bytes.len());
+        let is_contended = matches!(writes, [write] if self.is_contended(write.object));
+        let (early, late) = writes.split_at(usize::from(is_contended));
+        early.iter().for_each(post);
         let runs = writes.chunk_by(|one, next| one.object == next.object);
         let changes = runs.map(|run| self.change(run[0].object.address, run));
         let changes: Vec<_> = changes.collect();
@@ -115,9 +119,7 @@ impl Client {
             .iter()
             .map(|it| Object::new(it.object.address, it.bytes.len()));
         let turn = self.ask_manager(requests)?;
-        for write in writes {
-            self.port.post(End::Memory, Verb::Write, write.bytes.len());
-        }
+        late.iter().for_each(post);
         self.port.wait();
         for write in writes {
             self.pool().data(write.part()).write(write.bytes);
