@@ -12,6 +12,8 @@ use crate::tools::{self, Purpose};
 use crate::{child, kbuild, paths};
 
 pub(super) const BZIMAGE: &str = "arch/x86/boot/bzImage";
+const MODULES: [&str; 2] = ["lib/modules", "usr/lib/modules"];
+const OUTPUT: &str = "KBUILD_OUTPUT";
 const RELEASE: &str = "include/generated/utsrelease.h";
 const SYMBOLS: &str = "Module.symvers";
 
@@ -33,12 +35,20 @@ fn kernel_within(folder: &Path) -> io::Result<PathBuf> {
     }
     let boot = Some(folder.join("boot")).filter(|boot| boot.is_dir());
     let boot = boot.as_deref().unwrap_or(folder);
-    let mut kernels: Vec<_> = explained(boot, fs::read_dir(boot))?.flatten().collect();
-    kernels.retain(|it| it.file_name().as_encoded_bytes().starts_with(b"vmlinuz-"));
+    let in_boot = explained(boot, fs::read_dir(boot))?.flatten();
+    let in_boot = in_boot.filter(|it| it.file_name().as_encoded_bytes().starts_with(b"vmlinuz-"));
+    let mut kernels: Vec<_> = in_boot.map(|it| it.path()).collect();
+    if kernels.is_empty() {
+        // Newer packages keep it with the modules, and copy it to /boot as they are installed.
+        let releases = (MODULES.iter()).find_map(|place| fs::read_dir(folder.join(place)).ok());
+        let files = (releases.into_iter().flatten().flatten()).map(|it| it.path().join("vmlinuz"));
+        kernels.extend(files.filter(|file| file.is_file()));
+    }
     match &kernels[..] {
-        [only] => Ok(only.path()),
+        [only] => Ok(only.clone()),
         _ => Err(io::Error::other(format!(
-            "it has no vmlinux, {BZIMAGE} or single boot/vmlinuz-*; build it, or name the kernel's file"
+            "it has no vmlinux, {BZIMAGE}, single boot/vmlinuz-* or single \
+             usr/lib/modules/*/vmlinuz; build it, or name the kernel's file"
         ))),
     }
 }
@@ -83,9 +93,9 @@ impl Surroundings {
             trees.find_map(|(folder, tree)| Some((folder, headers_at("/".as_ref(), tree)?)));
         // A package, installed or unpacked.
         let packaged = || {
-            file.ancestors().skip(1).find_map(|root| {
-                let places = ["lib/modules", "usr/lib/modules"].into_iter();
-                let mut folders = places.map(|place| root.join(place).join(release));
+            let mut roots = file.ancestors().skip(1).filter(|it| !it.ends_with("usr"));
+            roots.find_map(|root| {
+                let mut folders = MODULES.iter().map(|place| root.join(place).join(release));
                 Some((root, folders.find(|folder| folder.is_dir())?))
             })
         };
@@ -105,7 +115,8 @@ impl Surroundings {
             (None, None)
         };
         let configs = headers.iter().map(|headers| headers.tree.join(".config"));
-        let mut configs = configs.chain([beside.join(format!("config-{release}"))]);
+        let mut configs = (configs.chain([beside.join(format!("config-{release}"))]))
+            .chain(modules.as_ref().map(|it| it.join("config")));
         let in_folder = modules
             .iter()
             .flat_map(|it| [kbuild::SYMBOLS, "vmlinux"].map(|name| it.join(name)));
@@ -140,13 +151,25 @@ impl Headers {
         paths::stamp([".config", "vmlinux", RELEASE, SYMBOLS].map(|name| self.tree.join(name)))
     }
 
-    /// A distribution's Makefile only includes the real one, by the path that it has once installed.
-    fn makefile(&self) -> PathBuf {
-        let own = self.tree.join("Makefile");
-        let text = fs::read_to_string(&own).unwrap_or_default();
-        let included = text.trim().strip_prefix("include /");
-        let included = included.map(|path| self.root.join(path));
-        included.filter(|path| path.is_file()).unwrap_or(own)
+    /// Arguments that lead make to the real Makefile. A distribution's only includes that, and
+    /// since Linux 6.13 names the tree, both by the paths that they have once installed.
+    fn makefile_arguments(&self) -> Vec<String> {
+        let text = fs::read_to_string(self.tree.join("Makefile")).unwrap_or_default();
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let (naming, others): (Vec<_>, Vec<_>) = lines.partition(|it| it.starts_with(OUTPUT));
+        let included = match others[..] {
+            [only] => only.strip_prefix("include /"),
+            _ => None,
+        };
+        let real = included.map(|path| self.root.join(path));
+        let Some(real) = real.filter(|path| path.is_file()) else {
+            return Vec::new();
+        };
+        let output = (naming.first()).map(|_| format!("{OUTPUT}={}", self.tree.display()));
+        (output
+            .into_iter()
+            .chain([format!("--file={}", real.display())]))
+        .collect()
     }
 
     /// These headers if Kbuild can work where they are, and otherwise a copy.
@@ -180,8 +203,7 @@ impl Headers {
         tools::require(&[Purpose::Module])?;
         let headers = self.plain(job)?;
         let mut make = kbuild::make_in(job, &headers.tree)?;
-        make.arg("--file")
-            .arg(headers.makefile())
+        make.args(headers.makefile_arguments())
             .args(users_toolchain(&self.config()))
             .args(kbuild::module_arguments(folder, source));
         job.run_announced(&format!("building {what}"), &mut make)

@@ -168,6 +168,18 @@ fn the_module_is_built_against_the_headers_of_a_package() {
     let kernel = prepare(&root, "").unwrap();
     assert_eq!(kernel.dpc_problem, None);
     assert!(names(&kernel.initramfs).contains(&"dpc.ko".to_owned()));
+
+    // As Debian lays out Linux 7.3.
+    let path = |name| root.path().join(name);
+    fs::rename(path("boot/vmlinuz-x"), path("lib/modules/6.1.0+x/vmlinuz")).unwrap();
+    fs::rename(path("lib"), path("usr/lib")).unwrap();
+    let real = "include $(KBUILD_OUTPUT)/rules\n";
+    fs::write(path("usr/src/Makefile"), real).unwrap();
+    fs::write(headers.join("rules"), makefile).unwrap();
+    let leading = "KBUILD_OUTPUT=/usr/src/linux-headers-6.1.0+x\ninclude /usr/src/Makefile\n";
+    fs::write(headers.join("Makefile"), leading).unwrap();
+    fs::remove_dir_all(path("cache")).unwrap();
+    assert_eq!(prepare(&root, "").unwrap().dpc_problem, None);
 }
 
 #[test]
