@@ -15,13 +15,15 @@ use crate::config::Software;
 const KEPT: usize = 32 << 10;
 
 /// Warnings about the host and the emulator, and not about the guest: that the host was busy for a
-/// moment, and that QEMU's firmware set up the MTRRs of one CPU only.
-const NOISE: [&str; 5] = [
+/// moment, that QEMU's firmware set up the MTRRs of one CPU only, and that Linux overrides what
+/// QEMU 11's tables say of the serial port's interrupt.
+const NOISE: [&str; 6] = [
     "] hrtimer: interrupt took",
     "] sched: DL replenish lagged",
     "] APIC calibration not consistent",
     "] clocksource: Long readout interval",
     "] mtrr: your CPUs had inconsistent",
+    "] ACPI: IRQ 4 override to edge",
 ];
 
 /// How a distribution's kernel starts its notes on speculation, which are about the host's CPU.
