@@ -1,13 +1,15 @@
 //! What is below a host bridge, and the buses and addresses that firmware gives it.
 //!
 //! Each device has a bus and a MiB of its own. Without a switch it also has a root port. With one,
-//! there is a single root port, and each device has a downstream port.
+//! there is a single root port, and each device has a downstream port. The next MiB has those ports'
+//! own registers. A switch's upstream port and the root port above it take one more each, since a
+//! port's registers lie outside what it forwards.
 
 use std::ops::Range;
 
 use cxlpod_pci::Address;
 
-use crate::Performance;
+use crate::{BLOCK, Performance};
 
 pub(crate) const MIB: u32 = 1 << 20;
 
@@ -92,9 +94,23 @@ impl HostBridge {
         self.bus..self.port_bus() + 1 + self.places().count() as u8
     }
 
-    /// The addresses of the BARs below it. A switch's own is in the last MiB.
+    /// The addresses of the BARs below it.
     pub fn bar_window(&self) -> Range<u32> {
-        self.bars..self.bars + (self.places().count() as u32 + u32::from(self.switch)) * MIB
+        self.bars..self.port_bars() + if self.switch { 3 * MIB } else { MIB }
+    }
+
+    /// The BAR of the port that a device is plugged into.
+    pub(crate) fn port_bar(&self, place: Place) -> u32 {
+        self.port_bars() + u32::from(place.port.device) * BLOCK
+    }
+
+    /// The BARs of a switch's upstream port and of the root port above it.
+    pub(crate) fn switch_bars(&self) -> [u32; 2] {
+        [1, 2].map(|it| self.port_bars() + it * MIB)
+    }
+
+    fn port_bars(&self) -> u32 {
+        self.bars + self.places().count() as u32 * MIB
     }
 
     /// The bus of the ports that lead to the devices.

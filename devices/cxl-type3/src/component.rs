@@ -78,16 +78,8 @@ pub(crate) struct Component {
 impl Component {
     /// With `count` decoders, which is 1 or an even number up to 16.
     pub fn new(below: Below, count: usize) -> Self {
-        let mut registers = RegisterFile::new(DECODERS + count * DECODER_LEN);
-        let pointer = |at: usize| ((at - CACHE_MEM) as u32) << 20;
-        registers.set_u32(CACHE_MEM, 2 << 24 | 1 << 20 | 1 << 16 | ID_ARRAY);
-        registers.set_u32(CACHE_MEM + 4, pointer(RAS) | 2 << 16 | ID_RAS);
+        let mut registers = with_ras(DECODERS + count * DECODER_LEN, 2);
         registers.set_u32(CACHE_MEM + 8, pointer(HDM) | 1 << 16 | ID_HDM);
-
-        for status in [UNCORRECTABLE_STATUS, CORRECTABLE_STATUS] {
-            registers.allow_clearing(status, u32::MAX);
-            registers.allow_bits(status + 4, u32::MAX);
-        }
 
         let whole_units = !(CAPACITY_UNIT as u32 - 1);
         let (targets, low_bits) = match below {
@@ -235,6 +227,27 @@ impl Component {
         let is_whole = size.is_multiple_of(decoder.ways * CAPACITY_UNIT);
         (is_in_order && fits && is_whole).then_some(decoder)
     }
+}
+
+/// Those of a root port or a downstream port, which has no decoders.
+pub(crate) fn port_registers() -> RegisterFile {
+    with_ras(HDM, 1)
+}
+
+/// A block of so many capabilities, with the first filled in.
+fn with_ras(len: usize, capabilities: u32) -> RegisterFile {
+    let mut registers = RegisterFile::new(len);
+    registers.set_u32(CACHE_MEM, capabilities << 24 | 1 << 20 | 1 << 16 | ID_ARRAY);
+    registers.set_u32(CACHE_MEM + 4, pointer(RAS) | 2 << 16 | ID_RAS);
+    for status in [UNCORRECTABLE_STATUS, CORRECTABLE_STATUS] {
+        registers.allow_clearing(status, u32::MAX);
+        registers.allow_bits(status + 4, u32::MAX);
+    }
+    registers
+}
+
+fn pointer(capability: usize) -> u32 {
+    ((capability - CACHE_MEM) as u32) << 20
 }
 
 fn offset(decoder: usize) -> usize {

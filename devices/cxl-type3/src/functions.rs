@@ -57,27 +57,23 @@ impl HostBridge {
         let (buses, window) = (place.bus..place.bus + 1, place.bar..place.bar + MIB);
         let mut space = ConfigSpace::bridge_to(identity(kind), place.port.bus, buses, window);
         add_port_flush(&mut space);
+        add_component_registers(&mut space, self.port_bar(place));
         let aer = slot.as_ref().map(|_| Aer::at_root(&mut space));
         (Port::new(space, kind, place.port.device, slot), aer)
     }
 
-    /// Where a switch has its component registers.
-    pub(crate) fn switch_bar(&self) -> u32 {
-        self.bar_window().end - MIB
-    }
-
     pub(crate) fn switch_ports(&self) -> SwitchPorts {
-        let port = |kind, bus, end| {
+        let port = |kind, bus, bar| {
             let buses = bus + 1..self.buses().end;
-            let mut space = ConfigSpace::bridge_to(identity(kind), bus, buses, self.bars..end);
+            let mut space = ConfigSpace::bridge_to(identity(kind), bus, buses, self.bars..bar);
             space.add_express(kind);
+            add_component_registers(&mut space, bar);
             space
         };
-        let mut root = port(PortType::RootPort, self.bus, self.bar_window().end);
+        let [upstream_bar, root_bar] = self.switch_bars();
+        let mut root = port(PortType::RootPort, self.bus, root_bar);
         add_port_flush(&mut root);
-        let mut upstream = port(PortType::Upstream, self.bus + 1, self.switch_bar());
-        upstream.set_bar(self.switch_bar(), BLOCK);
-        add_locator(&mut upstream, &[BLOCK_COMPONENT]);
+        let upstream = port(PortType::Upstream, self.bus + 1, upstream_bar);
         SwitchPorts {
             aer: Aer::at_root(&mut root),
             msi: Msi::new(&mut root),
@@ -129,6 +125,12 @@ fn add_port_flush(space: &mut ConfigSpace) {
     let timeouts = add_dvsec(space, DVSEC_PORT_FLUSH, 0, 0x10) + 0x0c;
     space.registers.set_u32(timeouts, FLUSH_TIMEOUTS);
     space.registers.allow_bits(timeouts, 0x0f0f_0f0f);
+}
+
+/// Linux 7 takes no port without them.
+fn add_component_registers(port: &mut ConfigSpace, bar: u32) {
+    port.set_bar(bar, BLOCK);
+    add_locator(port, &[BLOCK_COMPONENT]);
 }
 
 fn add_locator(space: &mut ConfigSpace, blocks: &[u32]) {

@@ -9,7 +9,7 @@ use cxlpod_pci::{
     Address, Aer, Bus, ConfigSpace, ErrorMessage, MsiSink, Overlap, Port, Registers, Slot,
 };
 
-use crate::component::{Below, Component};
+use crate::component::{Below, Component, port_registers};
 use crate::endpoint::{DECODERS, Endpoint};
 use crate::functions::SwitchPorts;
 use crate::mailbox::Mailbox;
@@ -171,23 +171,26 @@ impl Hierarchy {
         let view = |block| Arc::new(View(self.clone(), block)) as Arc<dyn Registers>;
         let on_bus = |bus| Address { bus, device: 0 };
         let mut functions = Vec::new();
-        let mut blocks = vec![(self.bridge.registers, Block::Level(0))];
+        let of_port = || Arc::new(Mutex::new(port_registers())) as Arc<dyn Registers>;
+        let mut blocks = vec![(self.bridge.registers, view(Block::Level(0)))];
         for (device, Socket { place, port, .. }) in self.sockets.iter().enumerate() {
             functions.push((on_bus(place.bus), view(Block::Config(device))));
             functions.push((place.port, port.clone()));
-            blocks.push((place.bar, Block::Component(device)));
-            blocks.push((place.bar + BLOCK, Block::Mailbox(device)));
+            blocks.push((place.bar, view(Block::Component(device))));
+            blocks.push((place.bar + BLOCK, view(Block::Mailbox(device))));
+            blocks.push((self.bridge.port_bar(*place), of_port()));
         }
         if let Some(switch) = &self.switch {
             functions.push((on_bus(self.bridge.bus), switch.root.clone()));
             functions.push((on_bus(self.bridge.bus + 1), switch.upstream.clone()));
-            blocks.push((self.bridge.switch_bar(), Block::Level(1)));
+            let [upstream, root] = self.bridge.switch_bars();
+            blocks.extend([(upstream, view(Block::Level(1))), (root, of_port())]);
         }
         for (address, function) in functions {
             bus.insert(ecam + address.ecam_offset(), ConfigSpace::LEN, function)?;
         }
         let mut blocks = blocks.into_iter();
-        blocks.try_for_each(|(base, block)| bus.insert(base.into(), BLOCK.into(), view(block)))
+        blocks.try_for_each(|(base, block)| bus.insert(base.into(), BLOCK.into(), block))
     }
 
     /// Plugs in the devices of a set, with no decoder committed.

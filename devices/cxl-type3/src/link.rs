@@ -15,7 +15,7 @@ pub struct Link {
     pub serial: u64,
     /// The root port's bus. The device is on the next one.
     pub bus: u8,
-    /// The MiB of addresses that the root port forwards to the device.
+    /// The start of the device's MiB of addresses. The root port's own comes after it.
     pub bridge_window: u32,
     /// The 64 KiB of the host bridge's own registers.
     pub bridge_registers: u32,
@@ -27,7 +27,7 @@ pub struct Link {
 
 impl Link {
     /// Bytes in [`bridge_window`](Self::bridge_window).
-    pub const BRIDGE_WINDOW_LEN: u32 = 1 << 20;
+    pub const BRIDGE_WINDOW_LEN: u32 = 2 << 20;
 
     /// Bytes in [`bridge_registers`](Self::bridge_registers).
     pub const BRIDGE_REGISTERS_LEN: u32 = BLOCK;

@@ -16,7 +16,7 @@ use proptest::test_runner::RngSeed;
 const UNIT: u64 = 256 << 20;
 const BASE: u64 = 1 << 32;
 const DEVICES: [u64; 2] = [0xc000_0000, 0xc010_0000];
-const SWITCH: u64 = 0xc020_0000;
+const SWITCH: u64 = 0xc030_0000;
 const MAILBOX: u64 = DEVICES[1] + 0x1_0200;
 
 #[derive(Default)]
@@ -165,6 +165,18 @@ fn slots_follow_the_decoders_and_bad_settings_do_not_commit() {
     assert_eq!(rig.set(DEVICES[0] + 0x1240, 0x1200), 0x1a00);
     rig.2.unplug(0);
     assert_eq!((rig.set(MAILBOX, 0), rig.slots()), (u32::MAX, vec![]));
+}
+
+#[test]
+fn each_port_has_registers_of_its_own_outside_what_it_forwards() {
+    let rig = Rig::new();
+    let ports = [1 << 20, 2 << 20, 3 << 20, 3 << 20 | 1 << 15];
+    let bars = ports.map(|port| u64::from(rig.get(port + 0x10)));
+    assert_eq!(bars, [0xc040_0000, SWITCH, 0xc020_0000, 0xc021_0000]);
+    for (port, bar) in ports.into_iter().zip(bars) {
+        assert!(u64::from(rig.get(port + 0x20) | 0xf_ffff) < bar);
+        assert_eq!(rig.get(bar + 0x1004) & 0xffff, 2, "RAS comes first");
+    }
 }
 
 #[test]

@@ -3,7 +3,7 @@
 //! | From | What |
 //! |---|---|
 //! | 0 | RAM, with boot data and ACPI tables in its first MiB |
-//! | `0xc000_0000` | Each CXL device's BAR |
+//! | `0xc000_0000` | The BARs of the CXL devices and ports |
 //! | `0xd000_0000` | The virtio devices' BARs |
 //! | `0xe000_0000` | ECAM |
 //! | `0xf000_0000` | Each CXL host bridge's registers |
