@@ -105,11 +105,10 @@ impl Directory {
         self.failed
     }
 
-    /// What the nodes owe. `is_wanted` says whether a request waits for a file: some debts matter
-    /// only then. It goes through all files.
-    pub fn debts(
-        &self,
-        is_wanted: impl Fn(FileId) -> bool + Copy,
+    /// What the nodes owe. A request waits for each file in `wanted`: some debts matter only then.
+    pub fn debts<'a>(
+        &'a self,
+        wanted: &'a BTreeSet<FileId>,
     ) -> impl Iterator<Item = (NodeId, Debt)> {
         let revoked = self.revoking.iter().flat_map(|frame| {
             let sharers = self.frames.get(frame).sharers.iter();
@@ -118,14 +117,15 @@ impl Directory {
         // Until its owner answers, a page that is to move can still be used by all.
         let recalled = self.recalled.iter().filter(move |&frame| {
             !self.targets.contains_key(&frame)
-                || self.dirty_local && is_wanted(self.frames.get(frame).file)
+                || self.dirty_local && wanted.contains(&self.frames.get(frame).file)
         });
         let recalled = recalled.map(|frame| (self.frames.owner(frame), Debt::Frame(frame)));
         let moves = self.targets.iter().filter(|(_, target)| target.is_due);
         let moves = moves.map(|(&frame, it)| (it.node, Debt::Move(self.frames.get(frame).file)));
-        let files = self.files.iter();
+        let files = self.unsettled.union(wanted);
+        let files = files.filter_map(|id| self.files.get_key_value(id));
         let files = files
-            .filter(move |(id, file)| file.outdated || file.cut().is_some() || is_wanted(**id));
+            .filter(move |(id, file)| file.outdated || file.cut().is_some() || wanted.contains(id));
         let about_files = files.flat_map(|(&id, file)| {
             let silent = file.round.iter().flat_map(|round| round.waiting.iter());
             let holder = file.size_holder.map(|node| (node, Debt::Size(id)));

@@ -113,6 +113,7 @@ impl Directory {
     pub fn close(&mut self, id: FileId) {
         self.orphan_from(id, 0);
         self.files.remove(&id);
+        self.unsettled.remove(&id);
         self.tasks.remove(&Task::EndRound(id));
     }
 

@@ -125,6 +125,8 @@ impl Hash for Totals {
 pub struct Directory {
     frames: FrameTable,
     files: BTreeMap<FileId, File>,
+    /// The files that have a round, or wait for a reload.
+    unsettled: BTreeSet<FileId>,
     /// The frames that had sharers when they entered TBI, and are still in it.
     revoking: FrameSet,
     /// The frames whose owners have been asked to evict them, and have not answered.
@@ -154,6 +156,7 @@ impl Directory {
         Self {
             frames: FrameTable::new(nodes, frames_per_node),
             files: BTreeMap::new(),
+            unsettled: BTreeSet::new(),
             revoking: FrameSet::default(),
             recalled: FrameSet::default(),
             dirty_local: false,

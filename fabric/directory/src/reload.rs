@@ -13,6 +13,7 @@ impl Directory {
     pub fn reload(&mut self, id: FileId) {
         if let Some(file) = self.files.get_mut(&id) {
             file.outdated = true;
+            self.unsettled.insert(id);
             self.begin_due_reload(id);
         }
     }

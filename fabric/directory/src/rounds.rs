@@ -77,6 +77,9 @@ impl Directory {
         self.progress = true;
         let round = self.files.get_mut(&id).and_then(|file| file.round.take());
         self.begin_due_reload(id);
+        if !self.is_reloading(id) {
+            self.unsettled.remove(&id);
+        }
         round.is_some_and(|round| !round.failed)
     }
 
@@ -91,6 +94,7 @@ impl Directory {
             self.tasks.insert(Task::EndRound(id));
         }
         if let Some(file) = self.files.get_mut(&id) {
+            self.unsettled.insert(id);
             file.round = Some(Round {
                 number,
                 kind,

@@ -206,6 +206,10 @@ impl<T> Calls<T> {
         self.parked.contains_key(&id)
     }
 
+    pub fn files_with_parked(&self) -> impl Iterator<Item = FileId> {
+        self.parked.keys().copied()
+    }
+
     pub fn has_any(&self, node: NodeId) -> bool {
         self.counts[node.index()] > 0
     }

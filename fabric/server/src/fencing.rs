@@ -66,9 +66,10 @@ impl<N: Nodes> Server<N> {
             Debt::Size(id) => waiters.contains(&node) || writers.contains(&(node, id)),
         };
 
-        let is_wanted = |id| self.calls.has_parked(id) || self.rounds.is_awaited(id);
+        let wanted = self.calls.files_with_parked().chain(self.rounds.awaited());
+        let wanted = wanted.collect();
         let mut counts = BTreeMap::new();
-        for (node, debt) in self.directory.debts(is_wanted) {
+        for (node, debt) in self.directory.debts(&wanted) {
             let count = counts.entry(node).or_insert(0);
             let age = match ages.get(&(node, debt)) {
                 Some(&age) if is_excused(node, debt) => age + EXCUSED_TICK,

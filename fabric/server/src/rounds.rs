@@ -23,8 +23,8 @@ impl<T> Rounds<T> {
         self.0.insert(call.file, call);
     }
 
-    pub fn is_awaited(&self, id: FileId) -> bool {
-        self.0.contains_key(&id)
+    pub fn awaited(&self) -> impl Iterator<Item = FileId> {
+        self.0.keys().copied()
     }
 }
 

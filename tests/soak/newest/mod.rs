@@ -27,10 +27,9 @@ fn its_packages_get_dpc_and_the_newest_cxl_tool_makes_a_region_of_ram() {
         return;
     };
     for node in 0..2 {
-        let results = run
-            .lines_of(node)
-            .into_iter()
-            .filter_map(|it| it.strip_prefix("result: "));
+        // mmdebstrap sends all that a hook prints there.
+        let (lines, start) = (run.stderr.lines(), format!("[n{node}] result: "));
+        let results = lines.filter_map(|it| it.strip_prefix(&start));
         assert_eq!(
             Vec::from_iter(results),
             ["dpc shared", "made 1", "left 0"],

@@ -55,7 +55,7 @@ fn the_watcher_tells_the_hosts_changes_from_the_pods_own() {
     assert!(matches!(edited[..], [Reload { .. }]), "{edited:?}");
     assert_eq!(
         news(&|pod| fs::remove_file(pod.path("file")).unwrap()),
-        [Deleted(file)]
+        [Deleted(vec![file])]
     );
 }
 
@@ -91,7 +91,7 @@ fn once_the_hosts_deletion_is_heard_a_node_writes_a_new_file() {
     pod.cache(old, 0, A, &[]);
     fs::remove_file(pod.path("f")).unwrap();
     watcher.catch_up();
-    assert_eq!(pod.notices(A), [Deleted(old)]);
+    assert_eq!(pod.notices(A), [Deleted(vec![old])]);
 
     let found = pod.call_on_name(A, FUSE_LOOKUP as u32, "f");
     assert_eq!(found, Err(Errno::NOENT));

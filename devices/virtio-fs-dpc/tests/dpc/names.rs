@@ -64,7 +64,7 @@ fn those_who_know_a_file_hear_when_its_last_name_goes_and_can_still_read_it() {
     assert_eq!(pod.notices(B), []);
     pod.call_on_name(A, FUSE_UNLINK as u32, "file").unwrap();
     pod.dpc.tick();
-    assert_eq!(pod.notices(B), [Notice::Deleted(file)]);
+    assert_eq!(pod.notices(B), [Notice::Deleted(vec![file])]);
     assert_eq!(pod.notices(C), []);
 
     let page = pod.cache(file, 0, B, &[]);

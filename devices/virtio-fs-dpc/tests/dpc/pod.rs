@@ -74,9 +74,14 @@ impl Pod {
     }
 
     pub fn under(policy: Policy) -> Self {
+        Self::with_ram(policy, RAM)
+    }
+
+    /// [`frame`] and [`cells`] hold only for [`RAM`].
+    pub fn with_ram(policy: Policy, ram: u64) -> Self {
         let dir = TempDir::new().unwrap();
         let store = Arc::new(Store::open(dir.path()).unwrap());
-        let memory = Arc::new(PodMemory::new(3, RAM).unwrap());
+        let memory = Arc::new(PodMemory::new(3, ram).unwrap());
         let dpc = Dpc::new(store.clone(), memory.clone(), policy);
         let nodes = [A, B, C].map(|node| {
             let device = dpc.device(node, &[]);

@@ -54,7 +54,7 @@ pub enum Notice {
     Kept(Vec<u32>),
     Truncate { file: u64, round: u32, size: u64 },
     Sync { file: u64, round: u32 },
-    Deleted(u64),
+    Deleted(Vec<u64>),
     Unlocked,
     Reload { file: u64, round: u32 },
     Recall(Vec<u32>),
@@ -80,7 +80,10 @@ impl Notice {
             notice::KEPT => Self::Kept(words(batch)),
             notice::TRUNCATE => Self::Truncate { file, round, size },
             notice::SYNC => Self::Sync { file, round },
-            notice::DELETED => Self::Deleted(u64::read_from_bytes(batch).unwrap()),
+            notice::DELETED => {
+                let files = batch.as_chunks().0.iter().copied();
+                Self::Deleted(files.map(u64::from_le_bytes).collect())
+            }
             notice::UNLOCKED => Self::Unlocked,
             notice::RELOAD => Self::Reload { file, round },
             notice::RECALL => Self::Recall(words(batch)),

@@ -106,7 +106,7 @@ fn a_page_that_cannot_be_written_is_kept_and_its_file_cannot_grow() {
     pod.store(page, 0, b"new");
     hide(&pod, file);
     pod.tell(A, EVICT, 0, &[page | DIRTY]);
-    assert_eq!(pod.notices(A), [Kept(vec![page]), Deleted(file)]);
+    assert_eq!(pod.notices(A), [Kept(vec![page]), Deleted(vec![file])]);
     assert_eq!(pod.call(B, LOCK_SIZE, file, &[]), Err(Errno::STALE));
 
     restore(&pod);

@@ -82,7 +82,7 @@ fn a_page_that_is_being_evicted_cannot_be_won() {
 fn a_recall_for_a_move_is_a_debt_only_if_a_claim_may_be_waiting_for_it() {
     for (directory, is_local) in [(pod(), false), (pod().with_dirty_pages_local(), true)] {
         let (pod, page) = recalled(directory);
-        let debts = [false, true].map(|is_wanted| Vec::from_iter(pod.debts(|_| is_wanted)));
+        let debts = [[].into(), [FILE].into()].map(|wanted| Vec::from_iter(pod.debts(&wanted)));
         let owed = Vec::from_iter(is_local.then_some((A, Debt::Frame(page))));
         assert_eq!(debts, [vec![], owed]);
     }
