@@ -32,6 +32,9 @@ pub struct Arguments {
     /// The length of a workload's run [default: 32 for each byte of cache]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1 << 40))]
     accesses: Option<u64>,
+    /// Accesses that come first and are not counted [default: half of --accesses; 0 for a trace]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=1 << 40))]
+    warm_up: Option<u64>,
     /// Print JSON in place of the table
     #[arg(long)]
     json: bool,
@@ -53,6 +56,9 @@ struct MachineOptions {
     /// In each host; up to 128 in all [default: 4]
     #[arg(long, value_name = "N")]
     cores: Option<usize>,
+    /// How many misses each core can have under way, 1 to 128 [default: 16]
+    #[arg(long, value_name = "N")]
+    misses: Option<usize>,
     /// Each core's private cache [default: 512]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     l1: Option<u64>,
@@ -65,7 +71,7 @@ struct MachineOptions {
     /// 1 to 16 [default: 16]
     #[arg(long, value_name = "N")]
     llc_ways: Option<u64>,
-    /// The lines that the device's directory can track [default: 2048]
+    /// The lines that the device's directory can track [default: 16384]
     #[arg(long, value_name = "N")]
     directory: Option<u64>,
     /// The device's cache of the global remapping table [default: 256]
@@ -124,6 +130,7 @@ impl MachineOptions {
         let mut config = Config::scaled(self.scale)?;
         set(&mut config.hosts, self.hosts);
         set(&mut config.cores, self.cores);
+        set(&mut config.misses, self.misses);
         set(&mut config.l1_bytes, self.l1);
         set(&mut config.l1_ways, self.l1_ways);
         set(&mut config.llc_bytes, self.llc);
@@ -143,17 +150,23 @@ impl MachineOptions {
 
 pub fn run(arguments: &Arguments) -> Result<u8> {
     let bad = |error: cxlpod_sim::Error| BadOption(error.to_string());
-    let config = arguments.machine.config().map_err(bad)?;
+    let mut config = arguments.machine.config().map_err(bad)?;
+    let length = arguments.accesses.unwrap_or(Workload::length(&config));
+    let usual = if arguments.trace.is_some() {
+        0
+    } else {
+        length / 2
+    };
+    config.warm_up = arguments.warm_up.unwrap_or(usual);
     arguments.out.as_deref().map(prepare_out).transpose()?;
     let mut study = Study::new(&config, &arguments.scheme, arguments.out.is_some());
     if let Some(path) = &arguments.trace {
         add_trace(&mut study, path, &config)?;
     } else {
-        let length = arguments.accesses.unwrap_or(Workload::length(&config));
-        for workload in &arguments.workload {
-            let accesses = workload.accesses(&config, arguments.seed).map_err(bad)?;
-            let accesses = accesses.take(length as usize).map(Ok);
-            study.add(workload.to_string(), accesses).map_err(bad)?;
+        for &workload in &arguments.workload {
+            study
+                .add_workload(workload, arguments.seed, length)
+                .map_err(bad)?;
         }
     }
     let printed = if arguments.json {

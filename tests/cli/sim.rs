@@ -111,6 +111,11 @@ fn mistakes_exit_with_2_and_their_cause() {
         ("--trace t.csv --hosts 1", "line 3: host 1 is out of range"),
         ("--trace t.csv --workload bfs", "cannot be used with"),
         ("--trace t.csv --out t.csv", "cannot write to --out t.csv"),
+        (
+            "--trace t.csv --warm-up 2",
+            "leaves none of the 2 to measure",
+        ),
+        ("--misses 0", "misses under way is 0: give 1 to 128"),
         ("--llc 1000", "the LLC cannot be 1000 bytes in 16 ways"),
         ("--threshold 64", "give 1 to 63"),
         ("--scheme best", "give one of native, nomad"),

@@ -5,7 +5,7 @@ mod plot;
 mod sweeps;
 mod tables;
 
-use cxlpod_sim::{Access, Config, Error, Outcome, Scheme, simulate};
+use cxlpod_sim::{Access, Config, Error, Outcome, Scheme, Workload, simulate};
 use serde::Serialize;
 
 use sweeps::Sweep;
@@ -101,7 +101,20 @@ impl Study {
         }
     }
 
-    /// Simulates one workload or trace, which is read once.
+    /// Simulates `length` accesses of a workload, after the warm-up.
+    pub fn add_workload(
+        &mut self,
+        workload: Workload,
+        seed: u64,
+        length: u64,
+    ) -> Result<(), Error> {
+        let outcomes = workload.simulate(&self.runs.0, seed, length)?;
+        let name = workload.to_string();
+        self.cases.push(Case { name, outcomes });
+        Ok(())
+    }
+
+    /// Simulates a trace, which is read once.
     pub fn add(
         &mut self,
         name: String,

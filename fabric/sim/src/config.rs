@@ -15,6 +15,11 @@ use crate::{Error, Result};
 /// The most cores in all hosts together.
 const MAX_CORES: usize = 128;
 
+/// Twice the lines of all the LLCs. The paper's directory has an eighth of this, and so keeps three
+/// quarters of each LLC empty. That costs little beside its tens of gigabytes of data. Beside a
+/// small footprint it adds misses that migrated lines, which need no entry, are spared.
+const DIRECTORY_ENTRIES: u64 = 1 << 20;
+
 /// A machine to simulate. The default is the paper's, scaled down by [`Config::DEFAULT_SCALE`].
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -49,6 +54,11 @@ pub struct Config {
     pub interval: Duration,
     /// Strict MSI: a sole reader gets a shared copy, so only written lines migrate.
     pub msi: bool,
+    /// How many misses in the LLC each core can have under way, up to 128.
+    pub misses: usize,
+    /// How many of the first accesses only fill the caches and let data migrate. The outcome
+    /// leaves them out.
+    pub warm_up: u64,
 }
 
 impl Default for Config {
@@ -80,7 +90,7 @@ impl Config {
             l1_ways: 8,
             llc_bytes: part(2 << 20),
             llc_ways: 16,
-            directory_entries: part(4 * 2048 * DIRECTORY_WAYS),
+            directory_entries: part(DIRECTORY_ENTRIES),
             global_cache_bytes: part(16 << 10),
             local_cache_bytes: part(1 << 20),
             local_memory: part(32 << 30),
@@ -89,6 +99,8 @@ impl Config {
             threshold: Threshold::DEFAULT,
             interval: Duration::from_millis(10) / scale,
             msi: false,
+            misses: 16,
+            warm_up: 0,
         }
     }
 
@@ -102,6 +114,7 @@ impl Config {
         within("the number of hosts", self.hosts, 1..=32)?;
         let cores = format!("the number of cores in each of {} hosts", self.hosts);
         within(&cores, self.cores, 1..=MAX_CORES / self.hosts)?;
+        within("the number of misses under way", self.misses, 1..=128)?;
         within("the number of ways in the L1", self.l1_ways, 1..=MAX_WAYS)?;
         within("the number of ways in the LLC", self.llc_ways, 1..=MAX_WAYS)?;
         sets("the L1", self.l1_bytes, self.l1_ways, LINE_BYTES)?;
@@ -183,17 +196,22 @@ impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "{} hosts of {} cores, each core with {} B of L1 and {} KiB of LLC; \
+            "{} hosts of {} cores, each core with {} B of L1, {} KiB of LLC and {} misses at once; \
              links of {:?} and {:.1} GB/s; threshold {}; interval {:?}; {}",
             self.hosts,
             self.cores,
             self.l1_bytes,
             self.llc_bytes as f64 / 1024.0,
+            self.misses,
             self.link_latency,
             self.link_bandwidth as f64 / 1e9,
             self.threshold.get(),
             self.interval,
             if self.msi { "MSI" } else { "MESI" },
-        )
+        )?;
+        match self.warm_up {
+            0 => Ok(()),
+            accesses => write!(f, "; a warm-up of {accesses} accesses"),
+        }
     }
 }

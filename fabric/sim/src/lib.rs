@@ -69,7 +69,7 @@ fn in_range(what: &str, number: u64, count: usize) -> Result<u8, String> {
     ))
 }
 
-/// What happened on one machine. An access that no `_accesses` count has was a hit in a cache.
+/// What happened on one machine after its warm-up. An access that no `_accesses` count has was a hit in a cache.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Outcome {

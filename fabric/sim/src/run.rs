@@ -4,7 +4,7 @@ use std::thread;
 
 use rustc_hash::FxHashMap;
 
-use crate::hardware::{LINE_BYTES, PAGE_BYTES, PAGE_LINES};
+use crate::hardware::{Distance, LINE_BYTES, PAGE_BYTES, PAGE_LINES};
 use crate::machine::{Machine, Touch};
 use crate::{Access, Config, Error, Outcome, Result, Scheme};
 
@@ -19,10 +19,20 @@ const MAX_INSTRUCTIONS: u64 = 1 << 56;
 /// Runs the same accesses on each machine, and returns an outcome for each.
 ///
 /// The accesses are read once, and memory grows only with the pages that they touch. The machines
-/// share out the cores of this one, which has no effect on the outcomes.
+/// share out the cores of this one, which has no effect on the outcomes. No access waits for
+/// another's result, as those of [`Workload::simulate`](crate::Workload::simulate) do.
 pub fn simulate(
     machines: &[(Scheme, Config)],
     accesses: impl IntoIterator<Item = Result<Access>>,
+) -> Result<Vec<Outcome>> {
+    let independent = |access: Result<Access>| Ok((access?, 0));
+    simulate_dependent(machines, accesses.into_iter().map(independent))
+}
+
+/// Each access comes with the load that gave it its address.
+pub fn simulate_dependent(
+    machines: &[(Scheme, Config)],
+    accesses: impl Iterator<Item = Result<(Access, Distance)>>,
 ) -> Result<Vec<Outcome>> {
     machines.iter().try_for_each(|(_, config)| config.check())?;
     let configs = || machines.iter().map(|(_, config)| config);
@@ -31,14 +41,16 @@ pub fn simulate(
     let (Some(hosts), Some(cores)) = (hosts, cores) else {
         return Ok(Vec::new());
     };
+    let warm_up = configs().map(|config| config.warm_up).max().unwrap_or(0);
     let build = |(scheme, config): &(Scheme, Config)| Machine::new(*scheme, config);
     let mut machines: Vec<_> = machines.iter().map(build).collect();
     let threads = thread::available_parallelism().map_or(1, usize::from);
 
     let (mut pages, mut room, mut instructions) = (FxHashMap::default(), 0, 0);
-    let mut batch = Vec::with_capacity(BATCH);
+    let (mut batch, mut count) = (Vec::with_capacity(BATCH), 0);
     for access in accesses {
-        let access = access?;
+        let (access, after) = access?;
+        count += 1;
         access.check(hosts, cores).map_err(Error::Accesses)?;
         let (number, next) = (access.address / PAGE_BYTES, pages.len() as u32);
         let page = *pages.entry(number).or_insert(next);
@@ -62,11 +74,17 @@ pub fn simulate(
             write: access.write,
             line: page * PAGE_LINES + (access.address % PAGE_BYTES / LINE_BYTES) as u32,
             gap: access.gap,
+            after,
         });
         if batch.len() == BATCH {
             run(&mut machines, &batch, threads);
             batch.clear();
         }
+    }
+    if warm_up > 0 && count <= warm_up {
+        return Err(Error::Accesses(format!(
+            "a warm-up of {warm_up} accesses leaves none of the {count} to measure"
+        )));
     }
     run(&mut machines, &batch, threads);
     Ok(machines.into_iter().map(Machine::finish).collect())
@@ -106,4 +124,27 @@ fn run(machines: &mut [Machine], batch: &[Touch], threads: usize) {
         }
         run(own);
     });
+}
+
+#[test]
+fn an_access_waits_for_the_load_that_gives_its_address() {
+    let cycles = |reads: &[(u64, Distance)]| {
+        let read = |&(address, after)| {
+            let access = Access {
+                host: 0,
+                core: 0,
+                write: false,
+                address,
+                gap: 0,
+            };
+            Ok((access, after))
+        };
+        let machines = [(Scheme::Ideal, Config::default())];
+        simulate_dependent(&machines, reads.iter().map(read)).unwrap()[0].cycles
+    };
+    let miss = cycles(&[(0, 0)]);
+    assert_eq!(cycles(&[(0, 0), (64, 1), (128, 1)]), 3 * miss);
+    assert_eq!(cycles(&[(0, 0), (64, 0), (128, 2)]), 2 * miss);
+    // The second is a hit on a line that is still on its way.
+    assert_eq!(cycles(&[(0, 0), (8, 0), (128, 1)]), 2 * miss);
 }

@@ -24,7 +24,6 @@ pub struct Interconnect {
     down: Vec<Channel>,
     /// The pool's channels, and then each host's.
     dram: Vec<Channel>,
-    host_channels: usize,
     /// Nothing happens before this any more.
     pub horizon: Cycles,
     /// The data that has crossed a link.
@@ -32,16 +31,15 @@ pub struct Interconnect {
 }
 
 impl Interconnect {
-    pub fn new(config: &Config, hosts: usize, host_channels: usize) -> Self {
+    pub fn new(config: &Config) -> Self {
         let channels = |count| vec![Channel::default(); count];
         let second = 1_000_000_000 * NANOSECOND;
         Self {
             latency: cycles(config.link_latency),
             transfer: (LINE_BYTES * second + config.link_bandwidth / 2) / config.link_bandwidth,
-            up: channels(hosts),
-            down: channels(hosts),
-            dram: channels(POOL_CHANNELS + hosts * host_channels),
-            host_channels,
+            up: channels(config.hosts),
+            down: channels(config.hosts),
+            dram: channels(POOL_CHANNELS + config.hosts),
             horizon: 0,
             link_bytes: 0,
         }
@@ -72,15 +70,12 @@ impl Interconnect {
         at + self.latency
     }
 
-    /// Returns when a read or write of one line ends. Lines take the channels in turn.
+    /// Returns when a read or write of one line ends. Lines take the pool's channels in turn.
     #[inline]
     pub fn dram(&mut self, dram: Dram, line: u32, at: Cycles) -> Cycles {
         let channel = match dram {
             Dram::Pool => line as usize % POOL_CHANNELS,
-            Dram::Host(host) => {
-                let channel = (line % self.host_channels as u32) as usize;
-                POOL_CHANNELS + usize::from(host) * self.host_channels + channel
-            }
+            Dram::Host(host) => POOL_CHANNELS + usize::from(host),
         };
         self.dram[channel].book(at, DRAM_BURST, self.horizon) + DRAM_LATENCY
     }

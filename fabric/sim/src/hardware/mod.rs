@@ -11,7 +11,7 @@ use std::time::Duration;
 pub use cache::{Cache, MAX_WAYS};
 pub use hierarchy::Hierarchy;
 pub use interconnect::{Dram, Interconnect};
-pub use pipeline::Pipeline;
+pub use pipeline::{Distance, Pipeline};
 
 /// A time or a span, in cycles of a core.
 pub type Cycles = u64;

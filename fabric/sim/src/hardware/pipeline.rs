@@ -1,7 +1,8 @@
 //! A simplified out-of-order core.
 //!
 //! It issues instructions at its full width until the reorder buffer, the load queue or the store
-//! queue is full. A trace shows no dependencies, so no access waits for another's result.
+//! queue is full. An access that waits for its address, or for room among the misses, holds up the
+//! later ones only by filling those.
 
 use std::collections::VecDeque;
 
@@ -12,7 +13,11 @@ const REORDER_BUFFER: u64 = 224;
 const LOAD_QUEUE: usize = 72;
 const STORE_QUEUE: usize = 56;
 
-#[derive(Clone, Default)]
+/// How many of a core's accesses back the load can be that gives an access its address. Any earlier
+/// one has left the reorder buffer.
+pub type Distance = u8;
+
+#[derive(Clone)]
 pub struct Pipeline {
     /// The next free issue slot. A cycle has `WIDTH` of them.
     slot: u64,
@@ -21,9 +26,27 @@ pub struct Pipeline {
     loads: VecDeque<(u64, Cycles)>,
     /// When each store ends.
     stores: VecDeque<Cycles>,
+    /// When each of the latest accesses ends, in a ring.
+    ends: [Cycles; 1 << Distance::BITS],
+    /// The next access's place in that ring.
+    next: Distance,
+    /// When each place for a miss is free again.
+    misses: Box<[Cycles]>,
 }
 
 impl Pipeline {
+    pub fn new(misses: usize) -> Self {
+        Self {
+            slot: 0,
+            instructions: 0,
+            loads: VecDeque::new(),
+            stores: VecDeque::new(),
+            ends: [0; _],
+            next: 0,
+            misses: vec![0; misses].into(),
+        }
+    }
+
     /// Returns when an access issues that follows `gap` other instructions.
     #[inline]
     pub fn issue(&mut self, gap: u32, write: bool, earliest: Cycles) -> Cycles {
@@ -42,15 +65,47 @@ impl Pipeline {
         slot / WIDTH
     }
 
+    /// When the access last issued has its address from an earlier one. At 0 it needs none.
+    #[inline]
+    pub fn has_address(&self, distance: Distance) -> Cycles {
+        match distance {
+            0 => 0,
+            _ => self.ends[usize::from(self.next.wrapping_sub(distance))],
+        }
+    }
+
+    /// Returns a place for a miss that is ready `at`, and when it can start there.
+    ///
+    /// Misses are not ready in the order of their issue. Of the places that are free by then, it
+    /// takes the last to become so, and leaves the others to misses that are ready sooner.
+    #[inline]
+    pub fn start_miss(&self, at: Cycles) -> (usize, Cycles) {
+        let fit = |&(_, &free): &(usize, &Cycles)| (free > at, free.abs_diff(at));
+        let best = self.misses.iter().enumerate().min_by_key(fit);
+        best.map_or((0, at), |(place, &free)| (place, at.max(free)))
+    }
+
+    #[inline]
+    pub fn end_miss(&mut self, place: usize, end: Cycles) {
+        self.misses[place] = end;
+    }
+
     /// Says when the access last issued ends.
     #[inline]
     pub fn complete(&mut self, write: bool, end: Cycles) {
+        self.ends[usize::from(self.next)] = end;
+        self.next = self.next.wrapping_add(1);
         if write {
             self.stores.push_back(end);
         } else {
             let blocked = self.instructions - 1 + REORDER_BUFFER;
             self.loads.push_back((blocked, end));
         }
+    }
+
+    /// Keeps the core from issuing anything before `time`.
+    pub fn wait_until(&mut self, time: Cycles) {
+        self.slot = self.slot.max(time * WIDTH);
     }
 
     /// Takes the core away from the program.

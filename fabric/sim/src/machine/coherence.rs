@@ -4,7 +4,7 @@
 
 use super::{Machine, Source, page_of};
 use crate::hardware::{Cycles, DIRECTORY_LATENCY, Dram, LLC_LATENCY, Line};
-use crate::protocol::{Hosts, Permission, Step, ToDevice, ToHost, members};
+use crate::protocol::{HostLine, Hosts, Permission, Step, ToDevice, ToHost, members};
 
 /// One request, and all the messages that follow from it.
 struct Transaction {
@@ -51,6 +51,21 @@ impl Machine {
             let at = self.interconnect.down(host, false, at);
             self.caches(host).invalidate(line);
             self.evict(host, line, at);
+        }
+    }
+
+    /// Coherence in the ideal machine, where it takes no time: a write ends the other hosts' copies.
+    pub(super) fn snoop(&mut self, host: u8, line: Line, write: bool) {
+        for other in (0..self.hosts.len() as u8).filter(|&other| other != host) {
+            if !self.state(other, line).allows(false) {
+                continue;
+            }
+            if write {
+                self.caches(other).invalidate(line);
+                *self.state(other, line) = HostLine::resident();
+            } else {
+                self.caches(other).write_protect(line);
+            }
         }
     }
 
@@ -151,7 +166,10 @@ impl Machine {
                     at = self.look_up_local(host, page_of(line), at);
                 }
                 if message != ToHost::Invalidate {
-                    transaction.source = Source::OtherHost;
+                    transaction.source = match transaction.home == Some(host) {
+                        true => Source::Home,
+                        false => Source::OtherHost,
+                    };
                 }
                 match permission {
                     Permission::None => self.caches(host).invalidate(line),

@@ -41,7 +41,7 @@ impl Machine {
                 );
             }
             Source::Cxl => self.outcome.cxl_accesses += 1,
-            Source::OtherHost => self.outcome.inter_host_accesses += 1,
+            Source::Home | Source::OtherHost => self.outcome.inter_host_accesses += 1,
         }
     }
 

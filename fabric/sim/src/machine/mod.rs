@@ -15,8 +15,8 @@ use std::collections::TryReserveError;
 use cxlpod_migration::Vote;
 
 use crate::hardware::{
-    Cache, Cycles, DIRECTORY_WAYS, Hierarchy, Interconnect, L1_LATENCY, LLC_LATENCY, Line,
-    PAGE_BYTES, PAGE_LINES, Pipeline, cycles,
+    Cache, Cycles, DIRECTORY_WAYS, Distance, Hierarchy, Interconnect, L1_LATENCY, LLC_LATENCY,
+    Line, PAGE_BYTES, PAGE_LINES, Pipeline, cycles,
 };
 use crate::protocol::{DeviceLine, HostLine};
 use crate::{Config, Outcome, Scheme};
@@ -34,6 +34,8 @@ pub struct Touch {
     pub write: bool,
     pub line: Line,
     pub gap: u32,
+    /// The load that gave it its address.
+    pub after: Distance,
 }
 
 /// Where a miss in the LLC was served.
@@ -41,6 +43,8 @@ pub struct Touch {
 enum Source {
     Local,
     Cxl,
+    /// The host that has a frame for the page, if that is another.
+    Home,
     OtherHost,
 }
 
@@ -75,6 +79,10 @@ pub struct Machine {
     /// The foremost core's clock.
     now: Cycles,
     interval_end: Cycles,
+    /// The accesses of the warm-up that are yet to come.
+    warm_up: u64,
+    /// When it ended.
+    start: Cycles,
     outcome: Outcome,
 }
 
@@ -89,21 +97,16 @@ fn lines_of(page: u32) -> std::ops::Range<Line> {
 impl Machine {
     /// `config` has been checked.
     pub fn new(scheme: Scheme, config: &Config) -> Self {
-        // The ideal is one socket with every host's cores, LLC and DRAM channel.
-        let (hosts, merged) = match scheme {
-            Scheme::Ideal => (1, config.hosts),
-            _ => (config.hosts, 1),
-        };
         let host = |_| Host {
-            caches: Hierarchy::new(config, config.cores * merged),
+            caches: Hierarchy::new(config),
             free_frames: config.local_memory / PAGE_BYTES,
         };
         Self {
             scheme,
             config: config.clone(),
-            pipelines: vec![Pipeline::default(); config.hosts * config.cores],
-            hosts: (0..hosts).map(host).collect(),
-            interconnect: Interconnect::new(config, hosts, merged),
+            pipelines: vec![Pipeline::new(config.misses); config.hosts * config.cores],
+            hosts: (0..config.hosts).map(host).collect(),
+            interconnect: Interconnect::new(config),
             directory: Cache::new(config.directory_entries, DIRECTORY_WAYS),
             tables: (scheme == Scheme::Pipm).then(|| TableCaches::new(config)),
             heat: Heat::new(scheme, config),
@@ -112,6 +115,8 @@ impl Machine {
             host_lines: Vec::new(),
             now: 0,
             interval_end: cycles(config.interval),
+            warm_up: config.warm_up,
+            start: 0,
             outcome: Outcome::default(),
         }
     }
@@ -156,70 +161,108 @@ impl Machine {
         }
     }
 
-    pub fn run(&mut self, touches: &[Touch]) {
-        for touch in touches {
-            let index = usize::from(touch.host) * self.config.cores + usize::from(touch.core);
-            let (host, core) = match self.scheme {
-                Scheme::Ideal => (0, index),
-                _ => (touch.host, touch.core.into()),
-            };
-            let horizon = self.interconnect.horizon;
-            let start = self.pipelines[index].issue(touch.gap, touch.write, horizon);
-            self.now = self.now.max(start);
-            self.interconnect.horizon = self.now.saturating_sub(MAX_SKEW);
-            let end = self.access(host, core, touch.line, touch.write, start);
-            self.pipelines[index].complete(touch.write, end);
-            self.outcome.cycles = self.outcome.cycles.max(end);
-            if self.now >= self.interval_end {
-                self.end_interval();
+    pub fn run(&mut self, mut touches: &[Touch]) {
+        if self.warm_up > 0 {
+            let count = self.warm_up.min(touches.len() as u64);
+            let early;
+            (early, touches) = touches.split_at(count as usize);
+            early.iter().for_each(|touch| self.step(touch));
+            self.warm_up -= count;
+            if self.warm_up == 0 {
+                self.start_counting();
             }
         }
+        touches.iter().for_each(|touch| self.step(touch));
         self.outcome.accesses += touches.len() as u64;
+    }
+
+    /// Ends the warm-up. All cores go on once the last of its accesses has ended.
+    fn start_counting(&mut self) {
+        self.start = self.outcome.cycles;
+        for pipeline in &mut self.pipelines {
+            pipeline.wait_until(self.start);
+        }
+        self.interconnect.link_bytes = 0;
+        self.outcome = Outcome {
+            cycles: self.start,
+            peak_local_pages: self.outcome.peak_local_pages,
+            ..Outcome::default()
+        };
     }
 
     pub fn finish(mut self) -> Outcome {
         (0..self.pages.len() as u32).for_each(|page| self.close_account(page));
+        self.outcome.cycles -= self.start;
         self.outcome.pages = self.pages.len() as u64;
         self.outcome.link_bytes = self.interconnect.link_bytes;
         self.outcome
     }
 
+    #[inline]
+    fn step(&mut self, touch: &Touch) {
+        let horizon = self.interconnect.horizon;
+        let pipeline = self.pipeline(touch);
+        let issue = pipeline.issue(touch.gap, touch.write, horizon);
+        let start = issue.max(pipeline.has_address(touch.after));
+        self.now = self.now.max(issue);
+        self.interconnect.horizon = self.now.saturating_sub(MAX_SKEW);
+        let end = self.access(touch, start);
+        self.pipeline(touch).complete(touch.write, end);
+        self.outcome.cycles = self.outcome.cycles.max(end);
+        if self.now >= self.interval_end {
+            self.end_interval();
+        }
+    }
+
     /// Returns when the access ends.
-    fn access(&mut self, host: u8, core: usize, line: Line, write: bool, at: Cycles) -> Cycles {
-        if self.caches(host).hits_l1(core, line, write) {
-            return at + L1_LATENCY;
+    fn access(&mut self, touch: &Touch, at: Cycles) -> Cycles {
+        let (host, line, write) = (touch.host, touch.line, touch.write);
+        if let Some(arrival) = self.caches(host).look_up_l1(touch.core.into(), line, write) {
+            return arrival.max(at + L1_LATENCY);
         }
         let at = at + L1_LATENCY + LLC_LATENCY;
+        if self.scheme == Scheme::Ideal {
+            self.snoop(host, line, write);
+        }
         if self.state(host, line).allows(write) {
-            self.fill(host, core, line, write, at);
+            self.fill(touch, at, at);
             return at;
         }
+        let (place, at) = self.pipeline(touch).start_miss(at);
         let (end, source) = match self.pages[page_of(line) as usize].home {
             Some(home) if home != host && self.heat.is_some() => {
                 let end = self.access_uncached(host, home, line, write, at);
-                (end, Source::OtherHost)
+                (end, Source::Home)
             }
             _ => {
-                let served = self.miss(host, line, write, at);
-                self.fill(host, core, line, write, at);
-                served
+                let (end, source) = self.miss(host, line, write, at);
+                self.fill(touch, at, end);
+                (end, source)
             }
         };
+        self.pipeline(touch).end_miss(place, end);
         self.count_miss(line, source);
-        self.vote(host, page_of(line), at);
+        self.vote(host, page_of(line), source, at);
         if let Some(heat) = &mut self.heat {
             heat.record(host, page_of(line));
         }
         end
     }
 
-    fn fill(&mut self, host: u8, core: usize, line: Line, write: bool, at: Cycles) {
+    /// Makes room `at` for a line whose data is there on `arrival`.
+    fn fill(&mut self, touch: &Touch, at: Cycles, arrival: Cycles) {
+        let (host, line, write) = (touch.host, touch.line, touch.write);
         if write {
             self.state(host, line).store(());
         }
-        if let Some(victim) = self.caches(host).fill(core, line, write) {
+        let core = touch.core.into();
+        if let Some(victim) = self.caches(host).fill(core, line, write, arrival) {
             self.evict(host, victim, at);
         }
+    }
+
+    fn pipeline(&mut self, touch: &Touch) -> &mut Pipeline {
+        &mut self.pipelines[usize::from(touch.host) * self.config.cores + usize::from(touch.core)]
     }
 
     fn caches(&mut self, host: u8) -> &mut Hierarchy {

@@ -2,7 +2,7 @@
 
 use cxlpod_migration::Verdict;
 
-use super::{Machine, lines_of};
+use super::{Machine, Source, lines_of};
 use crate::hardware::{
     Cache, Cycles, DIRECTORY_LATENCY, Dram, GLOBAL_ENTRY_BYTES, LOCAL_ENTRY_BYTES, TABLE_CACHE_WAYS,
 };
@@ -55,17 +55,22 @@ impl Machine {
     }
 
     /// Counts a miss in the LLC. Nothing waits for this.
-    pub(super) fn vote(&mut self, host: u8, page: u32, at: Cycles) {
+    pub(super) fn vote(&mut self, host: u8, page: u32, source: Source, at: Cycles) {
         if !matches!(self.scheme, Scheme::Pipm | Scheme::OsSkew) {
             return;
         }
         let entry = &mut self.pages[page as usize];
-        let (home, verdict) = (entry.home, entry.vote.cast(host, self.config.threshold));
+        let home = entry.home;
+        // The home keeps the counter, and never hears of a miss that others serve.
+        if home.is_some_and(|home| home != host) && source != Source::Home {
+            return;
+        }
+        let verdict = entry.vote.cast(host, self.config.threshold);
         // The kernel looks at the winner when the interval ends.
         if self.scheme == Scheme::OsSkew {
             return;
         }
-        if home != Some(host) {
+        if home.is_none() {
             let at = self.interconnect.up(host, false, at) + DIRECTORY_LATENCY;
             self.look_up_global(page, at);
         }

@@ -47,12 +47,12 @@ impl Algorithm for Centrality {
         let below = thread.read(&self.depths, vertex) + 1;
         let paths = thread.read(&self.paths, vertex);
         let mut dependency = 0.0;
-        for edge in graph.edges(thread, vertex) {
+        for edge in graph.edges(thread, vertex.into()) {
             let neighbour = graph.target(thread, edge);
             match thread.read(&self.depths, neighbour) {
                 UNSEEN => {
                     thread.write(&mut self.depths, neighbour, below);
-                    self.found.push(neighbour);
+                    self.found.push(neighbour.value);
                 }
                 depth if depth != below => continue,
                 _ => {}

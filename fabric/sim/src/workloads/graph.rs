@@ -1,10 +1,8 @@
 //! An undirected Kronecker graph in compressed rows, with the Graph 500's parameters.
 
-use std::ops::Range;
-
 use fastrand::Rng;
 
-use super::memory::{Heap, Shared, Thread};
+use super::memory::{Heap, Index, Shared, Thread};
 
 /// The edges drawn for each vertex.
 const DEGREE: usize = 16;
@@ -61,12 +59,16 @@ impl Graph {
             .map(|&it| it as usize)
     }
 
-    pub fn edges(&self, thread: &mut Thread, vertex: usize) -> Range<usize> {
-        let [start, end] = [vertex, vertex + 1].map(|it| thread.read(&self.offsets, it) as usize);
-        start..end
+    pub fn edges(
+        &self,
+        thread: &mut Thread,
+        vertex: Index,
+    ) -> impl ExactSizeIterator<Item = Index> + Clone + use<> {
+        let [start, end] = [vertex, vertex + 1].map(|it| thread.read_index(&self.offsets, it));
+        (start.value..end.value).map(move |edge| start.with(edge))
     }
 
-    pub fn target(&self, thread: &mut Thread, edge: usize) -> usize {
-        thread.read(&self.targets, edge) as usize
+    pub fn target(&self, thread: &mut Thread, edge: Index) -> Index {
+        thread.read_index(&self.targets, edge)
     }
 }

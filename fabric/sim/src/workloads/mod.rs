@@ -15,7 +15,9 @@ use std::fmt;
 
 use fastrand::Rng;
 
-use crate::{Access, Config, Error, Result};
+use crate::hardware::Distance;
+use crate::run::simulate_dependent;
+use crate::{Access, Config, Error, Outcome, Result, Scheme};
 use memory::{Heap, Thread};
 use paths::{Goal, Paths};
 use rounds::Rounds;
@@ -83,6 +85,29 @@ impl Workload {
         config: &Config,
         seed: u64,
     ) -> Result<impl Iterator<Item = Access> + use<>> {
+        Ok(self.record(config, seed)?.map(|(access, _)| access))
+    }
+
+    /// Runs `length` of its accesses on each machine, after the first one's warm-up and with data
+    /// for that one's caches. An access waits for the load that gives it its address.
+    pub fn simulate(
+        self,
+        machines: &[(Scheme, Config)],
+        seed: u64,
+        length: u64,
+    ) -> Result<Vec<Outcome>> {
+        let Some((_, config)) = machines.first() else {
+            return Ok(Vec::new());
+        };
+        let count = config.warm_up.saturating_add(length) as usize;
+        simulate_dependent(machines, self.record(config, seed)?.take(count).map(Ok))
+    }
+
+    fn record(
+        self,
+        config: &Config,
+        seed: u64,
+    ) -> Result<impl Iterator<Item = (Access, Distance)> + use<>> {
         config.check()?;
         let bytes = (config.cache_bytes() * FOOTPRINT_RATIO).max(MIN_FOOTPRINT);
         if bytes > MAX_FOOTPRINT {

@@ -67,6 +67,7 @@ impl Database {
     fn new_order(&mut self, thread: &mut Thread) {
         let (home, mut total) = (thread.number, 0);
         let count = thread.read(&self.order_counts, home)[0] as usize;
+        let ring = thread.loaded(home * self.rows);
         for line in count..count + ORDER_LINES {
             let (item, quantity) = (self.pick(thread), self.random.u64(1..=10));
             total += thread.read(&self.prices, item)[0] * quantity;
@@ -75,7 +76,7 @@ impl Database {
                 *left = *left + if *left < quantity + 10 { 91 } else { 0 } - quantity;
             });
             thread.compute(2 * ROW_COST);
-            let place = home * self.rows + line % self.rows;
+            let place = ring + line % self.rows;
             thread.write(&mut self.ordered, place, [item as u64; 8]);
         }
         thread.write(
@@ -101,10 +102,11 @@ impl Database {
     fn review(&mut self, thread: &mut Thread, lines: usize) {
         let first_row = thread.number * self.rows;
         let count = thread.read(&self.order_counts, thread.number)[0] as usize;
+        let ring = thread.loaded(first_row);
         for line in count.saturating_sub(lines)..count {
-            let item = thread.read(&self.ordered, first_row + line % self.rows)[0];
+            let item = thread.read(&self.ordered, ring + line % self.rows)[0];
             thread.compute(ROW_COST);
-            thread.read(&self.stock, first_row + item as usize);
+            thread.read(&self.stock, thread.loaded(first_row + item as usize));
         }
     }
 }

@@ -33,7 +33,7 @@ impl Algorithm for PageRank {
     }
 
     fn visit(&mut self, graph: &Graph, thread: &mut Thread, vertex: usize) {
-        let edges = graph.edges(thread, vertex);
+        let edges = graph.edges(thread, vertex.into());
         let degree = edges.len().max(1) as f32;
         let pull = |edge| {
             let neighbour = graph.target(thread, edge);

@@ -53,7 +53,7 @@ impl Algorithm for Paths {
 
     fn visit(&mut self, graph: &Graph, thread: &mut Thread, vertex: usize) {
         let label = thread.read(&self.labels, vertex);
-        for edge in graph.edges(thread, vertex) {
+        for edge in graph.edges(thread, vertex.into()) {
             let neighbour = graph.target(thread, edge);
             let offer = match self.goal {
                 Goal::Hops => label + 1,
@@ -63,7 +63,7 @@ impl Algorithm for Paths {
             if offer < thread.read(&self.labels, neighbour) {
                 thread.write(&mut self.labels, neighbour, offer);
                 thread.compute(4);
-                self.frontier.push(neighbour);
+                self.frontier.push(neighbour.value);
             }
         }
     }

@@ -22,22 +22,25 @@ impl Algorithm for Triangles {
 
     /// Counts the triangles of which this is the highest vertex.
     fn visit(&mut self, graph: &Graph, thread: &mut Thread, vertex: usize) {
-        let edges = graph.edges(thread, vertex);
-        for edge in edges.clone() {
+        let edges = graph.edges(thread, vertex.into());
+        let Some(first) = edges.clone().next() else {
+            return;
+        };
+        for edge in edges {
             let middle = graph.target(thread, edge);
-            if middle > vertex {
+            if middle.value > vertex {
                 break;
             }
-            let (mut own_edge, mut own) = (edges.start, graph.target(thread, edges.start));
+            let (mut own_edge, mut own) = (first, graph.target(thread, first).value);
             for edge in graph.edges(thread, middle) {
-                let lowest = graph.target(thread, edge);
-                if lowest > middle {
+                let lowest = graph.target(thread, edge).value;
+                if lowest > middle.value {
                     break;
                 }
                 // This stops at `middle`, if not before.
                 while own < lowest {
-                    own_edge += 1;
-                    own = graph.target(thread, own_edge);
+                    own_edge = own_edge + 1;
+                    own = graph.target(thread, own_edge).value;
                 }
                 self.count += u64::from(own == lowest);
             }

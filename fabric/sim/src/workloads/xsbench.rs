@@ -5,7 +5,7 @@
 use fastrand::Rng;
 
 use super::Program;
-use super::memory::{Heap, Shared, Thread};
+use super::memory::{Heap, Index, Shared, Thread};
 
 const NUCLIDES: usize = 68;
 /// How many nuclides each material has: fuel, cladding, water, and structures.
@@ -63,17 +63,19 @@ impl Program for CrossSections {
     fn step(&mut self, thread: &mut Thread) {
         let (energy, material) = (self.random.f64(), self.random.usize(..MATERIALS.len()));
         thread.compute(30);
-        let (mut low, mut high) = (0, self.energies.values.len());
+        let (mut low, mut high) = (0_usize, self.energies.values.len());
+        let mut middle = Index::from(low.midpoint(high));
         while high - low > 1 {
-            let middle = low.midpoint(high);
             if thread.read(&self.energies, middle) > energy {
-                high = middle;
+                high = middle.value;
             } else {
-                low = middle;
+                low = middle.value;
             }
+            middle = thread.loaded(low.midpoint(high));
         }
-        for nuclide in &self.materials[material] {
-            let point = thread.read(&self.below, low * NUCLIDES + nuclide) as usize;
+        let row = middle.with(low * NUCLIDES);
+        for &nuclide in &self.materials[material] {
+            let point = thread.read_index(&self.below, row + nuclide);
             let [below, above] = [point, point + 1].map(|it| thread.read(&self.points, it));
             let part = (energy - below.energy) / (above.energy - below.energy);
             let sections = below.sections.iter().zip(above.sections);

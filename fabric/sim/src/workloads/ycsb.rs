@@ -59,14 +59,15 @@ impl Program for Store {
         if slots.all(|slot| thread.read(&self.index, slot) != key) {
             return;
         }
+        let record = thread.loaded(key as usize);
         if self.random.u8(..5) == 0 {
             let value = self.random.u64(..);
-            thread.update(&mut self.records, key as usize, |[version, fields @ ..]| {
+            thread.update(&mut self.records, record, |[version, fields @ ..]| {
                 *version += 1;
                 fields.fill(value);
             });
         } else {
-            thread.read(&self.records, key as usize);
+            thread.read(&self.records, record);
         }
     }
 }

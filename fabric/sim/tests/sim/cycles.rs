@@ -136,6 +136,32 @@ fn the_reorder_buffer_stalls_behind_a_load() {
 }
 
 #[test]
+fn a_miss_waits_for_room_among_the_misses() {
+    let accesses = [0, 1, 2].map(|page| Access {
+        gap: 0,
+        ..read(0, page * PAGE)
+    });
+    let mut config = Config::default();
+    config.misses = 1;
+    assert_eq!(run(Ideal, &config, &accesses).cycles, LOCAL + 2 * DRAM);
+    config.misses = 3;
+    assert_eq!(run(Ideal, &config, &accesses).cycles, LOCAL);
+}
+
+#[test]
+fn the_warm_up_fills_the_caches_and_counts_for_nothing() {
+    let mut config = Config::default();
+    config.warm_up = 2;
+    let hit = Access {
+        gap: 0,
+        ..read(0, 0)
+    };
+    let outcome = run(Native, &config, &[read(0, 0), read(1, PAGE), hit]);
+    assert_eq!((outcome.cycles, outcome.accesses), (L1, 1));
+    assert_eq!((sources(&outcome), outcome.link_bytes), ([0; 3], 0));
+}
+
+#[test]
 fn a_stream_goes_at_the_links_bandwidth() {
     let stream = |host: u8| {
         let address = move |line| u64::from(host) * 1000 * PAGE + line * LINE;
@@ -145,6 +171,7 @@ fn a_stream_goes_at_the_links_bandwidth() {
         })
     };
     let mut config = Config::scaled(1).unwrap();
+    config.misses = 128;
     let mut cycles = |accesses: Vec<_>, bandwidth| {
         config.link_bandwidth = bandwidth;
         run(Native, &config, &accesses).cycles

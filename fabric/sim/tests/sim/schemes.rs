@@ -73,6 +73,33 @@ fn revocation_returns_the_lines_that_are_left() {
 }
 
 #[test]
+fn only_the_misses_that_reach_a_host_count_against_it() {
+    // Host 0 has won the page and moved 20 lines. The device serves the others by itself.
+    let others = scan(1, 0, 64).split_off(20);
+    let outcome = run(Pipm, &tiny(), &[scan(0, 0, 20).repeat(2), others].concat());
+    assert_eq!((outcome.revocations, outcome.inter_host_accesses), (0, 0));
+}
+
+#[test]
+fn the_ideals_hosts_have_their_own_caches() {
+    let misses = |accesses: &[Access]| sources(&run(Ideal, &tiny(), accesses));
+    assert_eq!(misses(&scan(0, 0, 2).repeat(2)), [4, 0, 0]);
+    assert_eq!(misses(&[read(0, 0), read(1, 0)].repeat(3)), [2, 0, 0]);
+    assert_eq!(misses(&[write(0, 0), read(1, 0)].repeat(3)), [4, 0, 0]);
+}
+
+#[test]
+fn the_default_directory_has_room_for_all_that_the_hosts_cache() {
+    let config = Config::default();
+    let pages = config.llc_bytes * config.cores as u64 / PAGE;
+    let fill =
+        |host: u8| (0..pages).flat_map(move |it| scan(host, u64::from(host) * pages + it, 64));
+    let accesses = Vec::from_iter((0..4).flat_map(fill));
+    let outcome = run(Native, &config, &accesses.repeat(2));
+    assert_eq!(outcome.cxl_accesses, accesses.len() as u64);
+}
+
+#[test]
 fn a_host_with_no_free_frame_declines() {
     let mut config = tiny();
     config.local_memory = PAGE;

@@ -9,8 +9,7 @@ use crate::PAGE;
 fn run(workload: Workload, schemes: &[Scheme], seed: u64, length: u64) -> Vec<Outcome> {
     let config = Config::scaled(256).unwrap();
     let machines: Vec<_> = schemes.iter().map(|&it| (it, config.clone())).collect();
-    let accesses = workload.accesses(&config, seed).unwrap();
-    simulate(&machines, accesses.take(length as usize).map(Ok)).unwrap()
+    workload.simulate(&machines, seed, length).unwrap()
 }
 
 #[test]
@@ -54,5 +53,19 @@ fn the_seed_decides_the_outcome_and_other_machines_do_not() {
         assert_eq!(together, run(workload, Scheme::ALL, 7, 20_000));
         assert_eq!(together[6..7], run(workload, &[Scheme::Pipm], 7, 20_000));
         assert_ne!(together[6..7], run(workload, &[Scheme::Pipm], 8, 20_000));
+    }
+}
+
+#[test]
+fn waiting_for_addresses_takes_longer_and_changes_no_count() {
+    let config = Config::scaled(256).unwrap();
+    for &workload in Workload::ALL {
+        let accesses = workload.accesses(&config, 1).unwrap().take(50_000);
+        let machines = [(Scheme::Ideal, config.clone())];
+        let mut independent = simulate(&machines, accesses.map(Ok)).unwrap();
+        let dependent = run(workload, &[Scheme::Ideal], 1, 50_000);
+        assert!(independent[0].cycles < dependent[0].cycles, "{workload}");
+        independent[0].cycles = dependent[0].cycles;
+        assert_eq!(independent, dependent);
     }
 }
