@@ -15,6 +15,9 @@
 /* What a reader that may be sequential is given to start with. */
 #define FIRST_WINDOW	16
 
+/* Mapping this many of a peer's pages takes about as long as one request. */
+#define PAGES_PER_REQUEST	256
+
 /* The most that has been asked for in front of a reader. */
 #define MAX_LEAD	((DPC_WINDOWS_AHEAD + 1) * DPC_MAX_FILL)
 
@@ -83,12 +86,27 @@ static bool await_window(struct inode *inode, pgoff_t index)
 	return false;
 }
 
+/*
+ * How many of its peers' pages a reader that is not in order should map. It gets
+ * few until its requests have cost as much as mapping the whole file would, and
+ * so pays at most twice what it would if it knew how often it will come back.
+ */
+static unsigned int scattered_limit(struct inode *inode, unsigned int window)
+{
+	unsigned int misses = READ_ONCE(DPC_I(inode)->nr_scattered);
+
+	if (misses >= PFN_UP(i_size_read(inode)) / PAGES_PER_REQUEST)
+		return DPC_MAX_BATCH;
+	WRITE_ONCE(DPC_I(inode)->nr_scattered, misses + 1);
+	return max(window, FIRST_WINDOW);
+}
+
 /* A miss by a reader that wants @wanted pages. It must look for them again. */
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
 {
 	struct inode *inode = file_inode(file);
 	struct file_ra_state *ra = &file->f_ra;
-	unsigned int window = min(wanted, DPC_MAX_FILL);
+	unsigned int window = min(wanted, DPC_MAX_FILL), most = DPC_MAX_BATCH;
 	bool in_order = !index || index == ra->start ||
 			(ra->size == DPC_MAX_FILL && ra->start - index <= MAX_LEAD);
 	int granted;
@@ -97,7 +115,9 @@ int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
 		return 0;
 	if (!(file->f_mode & FMODE_RANDOM) && in_order)
 		window = clamp(4 * max(ra->size, window), FIRST_WINDOW, DPC_MAX_FILL);
-	granted = dpc_fetch(inode, index, window);
+	else
+		most = scattered_limit(inode, window);
+	granted = dpc_fetch_at_most(inode, index, window, most);
 	if (granted > 0) {
 		ra->start = index + granted;
 		ra->size = window;

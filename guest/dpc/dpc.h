@@ -95,6 +95,8 @@ struct dpc_inode {
 	bool writer;
 	/* The last miss was all peers' pages, so the next offers no frames. */
 	bool peers_have_it;
+	/* Misses that were not in order. Racing readers may lose one. */
+	unsigned int nr_scattered;
 	/* It has been mapped, and gets no more patches. */
 	bool mapped;
 	/* Under i_rwsem: the stream that is being written does without patches. */
@@ -400,6 +402,7 @@ void dpc_sample_flush(void);
 
 void dpc_move_in(struct inode *inode, const u32 *pages, unsigned int count);
 int dpc_back_off(void);
+int dpc_fetch_at_most(struct inode *inode, pgoff_t index, unsigned int fill, unsigned int most);
 int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill);
 int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count);
 

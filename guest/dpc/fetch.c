@@ -22,12 +22,12 @@ int dpc_back_off(void)
 }
 
 /* How many pages to ask for: up to one that we have, or the end of the file. */
-static unsigned int missing_run(struct inode *inode, pgoff_t index)
+static unsigned int missing_run(struct inode *inode, pgoff_t index, unsigned int most)
 {
 	pgoff_t end = DIV_ROUND_UP(i_size_read(inode), PAGE_SIZE);
 	unsigned long cached = index;
 
-	end = clamp(end, index + 1, index + DPC_MAX_BATCH);
+	end = clamp(end, index + 1, index + most);
 	if (xa_find(&inode->i_mapping->i_pages, &cached, end - 1, XA_PRESENT))
 		end = cached;
 	return end - index;
@@ -130,15 +130,15 @@ static int resolve(struct miss *miss, unsigned int count, unsigned int fill)
 }
 
 /*
- * Brings in the page at @index and others after it: all that peers have, which
- * cost no memory, and up to @fill from the store. Returns how many were granted.
- * The caller must look for its page again, whatever that number is.
+ * Brings in up to @most pages from @index on: any that peers have, which cost no
+ * memory, and up to @fill from the store. Returns how many were granted. The
+ * caller must look for its page again, whatever that number is.
  */
-int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
+int dpc_fetch_at_most(struct inode *inode, pgoff_t index, unsigned int fill, unsigned int most)
 {
 	struct dpc_inode *di = DPC_I(inode);
 	struct miss miss = { .inode = inode, .index = index };
-	unsigned int count = missing_run(inode, index);
+	unsigned int count = missing_run(inode, index, most);
 	int ret;
 
 	fill = READ_ONCE(di->peers_have_it) ? 0 : min3(fill, count, DPC_MAX_FILL);
@@ -146,6 +146,12 @@ int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
 	if (count)
 		WRITE_ONCE(di->peers_have_it, miss.nr_granted && !miss.nr_filled);
 	return ret;
+}
+
+/* The same for as many as one request can bring. */
+int dpc_fetch(struct inode *inode, pgoff_t index, unsigned int fill)
+{
+	return dpc_fetch_at_most(inode, index, fill, DPC_MAX_BATCH);
 }
 
 /* Works toward dpc_may_dirty() for @count pages. The caller holds none, and must look again. */
@@ -172,7 +178,7 @@ void dpc_move_in(struct inode *inode, const u32 *pages, unsigned int count)
 		for (run = 1; i + run < count && pages[i + run] == pages[i] + run; )
 			run++;
 		/* A program may have missed the first of them already, and so moved it. */
-		run = min3(run, missing_run(inode, pages[i]), DPC_MAX_FILL);
+		run = missing_run(inode, pages[i], min(run, DPC_MAX_FILL));
 		run = max(resolve(&miss, run, run), 1);
 	}
 }

@@ -136,6 +136,7 @@ fn two_nodes_without_streams() {
     let sandbox = Sandbox::new();
     let pod = sandbox.up("--nodes 2 --stream-cache off");
     cases!(pod;
+        sharing::a_scattered_reader_maps_little_until_it_has_missed_often,
         sharing::a_writer_maps_a_peers_pages_without_first_offering_its_own,
         streams::with_streams_off_each_write_is_a_request,
     );

@@ -88,6 +88,24 @@ pub fn a_writer_maps_a_peers_pages_without_first_offering_its_own(pod: &Up) {
     assert_eq!(per_node(&pod.status(), "owned_pages"), [PAGES, 0]);
 }
 
+pub fn a_scattered_reader_maps_little_until_it_has_missed_often(pod: &Up) {
+    pod.sandbox.probe(&format!("pattern write sparse {SIZE} 1"));
+    pod.exec("--on 0", "cat /dpc/sparse > /dev/null");
+    let mapped_after = |pages: &str| {
+        let read = "dd if=/dpc/sparse of=/dev/null bs=4k count=1 skip=$page status=none";
+        pod.exec("--on 1", &format!("for page in {pages}; do {read}; done"));
+        per_node(&pod.status(), "remote_pages")[1]
+    };
+    assert_eq!(mapped_after("100 200"), 2 * 16);
+    let misses = PAGES / 256;
+    let more = format!("$(seq 300 20 {})", 300 + 20 * (misses - 3));
+    assert_eq!(mapped_after(&more), misses * 16);
+    assert_eq!(
+        mapped_after(&(PAGES - 1024).to_string()),
+        misses * 16 + 1024
+    );
+}
+
 #[test]
 fn the_baselines_read_the_store_once_per_node_and_once_per_read() {
     for (cache, copies) in [("per-node", 2), ("off", 4)] {

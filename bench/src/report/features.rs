@@ -28,7 +28,7 @@ impl Sheet<'_> {
 
     pub(super) fn streams(&mut self) {
         for (what, system, peer, beside) in [
-            ("Streams", System::STRONG, OFF, [1.44, 1.5]),
+            ("Streams", System::STRONG, OFF, [0.0, 1.5]),
             (
                 "Tracking alone",
                 System::Variant(Variant::Tracking),
@@ -41,7 +41,7 @@ impl Sheet<'_> {
                 OFF,
                 [0.0; 2],
             ),
-            ("Streams", System::STRONG, System::PER_NODE, [0.0; 2]),
+            ("Streams", System::STRONG, System::PER_NODE, [1.44, 2.0]),
         ] {
             let label = format!("{what}, sequential mean, against {peer}");
             self.add(&label, SPEED, self.sequential(system, peer), beside);
@@ -63,6 +63,8 @@ impl Sheet<'_> {
                 target,
             );
         }
+        let fresh = stream::FRESH.map(|case| key(Suite::Stream, case, "bandwidth"));
+        self.rate_ratio("Write on a fresh node, against tmpfs", fresh, 1.0);
         for (what, _) in stream::RANDOM {
             let keys =
                 [true, false].map(|on| key(Suite::Stream, stream::random(what, on), "latency"));

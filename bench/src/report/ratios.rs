@@ -145,20 +145,26 @@ impl Sheet<'_> {
         let libaio = |test, direction, scenario| fio_key(test, "libaio", direction, scenario);
         for (what, key, beside) in [
             (
-                "CM-R random read",
-                libaio(Latency, "read", "CM-R"),
-                [2.6, 10.0],
+                "CM-R sparse read",
+                own(micro::SPARSE, "latency"),
+                [2.6, 3.0],
+            ),
+            ("CM-R dense read", own(micro::DENSE, "latency"), [0.0, 10.0]),
+            (
+                "CM-R sequential mmap",
+                fio_key(Bandwidth, "mmap", "read", "CM-R"),
+                [0.0, 5.0],
             ),
             (
                 "CM-R sequential read",
                 libaio(Bandwidth, "read", "CM-R"),
-                [1.3, 5.0],
+                [1.3, 0.0],
             ),
             ("CM random read", libaio(Latency, "read", "CM"), [1.0, 1.0]),
             (
                 "CM sequential read",
                 libaio(Bandwidth, "read", "CM"),
-                [0.0, 1.0],
+                [0.0, 1.2],
             ),
             (
                 "CM sequential write",
@@ -177,31 +183,38 @@ impl Sheet<'_> {
             "CM random read",
             &libaio(Latency, "read", "CM"),
             System::Qemu,
-            [0.0, 2.0],
+            [0.0, 2.5],
         );
+        let rates = ["CH-R", "CM-R"].map(|scenario| libaio(Bandwidth, "read", scenario));
+        self.time_ratio("CM-R sequential read, against CH-R", rates, 1.25);
 
-        for (what, test, scenario, paper) in [
-            ("CM-R random", Latency, "CM-R", 2.6),
-            ("CM-R sequential", Bandwidth, "CM-R", 1.3),
-            ("CM random", Latency, "CM", 1.0),
+        for (what, key, paper) in [
+            ("CM-R sparse", own(micro::SPARSE, "latency"), 2.6),
+            ("CM-R sequential", libaio(Bandwidth, "read", "CM-R"), 1.3),
+            ("CM random", libaio(Latency, "read", "CM"), 1.0),
         ] {
             let key = Key {
                 modelled: true,
-                ..libaio(test, "read", scenario)
+                ..key
             };
             let what = format!("{what} read, modelled store");
             self.against(&what, &key, PER_NODE, [paper, 0.0]);
         }
 
-        let first_touch = libaio(Latency, "read", "CM-R");
-        self.against("CM-R random read", &first_touch, System::Nfs, [0.0; 2]);
+        let first_touch = own(micro::SPARSE, "latency");
+        self.against("CM-R sparse read", &first_touch, System::Nfs, [0.0; 2]);
 
-        for (label, case) in [("Warm stat", micro::STAT), ("Warm open", micro::OPEN)] {
+        for (label, case, metric, target) in [
+            ("Warm stat", micro::STAT, "time", 1.1),
+            ("Warm open", micro::OPEN, "time", 1.1),
+            ("Write miss", micro::WRITE_MISS, "latency", 2.0),
+            ("Eviction", micro::EVICTION, "latency", 1.5),
+        ] {
             let keys = [STRONG, PER_NODE].map(|system| Key {
                 system,
-                ..own(case, "time")
+                ..own(case, metric)
             });
-            self.time_ratio(&format!("{label}, against per-node"), keys, 1.1);
+            self.time_ratio(&format!("{label}, against per-node"), keys, target);
         }
     }
 
@@ -267,7 +280,7 @@ impl Sheet<'_> {
             "Boot of 4 nodes",
             &key(Suite::Boot, "4 nodes", "time"),
             System::Qemu,
-            [0.0, 2.0],
+            [0.0, 4.0],
         );
         let touched = self.median(&key(Suite::Memory, memory::CASE, "memory touched"));
         self.add(

@@ -19,7 +19,16 @@ pub const PEER_HIT: &str = "4 KiB read of a mapped peer page";
 pub const STAT: &str = "warm stat";
 pub const OPEN: &str = "warm open and close";
 pub const NEW_FILE: &str = "sequential 128 KiB write of a new file, and close";
-const WRITE_MISS: &str = "4 KiB write miss";
+pub const WRITE_MISS: &str = "4 KiB write miss";
+pub const EVICTION: &str = "eviction of a page that only this node has";
+pub const SPARSE: &str = "100 random 4 KiB reads of 256 MiB that a peer has cached";
+pub const DENSE: &str = "1,024 random 4 KiB reads of 4 MiB that a peer has cached";
+
+/// Each case, with its file, that file's size and the number of reads.
+const SCATTERED: [(&str, &str, u64, u32); 2] = [
+    (DENSE, "micro/dense", 4 * MIB, 1024),
+    (SPARSE, "micro/sparse", 256 * MIB, 100),
+];
 
 /// Each case, with how it writes and to which file. A mapped file gets no patches, so those come last.
 pub const WRITE_HITS: [(&str, &str); 4] = [
@@ -37,6 +46,9 @@ pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
     data.make_file("micro/peers", BYTES)?;
     data.make_file("micro/written", 4 * MIB)?;
     data.make_file("micro/lent", 4 * MIB)?;
+    for (_, file, bytes, _) in SCATTERED {
+        data.make_file(file, bytes)?;
+    }
     fio::fill(data, quick)
 }
 
@@ -44,6 +56,7 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let rig = stage.boot()?;
     rig.touch_memory(stage.options.pod.memory)?;
     reads(stage, &rig)?;
+    scattered_reads(stage, &rig)?;
     beside_tmpfs(stage, &rig, STAT, "names stat /dpc/micro/own")?;
     beside_tmpfs(stage, &rig, OPEN, "names open /dpc/micro/own")?;
     writes(stage, &rig)?;
@@ -73,7 +86,7 @@ fn reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     record(LOCAL_HIT, local);
     record(PEER_HIT, peer);
     for (case, node, file) in [
-        ("eviction of a page that only this node has", READER, "own"),
+        (EVICTION, READER, "own"),
         ("eviction of a page that a peer has read", OWNER, "peers"),
     ] {
         // A system with no cache prints nothing.
@@ -88,6 +101,22 @@ fn reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
             .for_each(|seconds| record(case, seconds));
     }
     Ok(())
+}
+
+fn scattered_reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
+    let requests = || rig.stats().map(|stats| stats.directory.requests);
+    for (case, file, _, reads) in SCATTERED {
+        rig.forget("/dpc/micro")?;
+        rig.workload::<0>(OWNER, &format!("read-share /dpc/{file} 0 1"))?;
+        let before = requests();
+        let [seconds] = rig.workload(READER, &format!("scattered-reads /dpc/{file} {reads}"))?;
+        stage.record(case, "latency", "us", seconds * 1e6);
+        if let (Some(before), Some(after)) = (before, requests()) {
+            let each = (after - before) as f64 / f64::from(reads);
+            stage.record(case, "directory requests", "a read", each);
+        }
+    }
+    rig.forget("/dpc/micro")
 }
 
 /// The host's speed changes from one trial to the next, but not between turns of 2 ms. So systems

@@ -26,6 +26,12 @@ const CHECKPOINT_BYTES: u64 = 128 * MIB;
 
 pub const CHECKPOINT: &str = "one node writes a checkpoint, and another reads it";
 
+/// The same to `/dpc` and to tmpfs, each on a node whose RAM nothing has touched.
+pub const FRESH: [&str; 2] = [
+    "write on a node that has just booted",
+    "write to tmpfs on a node that has just booted",
+];
+
 /// A plain copy in memory: the simplest cases, on the node's tmpfs.
 pub const TMPFS: [(&str, &str); 2] = [
     ("read from tmpfs, 1 job", "read"),
@@ -115,6 +121,7 @@ pub fn fill(data: &Data) -> io::Result<()> {
 
 pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let rig = stage.boot()?;
+    on_fresh_nodes(stage, &rig)?;
     rig.touch_memory(NODE_MEMORY)?;
     let [written, read] = stage.counting(&rig, CHECKPOINT, || {
         let write = format!("checkpoint /dpc/stream/checkpoint {CHECKPOINT_BYTES}");
@@ -142,6 +149,17 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
         }
     }
     rig.shut_down()
+}
+
+fn on_fresh_nodes(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
+    rig.sh(1, &format!("mount -o remount,size={NODE_MEMORY} /tmp"))?;
+    for (node, (case, folder)) in FRESH.into_iter().zip(["/dpc/stream", "/tmp"]).enumerate() {
+        let write = format!("write-new {folder}/fresh {CHECKPOINT_BYTES}");
+        let [seconds] = rig.workload(node, &write)?;
+        let mebibytes = (CHECKPOINT_BYTES / MIB) as f64;
+        stage.record(case, "bandwidth", "MiB/s", mebibytes / seconds);
+    }
+    Ok(())
 }
 
 /// fio drops a file from the cache before each job.

@@ -46,11 +46,30 @@ pub fn random_reads(paths: [&str; 2]) -> io::Result<[f64; 2]> {
     let pages = files[0].metadata()?.len() / PAGE as u64;
     let (mut buffer, mut random) = (vec![1; 2 * PAGE], Random::new(1));
     let page = aligned(&mut buffer);
+    // Linux promotes a local page when it is read again, and no peer's page. That is no hit's cost.
+    for path in paths.repeat(2) {
+        scan(path)?;
+    }
     in_turns(|which| {
         let index = random.below(pages);
         files[which].read_exact_at(page, index * PAGE as u64)?;
         check(page, index)
     })
+}
+
+/// One of `count` random 4 KiB reads of a file that has just been opened.
+pub fn scattered_reads(path: &str, count: u32) -> io::Result<f64> {
+    let file = File::open(path)?;
+    let pages = file.metadata()?.len() / PAGE as u64;
+    let (mut buffer, mut random) = (vec![1; 2 * PAGE], Random::new(1));
+    let page = aligned(&mut buffer);
+    let started = Instant::now();
+    for _ in 0..count {
+        let index = random.below(pages);
+        file.read_exact_at(page, index * PAGE as u64)?;
+        check(page, index)?;
+    }
+    Ok(started.elapsed().as_secs_f64() / f64::from(count))
 }
 
 /// One random 4 KiB write to a cached page of a file, and to one of its copy in tmpfs. With `mmap`

@@ -39,6 +39,7 @@ pub fn run(arguments: &[String]) -> io::Result<()> {
         ["evict", file] => Vec::from_iter(caches::evict(file.as_ref())?),
         ["scan", file] => vec![micro::scan(file)?],
         ["random-reads", first, second] => micro::random_reads([first, second])?.into(),
+        ["scattered-reads", file, count] => vec![micro::scattered_reads(file, number(count)?)?],
         ["first-reads", folder] => contention::first_reads(folder, None)?,
         ["first-reads", folder, cold] => contention::first_reads(folder, Some(cold))?,
         ["time", command, output] => vec![files::time(command, output)?],
