@@ -104,6 +104,7 @@ pub fn a_scattered_reader_maps_little_until_it_has_missed_often(pod: &Up) {
         mapped_after(&(PAGES - 1024).to_string()),
         misses * 16 + 1024
     );
+    pod.exec("--on 0", "rm /dpc/sparse");
 }
 
 #[test]
