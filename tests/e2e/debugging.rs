@@ -91,7 +91,11 @@ fn the_boot_stops_in_the_kernel_and_in_a_module_that_is_not_yet_loaded(pod: &Up)
         "backtrace 2",
         "print dpc_config.nodes",
         "info threads",
-        "finish",
+        // Not `finish`: the task sleeps in there, and may return on the other vCPU.
+        "up",
+        "tbreak",
+        "continue",
+        "print $eax",
         "lx-version",
     ];
     let run = start_gdb(pod, &commands).finish();
@@ -105,7 +109,7 @@ fn the_boot_stops_in_the_kernel_and_in_a_module_that_is_not_yet_loaded(pod: &Up)
         "$4 = 2",
         "(CPU 0)",
         "(CPU 1)",
-        "Value returned is $5 = 0",
+        "$5 = 0",
         "Linux version",
     ];
     assert_said(&run, &expected);

@@ -7,7 +7,7 @@
 #[allow(dead_code)]
 #[path = "../tests/dpc/pod.rs"]
 mod pod;
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports)]
 #[path = "../tests/dpc/proto.rs"]
 mod proto;
 
