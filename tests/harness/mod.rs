@@ -84,6 +84,7 @@ impl Sandbox {
         let cache = cxlpod_images::Cache::locate().unwrap();
         let mut copy = Command::new("sh");
         let script = r#"mkdir cache; find "$0" -mindepth 1 -maxdepth 1 ! -name tests -exec cp -at cache {} +
+            [ -z "$CXLPOD_KERNEL_SOURCE" ] || cp "$CXLPOD_KERNEL_SOURCE" linux.tar
             cp "$1" cxlpod; chown -R 65534:65534 ."#;
         copy.current_dir(self.path("")).args(["-ec", script]);
         Process::start(copy.arg(cache.path()).arg(&self.launcher[0]))
@@ -97,9 +98,13 @@ impl Sandbox {
             "--clear-groups",
             "env",
             &cache,
-            "../cxlpod",
         ];
         self.launcher = setpriv.map(OsString::from).into();
+        if self.path("linux.tar").exists() {
+            self.launcher
+                .push("CXLPOD_KERNEL_SOURCE=../linux.tar".into());
+        }
+        self.launcher.push("../cxlpod".into());
         self
     }
 

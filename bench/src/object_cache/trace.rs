@@ -233,7 +233,7 @@ mod tests {
     fn a_bad_line_is_named() {
         for (line, fault) in [
             ("0,a,1,1,7,get", "expected timestamp"),
-            ("0,a,1,-1,7,get,0", "value size \"-1\""),
+            ("0,a,1,-1,7,get,0", "value size is \"-1\""),
             ("0,a,1,2000000,7,get,0", "above the limit"),
             ("0,a,1,1,7,fetch,0", "\"fetch\""),
             (&"x".repeat(70_000), "65536 bytes"),

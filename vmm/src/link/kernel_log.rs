@@ -45,6 +45,14 @@ const MITIGATIONS: [&str; 15] = [
     "] VMSCAPE: ",
 ];
 
+/// The kernel has KVM for both makers' processors, since it is the carrier's too. Linux 7 remarks on
+/// each that it cannot use.
+const NO_NESTING: [&str; 3] = [
+    "] kvm_intel: VMX not supported by CPU",
+    "] kvm_amd: SVM not supported by CPU",
+    " isn't AMD or Hygon",
+];
+
 /// What Linux misses when `--hide-hypervisor` has it take a node for a real machine.
 const NO_HARDWARE: [&str; 2] = [
     "] Unable to read current time from RTC",
@@ -111,6 +119,7 @@ impl KernelLog {
         let lists = [
             &NOISE[..],
             &MITIGATIONS,
+            &NO_NESTING,
             &NO_HARDWARE,
             &LOCKDEP_BANNER,
             &[HUGE_PAGES_REFUSED],
