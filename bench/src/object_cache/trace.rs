@@ -156,7 +156,8 @@ mod tests {
     }
 
     fn read(bytes: impl AsRef<[u8]>) -> Result<Part, TraceError> {
-        open(bytes).next_part(10).map(Option::unwrap)
+        let mut trace = Trace::new(std::io::Cursor::new(bytes.as_ref().to_vec()))?;
+        trace.next_part(10).map(Option::unwrap)
     }
 
     fn compressed(text: &str) -> Vec<u8> {

@@ -254,17 +254,17 @@ fn a_protocol_error_reaches_the_root_port_above_the_switch_unless_it_is_masked()
     let inject = |error| rig.2.inject(0, 1, Fault::Protocol(error)).unwrap();
     rig.set(root + 0x88, 0x32);
     rig.set(root + 0x7c, 1 << 16);
-    rig.set(root + 0x13c, 0b111);
+    rig.set(root + 0x150, 0b111);
     rig.set(ras + 0x10, 1 << 2);
     inject(ProtocolError::CrcThreshold);
-    assert_eq!((rig.get(ras + 0x0c), rig.get(root + 0x140)), (0, 0));
+    assert_eq!((rig.get(ras + 0x0c), rig.get(root + 0x154)), (0, 0));
     inject(ProtocolError::RetryThreshold);
     inject(ProtocolError::DataEcc);
     inject(ProtocolError::DataParity);
     assert_eq!(*rig.1.interrupts.lock().unwrap(), [0x32; 3]);
     assert_eq!([0, 0x0c, 0x14].map(|at| rig.get(ras + at)), [0x90, 0x08, 7]);
     assert_eq!(
-        [0x140, 0x144].map(|at| rig.get(root + at)),
+        [0x154, 0x158].map(|at| rig.get(root + at)),
         [0x2d, 0x0500_0500]
     );
     assert_eq!(rig.set(ras, 0x80), 0x10);

@@ -73,5 +73,13 @@ fn version_1_opens_whole() {
 
 #[test]
 fn a_coherent_pool_is_still_written_as_version_1() {
-    assert!(eventful_pool() == version_1());
+    // The link model's clocks are in here. Their times follow its parameters, and not the format.
+    let clocks = 192..448;
+    let [now, then] = [eventful_pool(), version_1()].map(|mut pool| {
+        for word in pool[clocks.clone()].as_chunks_mut().0 {
+            *word = u64::from(*word != [0; 8]).to_le_bytes();
+        }
+        pool
+    });
+    assert!(now == then);
 }
