@@ -87,7 +87,7 @@ fn the_kernel_demotes_to_the_expander(pod: &Up) {
         "cd /sys/fs/cgroup; echo +memory > cgroup.subtree_control; mkdir cold; cd - > /dev/null
          (echo 0 > /sys/fs/cgroup/cold/cgroup.procs; {})
          echo 8M > /sys/fs/cgroup/cold/memory.reclaim
-         {}; sed -n 's/^pgdemote_direct //p' /proc/vmstat",
+         {}; awk '/^pgdemote_(direct|proactive) / {{ sum += $2 }} END {{ print sum }}' /proc/vmstat",
         pattern("write"),
         pattern("verify")
     );

@@ -27,13 +27,12 @@ fn a_device_is_added_reports_its_faults_and_is_removed() {
         "numactl --membind 2 sh -ec 'cp probe /tmp; /tmp/probe pattern write /tmp/f 99999 1'",
     );
     pod.exec("", "./probe misdrive /sys/bus/cxl/devices/mem1/..");
-    order("inject poison near 0x1040");
+    // Not in `near`: the pages of `far` will move there, and the kernel would load the poison.
+    order("inject poison pool 0x1040");
     order("inject health near --life-used 95");
     let script = "cd /sys/kernel/tracing; grep -q 'cxl_memory_module.*life_used=95' trace_pipe
-        echo 1 > /sys/bus/cxl/devices/mem1/trigger_poison_list
+        echo 1 > /sys/bus/cxl/devices/mem0/trigger_poison_list
         grep -q 'cxl_poison.*dpa=0x1040' trace || cat trace
-        # The pages of `far` are about to move here, and the kernel would load the poison.
-        echo 0x1040 > /sys/kernel/debug/cxl/mem1/clear_poison
         cxl list -m mem1 -H -I -A | grep -o '\"life_used_percent\":[0-9]*'";
     assert_eq!(
         pod.exec("--timeout 120", script),

@@ -53,6 +53,9 @@ const NO_NESTING: [&str; 3] = [
     " isn't AMD or Hygon",
 ];
 
+/// Older tracers look for tracefs in debugfs, which still works.
+const OLD_TRACER: &str = "] NOTICE: Automounting of tracing to debugfs";
+
 /// What Linux misses when `--hide-hypervisor` has it take a node for a real machine.
 const NO_HARDWARE: [&str; 2] = [
     "] Unable to read current time from RTC",
@@ -122,7 +125,7 @@ impl KernelLog {
             &NO_NESTING,
             &NO_HARDWARE,
             &LOCKDEP_BANNER,
-            &[HUGE_PAGES_REFUSED],
+            &[HUGE_PAGES_REFUSED, OLD_TRACER],
         ];
         let harmless = || lists.into_iter().flatten();
         let lines = lines.filter(|line| !harmless().any(|known| line.contains(known)));
