@@ -80,9 +80,13 @@ impl Pipeline {
     /// takes the last to become so, and leaves the others to misses that are ready sooner.
     #[inline]
     pub fn start_miss(&self, at: Cycles) -> (usize, Cycles) {
-        let fit = |&(_, &free): &(usize, &Cycles)| (free > at, free.abs_diff(at));
-        let best = self.misses.iter().enumerate().min_by_key(fit);
-        best.map_or((0, at), |(place, &free)| (place, at.max(free)))
+        // One number for each place, so that the search has no branch to mispredict.
+        let rank = |(place, &free): (u64, &Cycles)| {
+            (if free <= at { at - free } else { free }) << u8::BITS | place
+        };
+        let best = (0..).zip(&self.misses).map(rank).fold(u64::MAX, u64::min);
+        let place = usize::from(best as u8);
+        (place, at.max(self.misses[place]))
     }
 
     #[inline]
