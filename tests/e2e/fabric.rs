@@ -29,7 +29,7 @@ pub fn each_peer_is_a_cxl_region_that_holds_the_pages_it_owns(pod: &Up) {
         [ $CXLPOD_NODE != 2 ] || cat /dpc/framed > /dev/null
         cxlpod barrier
         ./probe frames /dpc/framed | sed 's/^/frames /'
-        dmesg --level=warn,err,crit,alert,emerg | sed -E '/ kvm_(intel|amd): /d; s/^/log /'
+        dmesg --level=warn,err,crit,alert,emerg | sed -E '/ kvm_(intel|amd): (... not supported by CPU|CPU .* AMD or Hygon)/d; s/^/log /'
         dmesg | grep -i cxl | grep -iE 'fail|\<error|unable' | sed 's/^/log /'
         {PEERS}"#
     );
