@@ -16,7 +16,11 @@ mod scale;
 mod software;
 mod streams;
 mod topologies;
+mod tree;
 mod working;
 
 /// Far above what any command needs. It only turns a hang into a failure.
 const DEADLINE: std::time::Duration = std::time::Duration::from_secs(1800);
+
+/// The same for a command that builds a kernel.
+const KERNEL_BUILD: std::time::Duration = std::time::Duration::from_secs(2 * 3600);
