@@ -286,9 +286,15 @@ void dpc_owner_unplug(void);
 unsigned int dpc_owner_evicting(void);
 void dpc_owner_await(unsigned int evicting);
 
+/* window.c */
+
+int dpc_windows_init(struct device *owner);
+bool dpc_is_described(u32 frame);
+int dpc_describe(u32 frame);
+
 /* remote.c */
 
-int dpc_remote_init(struct device *device);
+int dpc_remote_init(void);
 u64 dpc_remote_epoch(void);
 int dpc_remote_map(struct inode *inode, pgoff_t index, const u32 *frames,
 		   unsigned int count, u64 epoch);

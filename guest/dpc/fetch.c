@@ -64,7 +64,9 @@ static int install(struct miss *miss)
 		} else {
 			while (i + run < miss->nr_granted && !dpc_frame_is_own(frames[run]))
 				run++;
-			ret = dpc_remote_map(miss->inode, index, frames, run, miss->epoch);
+			/* Only the page that was missed is worth a wait. */
+			ret = i ? 0 : dpc_describe(*frames);
+			ret = ret ?: dpc_remote_map(miss->inode, index, frames, run, miss->epoch);
 		}
 		if (!i)
 			first = ret == -EEXIST ? 0 : min(ret, 1);

@@ -15,11 +15,10 @@
  *
  * A grant can cross the release that cancels it. So a frame is stamped with an
  * epoch when its release has been answered, and a grant counts only if it was
- * asked for after that.
+ * asked for after that. A frame that is not described has no word to stamp, so its
+ * release voids every grant that is under way.
  */
 #include <linux/bitfield.h>
-#include <linux/device.h>
-#include <linux/memremap.h>
 #include <linux/mm.h>
 
 #include "dpc.h"
@@ -37,9 +36,12 @@ enum { IDLE, CACHED, REMOVED, RELEASING };
 /* A revoked frame that is still in use after one to two of these is BUSY. */
 #define REVOKE_WAIT	(HZ / 10)
 
-/* Protects every frame's word, and the epoch. */
+/* Protects every frame's word, and the epochs. */
 static DEFINE_SPINLOCK(lock);
 static u64 epoch;
+
+/* The stamp of all frames that are not described. It is U64_MAX while any is being released. */
+static u64 undescribed_epoch;
 
 /* Revoked frames move from the first set to the second as time passes. */
 static struct dpc_frame_set revoked, overdue;
@@ -124,8 +126,13 @@ u64 dpc_remote_epoch(void)
 }
 
 /* Gives the caller our reference to a granted frame, unless the grant is void. */
-static bool get_granted(struct folio *folio, u64 asked_at)
+static bool get_granted(u32 frame, u64 asked_at)
 {
+	struct folio *folio;
+
+	if (undescribed_epoch > asked_at || !dpc_is_described(frame))
+		return false;
+	folio = dpc_frame_folio(frame);
 	/* Waiting for the pin on a removed frame to go would deadlock a reader that holds it. */
 	if (FIELD_GET(EPOCH, *word_of(folio)) > asked_at ||
 	    (phase_of(folio) != IDLE && phase_of(folio) != REMOVED))
@@ -146,7 +153,7 @@ int dpc_remote_map(struct inode *inode, pgoff_t index, const u32 *frames,
 	int ret;
 
 	scoped_guard(spinlock_irqsave, &lock) {
-		while (got < count && get_granted(dpc_frame_folio(frames[got]), asked_at))
+		while (got < count && get_granted(frames[got], asked_at))
 			got++;
 	}
 	ret = dpc_insert(inode->i_mapping, index, frames, got);
@@ -180,6 +187,7 @@ struct batch {
 };
 
 static struct batch busy = { DPC_OP_BUSY }, released = { DPC_OP_RELEASE };
+static struct batch undescribed = { DPC_OP_RELEASE };
 
 static void make_idle(const u32 *frames, unsigned int count)
 {
@@ -213,14 +221,43 @@ static void add(struct batch *batch, u32 frame)
 		send(batch);
 }
 
+static void send_undescribed(void)
+{
+	if (!undescribed.count)
+		return;
+	send(&undescribed);
+	scoped_guard(spinlock_irqsave, &lock) {
+		WRITE_ONCE(epoch, epoch + 1);
+		undescribed_epoch = epoch;
+	}
+}
+
+/* Such a frame cannot be in use. Returns whether this is one. */
+static bool release_if_undescribed(u32 frame)
+{
+	/* Under the lock, or it could be described and cached before its grant is void. */
+	scoped_guard(spinlock_irqsave, &lock) {
+		if (dpc_is_described(frame))
+			return false;
+		undescribed_epoch = U64_MAX;
+	}
+	undescribed.frames[undescribed.count++] = frame;
+	if (undescribed.count == ARRAY_SIZE(undescribed.frames))
+		send_undescribed();
+	return true;
+}
+
 /* Goes through a set, and moves what is still in use to @later, or else calls it BUSY. */
 static bool withdraw_all(struct dpc_frame_set *set, struct dpc_frame_set *later)
 {
 	bool any_left = false;
 
 	for (u32 frame = 0; dpc_frame_set_next(set, &frame); frame++) {
-		struct folio *folio = dpc_frame_folio(frame);
+		struct folio *folio;
 
+		if (!dpc_is_described(frame) && release_if_undescribed(frame))
+			continue;
+		folio = dpc_frame_folio(frame);
 		if (!withdraw(folio))
 			continue;
 		/* A dirty page cannot wait, for an fsync would not find it. */
@@ -260,6 +297,7 @@ static void answer_directory(struct work_struct *work)
 	if (round)
 		next_round = jiffies + REVOKE_WAIT;
 	send(&busy);
+	send_undescribed();
 
 	any_pinned = release_removed();
 	for (u32 frame = 0; dpc_frame_set_next(&to_release, &frame); frame++)
@@ -290,49 +328,12 @@ void dpc_remote_flush(void)
 	flush_delayed_work(&answer_work);
 }
 
-/* The kernel's CXL drivers put each region that they find under its window's resource. */
-static bool is_in_cxl_region(const struct resource *resource)
-{
-	for (resource = resource->parent; resource->parent; resource = resource->parent) {
-		if (resource->parent->desc == IORES_DESC_CXL)
-			return str_has_prefix(resource->name, "region");
-	}
-	return false;
-}
-
-/* No altmap: the page structures must not be in the peer's RAM. */
-static int map_window(struct device *device, u64 *window)
-{
-	u64 size = PFN_PHYS(dpc_config.frames_per_node);
-	struct resource *resource = devm_request_mem_region(device, *window, size, KBUILD_MODNAME);
-	struct dev_pagemap *pagemap;
-
-	if (!resource)
-		return dev_err_probe(device, -EBUSY, "another driver has window %#llx\n", *window);
-	if (!is_in_cxl_region(resource))
-		return dev_err_probe(device, -ENXIO, "no CXL region has window %#llx\n", *window);
-	pagemap = devm_kzalloc(device, sizeof(*pagemap), GFP_KERNEL);
-	if (!pagemap)
-		return -ENOMEM;
-	pagemap->type = MEMORY_DEVICE_GENERIC;
-	pagemap->owner = window;
-	pagemap->nr_range = 1;
-	pagemap->range = (struct range){ *window, *window + size - 1 };
-	return PTR_ERR_OR_ZERO(devm_memremap_pages(device, pagemap));
-}
-
-int dpc_remote_init(struct device *device)
+int dpc_remote_init(void)
 {
 	u32 count = dpc_config.nodes * dpc_config.frames_per_node;
-	int err;
 
-	err = dpc_frame_set_init(&revoked, 0, count) ?:
-	      dpc_frame_set_init(&overdue, 0, count) ?:
-	      dpc_frame_set_init(&removed, 0, count) ?:
-	      dpc_frame_set_init(&to_release, 0, count);
-	for (u32 node = 0; node < dpc_config.nodes && !err; node++) {
-		if (node != dpc_config.node)
-			err = map_window(device, &dpc_config.windows[node]);
-	}
-	return err;
+	return dpc_frame_set_init(&revoked, 0, count) ?:
+	       dpc_frame_set_init(&overdue, 0, count) ?:
+	       dpc_frame_set_init(&removed, 0, count) ?:
+	       dpc_frame_set_init(&to_release, 0, count);
 }

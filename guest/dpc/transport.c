@@ -63,6 +63,11 @@ MODULE_PARM_DESC(timeout, "Seconds without a sign of the server after which all 
 module_param_named(patience, timeout, uint, 0644);
 MODULE_PARM_DESC(patience, "Another name for timeout");
 
+/* The benchmark clears it, to be on equal terms with clients that cannot poll. */
+static bool may_poll = true;
+module_param_named(poll, may_poll, bool, 0644);
+MODULE_PARM_DESC(poll, "Poll for replies, if the host has a core for each vCPU");
+
 static bool cut_off;
 
 /*
@@ -247,7 +252,7 @@ static int exchange(struct queue *queue, struct message *message,
 	wait_event(queue->room,
 		   (err = offer(queue, sgs, 1, message, needed)) != -ENOSPC || dpc_is_cut_off());
 	/* A worker leaves the CPU to the programs that it works ahead of. */
-	if (!err && dpc_config.policy & DPC_POLICY_POLL &&
+	if (!err && dpc_config.policy & DPC_POLICY_POLL && READ_ONCE(may_poll) &&
 	    (request->class != DPC_NORMAL || !current_work()))
 		poll_for_reply(queue, message);
 	if (err || !await_reply(message))
@@ -361,8 +366,9 @@ static int dpc_probe(struct virtio_device *vdev)
 	if (!message)
 		return -ENOMEM;
 	dpc_frames_init();
-	err = dpc_owner_init() ?: dpc_local_init() ?: dpc_remote_init(&vdev->dev) ?:
-	      dpc_stream_init() ?: dpc_sample_init() ?: dpc_notify_init() ?: dpc_events_init() ?:
+	err = dpc_owner_init() ?: dpc_local_init() ?: dpc_remote_init() ?:
+	      dpc_windows_init(&vdev->dev) ?: dpc_stream_init() ?: dpc_sample_init() ?:
+	      dpc_notify_init() ?: dpc_events_init() ?:
 	      mempool_init_kmalloc_pool(&write_out_messages, 1,
 					struct_size(message, data, URGENT_DATA));
 	if (err)

@@ -38,6 +38,7 @@ mod tasks;
 mod tiers;
 mod topologies;
 mod users_machine;
+mod windows;
 mod working;
 
 /// Far above what any command needs. It only turns a hang into a failure.

@@ -1,26 +1,54 @@
 //! Nodes with two vCPUs, on the kernel of `cxlpod kernel build --debug`.
 
+use std::os::unix::fs::symlink;
 use std::process::Command;
 use std::time::{Duration, Instant, SystemTime};
 use std::{env, fs, thread};
 
-use crate::harness::{Process, Sandbox, Up};
+use cxlpod_images::Cache;
 
-const DEBUG: &str = include_str!("../../guest-kernel-config/debug.fragment");
+use crate::KERNEL_BUILD;
+use crate::harness::{Process, Sandbox, Up, programs};
+
 const POD: &str = "--nodes 3 --cpus 2 --memory 384M";
 
 /// The policies under which the random tester meets kills, one after the other.
 const MIGRATIONS: [&str; 3] = ["off", "on", "always"];
 
+/// `kernel build` selects its kernel for every later pod. So it gets a cache of its own, which
+/// shares all but the selection with the usual one.
 fn sandbox() -> Sandbox {
     let sandbox = Sandbox::new();
-    let fragment = sandbox.path("debug.config");
-    fs::write(&fragment, DEBUG).unwrap();
-    let mut build = Command::new(env!("CARGO_BIN_EXE_cxlpod"));
-    build.args(["kernel", "path"]);
-    let built = build.env("CXLPOD_KERNEL_CONFIG", &fragment).status();
-    assert!(built.unwrap().success());
-    sandbox.through("env CXLPOD_KERNEL_CONFIG=../debug.config")
+    let (usual, own) = (Cache::locate().unwrap(), programs::kept("debug-cache"));
+    fs::create_dir_all(&own).unwrap();
+    for entry in fs::read_dir(usual.path()).unwrap().map(Result::unwrap) {
+        let name = entry.file_name();
+        if name != "selected" && name != "tests" && !own.join(&name).is_symlink() {
+            symlink(entry.path(), own.join(name)).unwrap();
+        }
+    }
+    symlink(own, sandbox.path("cache")).unwrap();
+    let sandbox = sandbox.through("env CXLPOD_CACHE=../cache");
+    let build = Process::start_within(&mut sandbox.cxlpod("kernel build --debug"), KERNEL_BUILD);
+    build.finish().assert_fails(0, &["pods now boot"]);
+    sandbox
+}
+
+#[test]
+fn the_kernel_has_kasan_lockdep_btf_and_debug_information() {
+    let sandbox = sandbox();
+    let script = "dmesg | grep -c 'KernelAddressSanitizer initialized'
+        grep -c 'debug_locks: *1' /proc/lockdep_stats; grep -aom1 kasan_track /sys/kernel/btf/vmlinux | uniq";
+    assert_eq!(
+        sandbox.run("--nodes 1 --memory 384M", script).text(),
+        "1\n1\nkasan_track\n"
+    );
+
+    let symbols = Process::start(&mut sandbox.cxlpod("kernel path symbols")).finish();
+    let mut gdb = Command::new("gdb");
+    gdb.args(["--batch", "--nx", "-ex", "info line kasan_report"]);
+    let line = Process::start(gdb.arg(symbols.text().trim())).finish();
+    assert!(line.text().starts_with("Line "), "{line:?}");
 }
 
 #[test]
@@ -62,6 +90,13 @@ fn the_other_policies() {
     sandbox().run(&format!("{POD} --cache relaxed"), script);
     let script = "./probe random /dpc 5 20 --vm-knobs";
     sandbox().run(&format!("{POD} --dirty-local --isolate"), script);
+}
+
+/// From five nodes on, a miss may have to describe a part of a peer's window.
+#[test]
+fn random_operations_in_a_large_pod() {
+    let script = "./probe random /dpc 6 15 --vm-knobs";
+    sandbox().run("--nodes 5 --memory 256M", script);
 }
 
 /// Only a pod with no more vCPUs than the host has cores polls for replies.

@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::fs;
 
+use cxlpod_vmm::Machine;
+
 use crate::harness::{MIB, Sandbox, counter, per_node};
 
 #[test]
@@ -15,7 +17,13 @@ fn thirty_two_nodes_share_one_copy() {
          ls /sys/bus/cxl/devices | grep -c ^region
          echo $CXLPOD_NODE >> /dpc/roll; cxlpod barrier; sort -u /dpc/roll | wc -l"
     );
-    let run = sandbox.run("--nodes 32 --memory 128M", &script);
+    // The default memory, where the host has room for it.
+    let memory = if Machine::this().memory_bytes >= 22 << 30 {
+        "512M"
+    } else {
+        "128M"
+    };
+    let run = sandbox.run(&format!("--nodes 32 --memory {memory}"), &script);
     for node in 0..32 {
         assert_eq!(run.lines_of(node), ["31", "32"]);
     }

@@ -57,6 +57,9 @@ const SECTION_OVERHEAD: u64 = 2 * MIB;
 /// Device DAX shares most of those among the pages of each 2 MiB.
 const DAX_SECTION_OVERHEAD: u64 = SECTION_OVERHEAD / 4;
 
+/// With more peers, the DPC module describes their pages as it needs them.
+const PEERS_DESCRIBED_AT_BOOT: u64 = 3;
+
 /// Pools with this much in all are [sparse](PodConfig::has_sparse_pools) on any host.
 const SPARSE: u64 = 32 << 30;
 
@@ -108,7 +111,8 @@ pub enum Migrate {
 pub struct PodConfig {
     /// How many nodes, from 1 to 32.
     pub nodes: usize,
-    /// Bytes of RAM per node. What its kernel needs to describe the peers' pages comes on top.
+    /// Bytes of RAM per node. What its kernel needs to describe the peers' pages comes on top, as far
+    /// as the host has room.
     pub memory: u64,
     /// vCPUs per node.
     pub cpus: usize,
@@ -313,16 +317,29 @@ impl PodConfig {
         })
     }
 
-    /// A node's RAM: what was asked for, and page structures for its devices and for the peers' RAM,
-    /// which has those too. With at most 31 peers at a 64th each, that converges.
     pub(crate) fn node_ram(&self) -> u64 {
+        self.node_ram_on(host::real_memory())
+    }
+
+    /// On a host with too little memory for every node to describe all its peers, a node that maps
+    /// pages all over the pod describes them in the RAM that was asked for.
+    fn node_ram_on(&self, host_memory: u64) -> u64 {
+        let peers = self.nodes as u64 - 1;
+        match self.node_ram_with(peers) {
+            ample if self.nodes as u64 * ample <= host_memory => ample,
+            _ => self.node_ram_with(peers.min(PEERS_DESCRIBED_AT_BOOT)),
+        }
+    }
+
+    /// What was asked for, and page structures for a node's devices and for the RAM of `peers`, which
+    /// has those too. With at most 31 peers at a 64th each, that converges.
+    fn node_ram_with(&self, peers: u64) -> u64 {
         let overhead = |device: Device| match device.shared && device.align == device::HUGE_ALIGN {
             true => device.capacity() / SECTION * DAX_SECTION_OVERHEAD,
             false => device.capacity() / SECTION * SECTION_OVERHEAD,
         };
         let devices: u64 = self.all_devices().into_iter().map(overhead).sum();
         let asked = (self.memory + devices).next_multiple_of(2 * MIB);
-        let peers = self.nodes as u64 - 1;
         let mut ram = asked;
         loop {
             match asked + peers * ram.div_ceil(SECTION) * SECTION_OVERHEAD {
@@ -372,8 +389,10 @@ mod tests {
                 memory,
                 ..Default::default()
             };
-            config.node_ram() / MIB
+            config.node_ram_on(24 << 30) / MIB
         };
+        assert_eq!(ram(16, 512 * MIB), 512 + 15 * 6 * 2);
+        assert_eq!(ram(32, 512 * MIB), 512 + 3 * 5 * 2);
         assert_eq!(ram(1, 512 * MIB), 512);
         assert_eq!(ram(4, 512 * MIB), 512 + 3 * 5 * 2);
         assert_eq!(ram(32, 128 * MIB), 128 + 31 * 2 * 2);
@@ -389,6 +408,6 @@ mod tests {
             expander: Some(*EXPANDER.end()),
             ..Default::default()
         };
-        assert!(32 * config.node_ram() / 4096 < 1 << 31);
+        assert!(32 * config.node_ram_on(u64::MAX) / 4096 < 1 << 31);
     }
 }
