@@ -8,9 +8,9 @@ const E2E: &str = "e2e --include-ignored --test-threads 1";
 /// It cannot run itself, and has neither the sources nor the QEMU for those of `cxlpod check`.
 const ALL_TESTS: &str = "--skip stock_host:: --skip check::";
 
-/// The package lacks the kernel's debug information.
-const ADD_SYMBOLS: &str =
-    r#"sudo install -m 644 /job/vmlinux.debug "$(dirname "$(cxlpod kernel path)")""#;
+/// The package was installed without its headers, and lacks the kernel's debug information.
+const FOR_DEBUGGING: &str = r#"sudo dpkg --force-unsafe-io --install /job/cxlpod.deb > /dev/null
+    sudo install -m 644 /job/vmlinux.debug "$(dirname "$(cxlpod kernel path)")""#;
 
 /// The README, and all that takes another path when there is no carrier.
 const FIRST_TEN_MINUTES: [&str; 7] = [
@@ -56,11 +56,11 @@ fn a_new_users_first_ten_minutes() {
 #[test]
 #[ignore = "the soak runs it"]
 fn all_tests_pass() {
-    run(Kernel::Usual, ADD_SYMBOLS, ALL_TESTS);
+    run(Kernel::Usual, FOR_DEBUGGING, ALL_TESTS);
 }
 
 #[test]
 #[ignore = "the soak runs it"]
 fn all_tests_pass_under_the_newest_kernel() {
-    run(Kernel::Newest, ADD_SYMBOLS, ALL_TESTS);
+    run(Kernel::Newest, FOR_DEBUGGING, ALL_TESTS);
 }

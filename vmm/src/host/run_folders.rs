@@ -54,10 +54,9 @@ pub(crate) fn find(root: &Path) -> Vec<Folder> {
             );
         }
     }
-    for line in texts(root, &TMPFILES, "conf")
-        .iter()
-        .flat_map(|it| it.lines())
-    {
+    // Of two lines for one path, the first counts.
+    let tmpfiles = texts(root, &TMPFILES, "conf");
+    for line in tmpfiles.iter().flat_map(|it| it.lines()).rev() {
         let mut words = line.split_whitespace();
         let [kind, path, mode, user, group] = [(); 5].map(|()| words.next().unwrap_or_default());
         if let Some(path) = path.trim_start_matches("/var").strip_prefix("/run/")
@@ -112,6 +111,8 @@ mod tests {
             ("etc/passwd", "db:x:70:71::/:\n"),
             ("etc/group", "web:x:33:\n"),
             ("usr/lib/tmpfiles.d/db.conf", "d /run/old 0700 db db"),
+            ("usr/lib/tmpfiles.d/debian.conf", "d /run/lock 1777"),
+            ("usr/lib/tmpfiles.d/legacy.conf", "d /run/lock 0755"),
             (
                 "etc/tmpfiles.d/db.conf",
                 "# d /run/no\nd /var/run/db 2775 db web - -\nf /run/file\nd /run/../etc\nd /run/systemd/system",
