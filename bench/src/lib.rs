@@ -7,6 +7,7 @@
 mod coherence;
 mod data;
 pub mod demo;
+mod disk;
 mod error;
 mod faults;
 mod nfs;

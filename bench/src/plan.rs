@@ -7,12 +7,13 @@ use cxlpod_vmm::stdio::say;
 use cxlpod_vmm::{Job, Needs, PodConfig, Stop};
 
 use crate::data::Data;
+use crate::disk::{self, Disk};
 use crate::error::Result;
 use crate::nfs;
 use crate::peer::Programs;
 use crate::results::Results;
 use crate::stage::Stage;
-use crate::system::{self, System};
+use crate::system::System;
 use crate::tools::{self, Tool};
 use crate::trial::{Options, Suite, Trial};
 
@@ -27,10 +28,12 @@ impl Trial {
         let mut pod = options.pod.clone();
         pod.nodes = self.nodes;
         self.suite.configure(&mut pod, self.system, options.quick);
-        if self.modelled {
-            system::model_disk(&mut pod);
-        }
         pod
+    }
+
+    /// Whether it is on a modelled store, and neither the user nor its suite has said which.
+    fn needs_disk(&self, options: &Options) -> bool {
+        self.modelled && !disk::is_modelled(&self.pod(options))
     }
 
     /// What cannot be measured, and why.
@@ -75,6 +78,9 @@ impl Bench {
         let fill = |data: &Data| {
             let mut suites = options.suites.iter();
             suites.try_for_each(|suite| suite.fill(data, options.quick))?;
+            if trials.iter().any(|trial| trial.needs_disk(&options)) {
+                Disk::fill(data)?;
+            }
             let is_nfs = |trial: &Trial| {
                 trial.system == System::Nfs && trial.obstacle(&options.pod).is_none()
             };
@@ -111,8 +117,19 @@ impl Bench {
                 .map(|(what, why)| results.skip(what, why));
             skipped.is_none()
         });
+        let needs_disk = |trial: &Trial| trial.needs_disk(&self.options);
+        let disk = (trials.iter().any(needs_disk))
+            .then(|| Disk::for_this_machine(&self.data, stop))
+            .transpose()?;
+        let pod_of = |trial: &Trial| {
+            let mut pod = trial.pod(&self.options);
+            if let Some(disk) = disk.as_ref().filter(|_| needs_disk(trial)) {
+                disk.put_behind(&mut pod);
+            }
+            pod
+        };
         let modelled = trials.iter().filter(|trial| trial.modelled);
-        let disks = modelled.map(|trial| system::describe_disk(&trial.pod(&self.options)));
+        let disks = modelled.map(|trial| disk::describe(&pod_of(trial)));
         let disks = Vec::from_iter(disks.collect::<BTreeSet<_>>());
         if !disks.is_empty() {
             results.set_store_model(disks.join(", or "));
@@ -141,7 +158,7 @@ impl Bench {
             suite.measure(&mut Stage {
                 trial,
                 options,
-                pod: trial.pod(options),
+                pod: pod_of(&trial),
                 data: &self.data,
                 qemu,
                 stop,

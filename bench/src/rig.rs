@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::faults::is_fault;
 use crate::nfs;
 use crate::peer::{Programs, QemuPod};
-use crate::system::System;
+use crate::system::{READAHEADS, System};
 use crate::workloads::PARAMETERS;
 
 const TIMEOUT: Duration = Duration::from_secs(900);
@@ -24,6 +24,14 @@ pub(crate) struct Rig {
     system: System,
     /// The nodes that run workloads. A server comes after them.
     pub nodes: usize,
+}
+
+/// What some work has cost, in counts that hold on any machine.
+#[derive(Clone, Copy)]
+pub(crate) struct Cost {
+    pub store_read_bytes: u64,
+    pub requests: u64,
+    pub exits: u64,
 }
 
 enum Machines {
@@ -149,6 +157,43 @@ impl Rig {
             Machines::Pod(pod) => Some(pod.stats()),
             Machines::Qemu(_) => None,
         }
+    }
+
+    pub fn with_cost<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<(T, Option<Cost>)> {
+        let (before, result, after) = (self.stats(), action()?, self.stats());
+        let exits = |stats: &Stats| stats.nodes.iter().map(|it| it.device_exits).sum::<u64>();
+        let cost = before.zip(after).map(|(before, after)| Cost {
+            store_read_bytes: after.store.read_bytes - before.store.read_bytes,
+            requests: after.directory.requests - before.directory.requests,
+            exits: exits(&after) - exits(&before),
+        });
+        Ok((result, cost))
+    }
+
+    /// Repeats `action` under each readahead but the usual one, if the system has a choice.
+    pub fn with_other_readaheads<T>(&self, action: impl Fn() -> Result<T>) -> Result<Vec<T>> {
+        if !self.system.has_linuxs_readahead() {
+            return Ok(Vec::new());
+        }
+        let set = |kibibytes: u32| {
+            let setting = "/sys/class/bdi/$(mountpoint -d /dpc)/read_ahead_kb";
+            self.sh_on(0..self.nodes, &format!("echo {kibibytes} > {setting}"))
+        };
+        let [usual, others @ ..] = READAHEADS;
+        let results = others.into_iter().map(|it| set(it).and_then(|_| action()));
+        let results = results.collect::<Result<_>>()?;
+        set(usual).map(|_| results)
+    }
+
+    /// Runs `action` while DPC waits for interrupts, as the baselines do. They skip it.
+    pub fn without_polling(&self, action: impl FnOnce() -> Result<()>) -> Result<()> {
+        if !self.system.is_dpc() {
+            return Ok(());
+        }
+        let set = |on: u8| self.sh_on(0..self.nodes, &format!("echo {on} > {PARAMETERS}/poll"));
+        set(0)?;
+        action()?;
+        set(1).map(drop)
     }
 
     /// Bytes of the host's memory that its processes have touched, without the files that they map.

@@ -6,7 +6,7 @@ use crate::data::Data;
 use crate::error::Result;
 use crate::peer::Programs;
 use crate::results::{Key, Results};
-use crate::rig::Rig;
+use crate::rig::{Cost, Rig};
 use crate::system::System;
 use crate::tools::Tool;
 use crate::trial::{Options, Suite, Trial};
@@ -70,25 +70,32 @@ impl Stage<'_> {
             .is_none()
     }
 
-    /// Runs `action`, and records what it has cost in counts that hold on any machine.
+    /// Runs `action`, and records its cost.
     pub fn counting<T>(
         &mut self,
         rig: &Rig,
         case: &str,
         action: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        let counts = || {
-            let stats = rig.stats()?;
-            let exits = stats.nodes.iter().map(|node| node.device_exits).sum();
-            Some([stats.store.read_bytes, stats.directory.requests, exits])
-        };
-        let (before, result, after) = (counts(), action()?, counts());
-        if let (Some(before), Some(after)) = (before, after) {
-            let [bytes, requests, exits] = [0, 1, 2].map(|at| (after[at] - before[at]) as f64);
-            self.record(case, "store reads", "MiB", bytes / MIB as f64);
-            self.record(case, "directory requests", "requests", requests);
-            self.record(case, "device exits", "exits", exits);
-        }
+        let (result, cost) = rig.with_cost(action)?;
+        self.record_cost(case, cost);
         Ok(result)
+    }
+
+    pub fn record_cost(&mut self, case: &str, cost: Option<Cost>) {
+        if let Some(cost) = cost {
+            let mebibytes = cost.store_read_bytes as f64 / MIB as f64;
+            self.record(case, "store reads", "MiB", mebibytes);
+            self.record(case, "directory requests", "requests", cost.requests as f64);
+            self.record(case, "device exits", "exits", cost.exits as f64);
+        }
+    }
+
+    /// Records the requests for each of `reads`.
+    pub fn record_requests(&mut self, case: &str, cost: Option<Cost>, reads: f64) {
+        if let Some(cost) = cost {
+            let each = cost.requests as f64 / reads;
+            self.record(case, "directory requests", "a read", each);
+        }
     }
 }

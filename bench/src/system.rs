@@ -1,7 +1,6 @@
 //! What is measured.
 
 use std::fmt;
-use std::time::Duration;
 
 use cxlpod_object_cache::{Link, Strategy};
 use cxlpod_vmm::{Cache, Migrate, PodConfig};
@@ -9,9 +8,9 @@ use cxlpod_vmm::{Cache, Migrate, PodConfig};
 use crate::tools::{self, Tool};
 use crate::{nfs, peer};
 
-/// The paper's disk: four SSDs of 1 GB/s, from which a 4 KiB miss takes 205 µs.
-const DISK_LATENCY: Duration = Duration::from_micros(200);
-const DISK_BANDWIDTH: u64 = 4_000_000_000;
+/// The baselines read ahead by the first, in KiB, as DPC does. A fault reads that much around it
+/// too, so what maps a file is also tried with the others, of which the last is Linux's default.
+pub(crate) const READAHEADS: [u32; 3] = [2048, 512, 128];
 
 /// A way for several nodes to share a folder, or objects in a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,6 +115,15 @@ impl System {
         }
     }
 
+    pub(crate) fn is_dpc(self) -> bool {
+        matches!(self, Self::STRONG | Self::RELAXED | Self::Variant(_))
+    }
+
+    /// Whether it has Linux's own readahead, which can be set.
+    pub(crate) fn has_linuxs_readahead(self) -> bool {
+        matches!(self, Self::PER_NODE | Self::Qemu | Self::Nfs)
+    }
+
     /// How many nodes it has beside those that run the workloads.
     pub(crate) fn servers(self) -> usize {
         usize::from(self == Self::Nfs)
@@ -123,7 +131,7 @@ impl System {
 
     /// How it is set up, for the results.
     pub(crate) fn settings(self) -> String {
-        const READAHEAD: &str = "readahead 2 MiB";
+        const READAHEAD: &str = "readahead 2 MiB, or for mapped files the best of 128 KiB to 2 MiB";
         match self {
             Self::PER_NODE => format!(
                 "the kernel's virtio-fs client; data, names and attributes cached for good; \
@@ -131,7 +139,7 @@ impl System {
             ),
             Self::Pod(Cache::Off) => "the kernel's virtio-fs client, with direct I/O".to_owned(),
             Self::Pod(cache) => {
-                format!("DPC in {cache} mode; write-back; {READAHEAD}, two windows at a time")
+                format!("DPC in {cache} mode; write-back; readahead 2 MiB, two windows at a time")
             }
             Self::Variant(variant) => format!("strong mode with {}", variant.words()[1]),
             Self::Objects(strategy) => format!(
@@ -162,23 +170,4 @@ impl fmt::Display for System {
             Self::Objects(strategy) => f.pad(&format!("{strategy:?}").to_lowercase()),
         }
     }
-}
-
-pub(crate) fn has_disk_model(config: &PodConfig) -> bool {
-    config.store_latency.is_some() || config.store_bandwidth.is_some()
-}
-
-/// Puts the paper's disk behind the store, unless the user has given another.
-pub(crate) fn model_disk(config: &mut PodConfig) {
-    if !has_disk_model(config) {
-        config.store_latency = Some(DISK_LATENCY);
-        config.store_bandwidth = Some(DISK_BANDWIDTH);
-    }
-}
-
-/// The pod's modelled disk, for the results.
-pub(crate) fn describe_disk(config: &PodConfig) -> String {
-    let latency = config.store_latency.map(|it| format!("{it:?} an access"));
-    let bandwidth = (config.store_bandwidth).map(|it| format!("{} MB/s", it as f64 / 1e6));
-    Vec::from_iter(latency.into_iter().chain(bandwidth)).join(" and ")
 }

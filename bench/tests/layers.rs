@@ -15,6 +15,7 @@ const LAYERS: &[&str] = &[
     "nfs",
     "system",
     "rig",
+    "disk",
     "trial",
     "results",
     "stage",

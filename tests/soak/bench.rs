@@ -24,6 +24,27 @@ fn the_quick_benchmark_runs_every_suite() {
     let reads = ["micro", "memory"]
         .map(|suite| ["strong", "per-node"].map(|system| store_reads(suite, system)));
     assert_eq!(reads, [[0.0, 64.0], [256.0, 1024.0]]);
+    assert!(
+        results["store_model"]
+            .as_str()
+            .unwrap()
+            .contains("an access and")
+    );
+
+    let requests = |case: &str| {
+        let mut rows = results["rows"].as_array().unwrap().iter();
+        let row = rows.find(|row| row["case"] == case && row["unit"] == "a read");
+        row.unwrap()["values"][0].as_f64().unwrap()
+    };
+    let [cold, peers] =
+        ["CM", "CM-R"].map(|it| requests(&format!("libaio read, random 4 KiB, {it}")));
+    assert!(cold >= 0.9 && peers < 0.1, "{cold} and {peers}");
+    assert_eq!(
+        run.text()
+            .matches("with no polling, against per-node")
+            .count(),
+        6
+    );
     sandbox.assert_nothing_is_left();
 }
 

@@ -1,7 +1,7 @@
 //! The headlines of the `stream`, `migration`, `contention`, `files`, `coherence` and `cxl` suites.
 
-use super::Key;
 use super::ratios::{SHARE, SPEED, Sheet, key};
+use super::{Key, Repeats};
 use crate::coherence;
 use crate::suites::{contention, cxl, files, many_files, migration, stream};
 use crate::system::{System, Variant};
@@ -15,11 +15,11 @@ fn under(system: System, key: Key) -> Key {
 
 impl Sheet<'_> {
     /// The mean speed-up of `system` over the sequential cases.
-    fn sequential(&self, system: System, peer: System) -> Option<f64> {
+    fn sequential(&self, system: System, peer: System) -> Option<Repeats> {
         let keys = stream::cases().map(|case| key(Suite::Stream, case.name(), "bandwidth"));
         let ratios = keys.map(|key| self.speed_up(&under(system, key), peer));
         let ratios: Vec<_> = ratios.collect::<Option<_>>()?;
-        Some(ratios.iter().sum::<f64>() / ratios.len() as f64)
+        Repeats::mean(&ratios)
     }
 
     fn rate_ratio(&mut self, label: &str, [ours, theirs]: [Key; 2], target: f64) {
@@ -47,7 +47,7 @@ impl Sheet<'_> {
             self.add(&label, SPEED, self.sequential(system, peer), beside);
         }
         let checkpoint = key(Suite::Stream, stream::CHECKPOINT, "time");
-        let time = self.speed_up(&checkpoint, OFF).map(f64::recip);
+        let time = self.speed_up(&checkpoint, OFF).map(|it| it.map(f64::recip));
         self.add(
             "Checkpoint and restart, against stream-off",
             "× the time",
@@ -82,13 +82,13 @@ impl Sheet<'_> {
         for how in migration::WAYS {
             for phase in [migration::QUARTERS, migration::HANDOVER] {
                 let case = migration::case(phase, how);
-                let share = self.median(&voted(case.clone(), migration::LOCAL));
+                let share = self.row(&voted(case.clone(), migration::LOCAL));
                 self.add(&format!("Migration, {case}"), SHARE, share, [0.0, 90.0]);
             }
             let case = migration::case(migration::EVEN, how);
-            let moved = self.median(&voted(case.clone(), migration::MOVED));
+            let moved = self.row(&voted(case.clone(), migration::MOVED));
             self.add(&format!("Migration, {case}"), "% moved", moved, [0.0, 2.0]);
-            let cost = self.median(&voted(migration::case(migration::SAMPLING, how), "time"));
+            let cost = self.row(&voted(migration::case(migration::SAMPLING, how), "time"));
             self.add(
                 &format!("Sampling against none, by {how}"),
                 "× the time",

@@ -56,11 +56,11 @@ fn section(section: &Section<'_>) -> String {
     let line = |rows: &Vec<&Row>| {
         let longest = rows
             .iter()
-            .map(|row| row.median())
+            .map(|row| row.repeats().median())
             .fold(f64::MIN_POSITIVE, f64::max);
         let cell = |&system| match rows.iter().find(|row| row.key.system == system) {
             Some(row) => {
-                let percent = row.median() / longest * 100.0;
+                let percent = row.repeats().median() / longest * 100.0;
                 format!(
                     "<td>{}<div class=bar style=width:{percent:.1}%></div>",
                     row.summary()

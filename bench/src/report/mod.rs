@@ -4,6 +4,7 @@ mod features;
 pub(crate) mod html;
 mod plot;
 mod ratios;
+mod repeats;
 pub(crate) mod table;
 
 use std::path::Path;
@@ -13,23 +14,12 @@ use crate::object_cache::STRATEGIES;
 use crate::results::{Key, Results, Row};
 use crate::system::{System, Variant};
 use crate::trial::Suite;
+use repeats::Repeats;
 
 impl Row {
-    fn spread(&self) -> [f64; 3] {
-        spread(self.values.clone())
+    fn repeats(&self) -> Repeats {
+        Repeats(self.values.clone())
     }
-
-    fn median(&self) -> f64 {
-        self.spread()[1]
-    }
-}
-
-/// The least value, the median and the greatest.
-fn spread(mut values: Vec<f64>) -> [f64; 3] {
-    values.sort_by(f64::total_cmp);
-    let last = values.len() - 1;
-    let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
-    [values[0], median, values[last]]
 }
 
 /// With three digits that count, or none after the point.
@@ -137,10 +127,10 @@ mod tests {
         let ratios: Vec<_> = results
             .ratios()
             .into_iter()
-            .map(|ratio| ratio.ours)
+            .map(|ratio| ratio.cells()[0].clone())
             .collect();
-        // The middle two are 1/2 and 1/8 of the time. The medians' ratio would be 3.
-        assert_eq!(ratios, [3.2]);
+        // The repeats have 2, 18, 8 and 0.4. The medians' ratio would be 3.
+        assert_eq!(ratios, ["5× as fast ±176%"]);
         let expected = serde_json::json!({
             "suite": "own", "case": "scan", "system": "strong", "metric": "time",
             "unit": "s", "values": [9.0, 1.0, 7.0, 5.0], "modelled": false,

@@ -20,7 +20,7 @@ type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 /// An SVG, unless there is nothing to show.
 pub(super) fn render(ratios: &[Ratio]) -> Result<Option<String>, Failure> {
-    let is_shown = |ratio: &&Ratio| ratio.unit == SPEED && ratio.ours.is_normal();
+    let is_shown = |ratio: &&Ratio| ratio.unit == SPEED && ratio.ours.median().is_normal();
     let ratios: Vec<_> = ratios.iter().rev().filter(is_shown).collect();
     let mut svg = String::new();
     if !ratios.is_empty() {
@@ -46,7 +46,7 @@ fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
     let values = || {
         ratios
             .iter()
-            .flat_map(|it| [Some(it.ours), it.paper, it.target])
+            .flat_map(|it| [Some(it.ours.median()), it.paper, it.target])
             .flatten()
     };
     let (least, most) = (values().fold(0.6, f64::min), values().fold(2.0, f64::max));
@@ -72,7 +72,7 @@ fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
         let y = place as f64;
         let plot = chart.plotting_area();
         plot.draw(&Rectangle::new(
-            [(1.0, y - 0.3), (ratio.ours, y + 0.3)],
+            [(1.0, y - 0.3), (ratio.ours.median(), y + 0.3)],
             OURS.filled(),
         ))?;
         if let Some(target) = ratio.target {
@@ -90,7 +90,7 @@ fn draw(svg: &mut String, ratios: &[&Ratio]) -> Result<(), Failure> {
         );
         area.draw_text(&ratio.label, &style, (labels as i32 - 8, line))?;
         area.draw_text(
-            &format!("{}×", figure(ratio.ours)),
+            &format!("{}×", figure(ratio.ours.median())),
             &style,
             ((labels + WIDTH) as i32 - 10, line),
         )?;

@@ -2,7 +2,7 @@
 
 use cxlpod_object_cache::Strategy;
 
-use super::{Key, Results, Row, figure, spread};
+use super::{Key, Repeats, Results, figure};
 use crate::object_cache::{EVENLY_WRITTEN, TRACE, TWITTER, WRITE_HEAVY};
 use crate::suites::fio::{self, Test};
 use crate::suites::{apps, directory, memory, micro};
@@ -18,7 +18,7 @@ pub const SHARE: &str = "% local";
 pub struct Ratio {
     pub label: String,
     pub unit: &'static str,
-    pub ours: f64,
+    pub ours: Repeats,
     pub paper: Option<f64>,
     pub target: Option<f64>,
 }
@@ -27,9 +27,9 @@ impl Ratio {
     pub fn is_met(&self) -> Option<bool> {
         let target = self.target?;
         Some(if [SPEED, SHARE].contains(&self.unit) {
-            self.ours >= target
+            self.ours.median() >= target
         } else {
-            self.ours <= target
+            self.ours.median() <= target
         })
     }
 
@@ -40,7 +40,7 @@ impl Ratio {
         } else {
             " "
         };
-        let ours = format!("{}{space}{}", figure(self.ours), self.unit);
+        let ours = self.ours.summary(&format!("{space}{}", self.unit));
         let [paper, target] =
             [self.paper, self.target].map(|it| it.map(figure).unwrap_or_default());
         let verdict = self.is_met().map(|met| if met { "met" } else { "not met" });
@@ -69,40 +69,32 @@ fn fio_key(test: Test, engine: &str, direction: &str, scenario: &str) -> Key {
     )
 }
 
-fn geometric_mean(ratios: &[f64]) -> Option<f64> {
-    let product: f64 = ratios.iter().product();
-    (!ratios.is_empty()).then(|| product.powf(1.0 / ratios.len() as f64))
-}
-
 /// Gathers the ratios whose rows a run has.
 pub(super) struct Sheet<'a>(&'a Results, Vec<Ratio>);
 
 impl Sheet<'_> {
-    fn row(&self, key: &Key) -> Option<&Row> {
-        self.0.rows.iter().find(|row| row.key == *key)
+    pub(super) fn row(&self, key: &Key) -> Option<Repeats> {
+        let row = self.0.rows.iter().find(|row| row.key == *key)?;
+        Some(row.repeats())
     }
 
-    pub(super) fn median(&self, key: &Key) -> Option<f64> {
-        self.row(key).map(Row::median)
+    pub(super) fn ratio(&self, ours: &Key, theirs: &Key) -> Option<Repeats> {
+        Some(self.row(ours)?.over(&self.row(theirs)?))
     }
 
-    /// The median of each repeat's own ratio, since the machine's speed drifts between repeats.
-    pub(super) fn ratio(&self, ours: &Key, theirs: &Key) -> Option<f64> {
-        let pairs = self.row(ours)?.values.iter().zip(&self.row(theirs)?.values);
-        Some(spread(pairs.map(|(ours, theirs)| ours / theirs).collect())[1])
-    }
-
-    pub(super) fn speed_up(&self, ours: &Key, peer: System) -> Option<f64> {
+    pub(super) fn speed_up(&self, ours: &Key, peer: System) -> Option<Repeats> {
         let theirs = Key {
             system: peer,
             ..ours.clone()
         };
-        let ratio = self.ratio(ours, &theirs)?;
-        Some(if matches!(ours.metric, "latency" | "time") {
-            1.0 / ratio
-        } else {
-            ratio
-        })
+        self.speed_over(ours, &theirs)
+    }
+
+    fn speed_over(&self, ours: &Key, theirs: &Key) -> Option<Repeats> {
+        match ours.metric {
+            "latency" | "time" => self.ratio(theirs, ours),
+            _ => self.ratio(ours, theirs),
+        }
     }
 
     /// A zero stands for no figure from the paper, or no target.
@@ -110,7 +102,7 @@ impl Sheet<'_> {
         &mut self,
         label: &str,
         unit: &'static str,
-        ours: Option<f64>,
+        ours: Option<Repeats>,
         beside: [f64; 2],
     ) {
         let [paper, target] = beside.map(|value| (value > 0.0).then_some(value));
@@ -218,6 +210,39 @@ impl Sheet<'_> {
         }
     }
 
+    fn not_polling(&mut self) {
+        let own = |case| key(Suite::Micro, case, "latency");
+        let libaio = |test, scenario| fio_key(test, "libaio", "read", scenario);
+        for (what, usual, peer) in [
+            ("CM-R sparse read", own(micro::SPARSE), PER_NODE),
+            ("CM-R dense read", own(micro::DENSE), PER_NODE),
+            (
+                "CM-R sequential read",
+                libaio(Test::Bandwidth, "CM-R"),
+                PER_NODE,
+            ),
+            ("CM random read", libaio(Test::Latency, "CM"), PER_NODE),
+            ("CM random read", libaio(Test::Latency, "CM"), System::Qemu),
+            (
+                "CM sequential read",
+                libaio(Test::Bandwidth, "CM"),
+                PER_NODE,
+            ),
+            ("Write miss", own(micro::WRITE_MISS), PER_NODE),
+        ] {
+            let ours = Key {
+                case: micro::not_polling(&usual.case),
+                ..usual.clone()
+            };
+            let theirs = Key {
+                system: peer,
+                ..usual
+            };
+            let label = format!("{}, against {peer}", micro::not_polling(what));
+            self.add(&label, SPEED, self.speed_over(&ours, &theirs), [0.0; 2]);
+        }
+    }
+
     fn relaxed_writes(&mut self) {
         let mut fio = [Vec::new(), Vec::new()];
         for (engine, test) in fio::ENGINES
@@ -237,10 +262,10 @@ impl Sheet<'_> {
         ] {
             let system = System::RELAXED;
             let speed_up = |key| self.speed_up(&Key { system, ..key }, PER_NODE);
-            let ratios: Vec<_> = keys.into_iter().filter_map(speed_up).collect();
-            let worst = ratios.iter().copied().reduce(f64::min);
+            let ratios = Repeats::sorted(keys.into_iter().filter_map(speed_up).collect());
+            let worst = ratios.first().cloned();
             for (which, ours, target) in [
-                ("Mean", geometric_mean(&ratios), 0.0),
+                ("Mean", Repeats::geometric_mean(&ratios), 0.0),
                 ("Worst", worst, 1.0),
             ] {
                 let label = format!("{which} relaxed write {what}, against per-node");
@@ -269,7 +294,7 @@ impl Sheet<'_> {
             self.add(
                 &format!("Apps on {what}, against per-node"),
                 SPEED,
-                geometric_mean(&ratios),
+                Repeats::geometric_mean(&ratios),
                 beside,
             );
         }
@@ -282,7 +307,7 @@ impl Sheet<'_> {
             System::Qemu,
             [0.0, 4.0],
         );
-        let touched = self.median(&key(Suite::Memory, memory::CASE, "memory touched"));
+        let touched = self.row(&key(Suite::Memory, memory::CASE, "memory touched"));
         self.add(
             "Memory when 4 nodes read one file",
             "× the file",
@@ -290,7 +315,7 @@ impl Sheet<'_> {
             [0.0, 1.15],
         );
         let [small, large] = directory::SIZES.map(|(case, _)| case);
-        let bytes = self.median(&key(Suite::Directory, large, "memory"));
+        let bytes = self.row(&key(Suite::Directory, large, "memory"));
         self.add(
             "Directory memory, 32 nodes",
             "bytes a page",
@@ -305,13 +330,14 @@ impl Sheet<'_> {
         );
     }
 
-    /// The object cache's speed-ups in the cases whose names have `part` in them.
-    fn object_speed_ups(&self, part: &str, peer: Strategy) -> Vec<f64> {
+    /// The object cache's speed-ups in the cases whose names have `part` in them, the least first.
+    fn object_speed_ups(&self, part: &str, peer: Strategy) -> Vec<Repeats> {
         let keys = self.0.rows.iter().map(|row| &row.key);
-        keys.filter(|key| key.system == System::Objects(Strategy::Adaptive))
+        let cases = keys
+            .filter(|key| key.system == System::Objects(Strategy::Adaptive))
             .filter(|key| key.metric == "rate" && key.case.contains(part))
-            .filter_map(|key| self.speed_up(key, System::Objects(peer)))
-            .collect()
+            .filter_map(|key| self.speed_up(key, System::Objects(peer)));
+        Repeats::sorted(cases.collect())
     }
 
     fn object_cache(&mut self) {
@@ -321,14 +347,12 @@ impl Sheet<'_> {
         ] {
             let against = format!("modelled, against {}", System::Objects(peer));
             for (cases, name) in [(TWITTER, "cluster"), (EVENLY_WRITTEN, EVENLY_WRITTEN)] {
-                let mut all = self.object_speed_ups(cases, peer);
-                all.sort_by(f64::total_cmp);
-                let mean = (!all.is_empty()).then(|| all.iter().sum::<f64>() / all.len() as f64);
+                let all = self.object_speed_ups(cases, peer);
                 for (what, ours, beside) in [
-                    ("Mean", mean, beside_mean),
-                    ("Median", all.get(all.len() / 2).copied(), [0.0; 2]),
-                    ("Best", all.last().copied(), beside_best),
-                    ("Worst", all.first().copied(), [0.0, least]),
+                    ("Mean", Repeats::mean(&all), beside_mean),
+                    ("Median", all.get(all.len() / 2).cloned(), [0.0; 2]),
+                    ("Best", all.last().cloned(), beside_best),
+                    ("Worst", all.first().cloned(), [0.0, least]),
                 ] {
                     self.add(&format!("{what} {name}, {against}"), SPEED, ours, beside);
                 }
@@ -337,7 +361,7 @@ impl Sheet<'_> {
             self.add(&format!("Trace, {against}"), SPEED, trace, [0.0; 2]);
         }
         let write_heavy = self.object_speed_ups(WRITE_HEAVY, Strategy::Uncached);
-        let worst = write_heavy.into_iter().reduce(f64::min);
+        let worst = write_heavy.into_iter().next();
         let label = "Worst write-heavy, modelled, against uncached";
         self.add(label, SPEED, worst, [0.0, 0.97]);
     }
@@ -357,6 +381,7 @@ impl Results {
     pub(super) fn ratios(&self) -> Vec<Ratio> {
         let mut sheet = Sheet(self, Vec::new());
         sheet.micro();
+        sheet.not_polling();
         sheet.relaxed_writes();
         sheet.apps();
         sheet.footprint();

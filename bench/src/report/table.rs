@@ -4,17 +4,11 @@ use std::fmt::{self, Formatter};
 
 use comfy_table::{CellAlignment, Table, presets};
 
-use super::{Results, Row, figure};
+use super::{Results, Row};
 
 impl Row {
-    /// The median, and half the range as a part of it.
     pub(super) fn summary(&self) -> String {
-        match self.spread() {
-            [least, median, most] if least == most || median == 0.0 => figure(median),
-            [least, median, most] => {
-                format!("{} ±{:.0}%", figure(median), 50.0 * (most - least) / median)
-            }
-        }
+        self.repeats().summary("")
     }
 
     pub(super) fn label(&self) -> String {

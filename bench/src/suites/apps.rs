@@ -23,6 +23,8 @@ pub struct App {
     tools: &'static [Tool],
     /// Its data, under `/dpc/apps`.
     data: &'static str,
+    /// Whether it maps that.
+    maps: bool,
     /// Runs for `$seconds` on `$data`, which has `$bytes`, and prints its rate.
     script: &'static str,
 }
@@ -33,6 +35,7 @@ pub const APPS: [App; 5] = [
         unit: "queries/s",
         tools: &[DB_BENCH],
         data: "database",
+        maps: false,
         script: "db_bench --benchmarks=readrandom --use_existing_db --readonly --db=$data $database \
                      --num=$((bytes / 1048)) --seed=$((CXLPOD_NODE + 1)) --duration=$seconds \
                      --ops_between_duration_checks=16 > /tmp/log
@@ -43,6 +46,7 @@ pub const APPS: [App; 5] = [
         unit: "requests/s",
         tools: &[NGINX, WRK],
         data: "files",
+        maps: false,
         script: "nginx -e stderr -c $PWD/nginx.conf
                  wrk -t 1 -c 4 -d $seconds -s wrk.lua http://127.0.0.1/ -- $((bytes >> 20)) > /tmp/log
                  kill $(cat /tmp/nginx.pid)
@@ -54,6 +58,7 @@ pub const APPS: [App; 5] = [
         unit: "operations/s",
         tools: &[],
         data: "files",
+        maps: false,
         script: "$workload file-server $data $seconds",
     },
     App {
@@ -61,6 +66,7 @@ pub const APPS: [App; 5] = [
         unit: "tokens/s",
         tools: &[],
         data: "large",
+        maps: true,
         script: "$workload inference $data $seconds",
     },
     App {
@@ -68,6 +74,7 @@ pub const APPS: [App; 5] = [
         unit: "queries/s",
         tools: &[],
         data: "large",
+        maps: false,
         script: "$workload neighbours $data $seconds",
     },
 ];
@@ -112,19 +119,29 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
         if !stage.has(app.name, app.tools) {
             continue;
         }
-        // Every system starts with each node having read its share of the data.
         let (case, data) = (app.case(rig.nodes), format!("/dpc/apps/{}", app.data));
-        rig.sh_on(
-            0..rig.nodes,
-            &format!("exec {WORKLOAD} read-share {data} $CXLPOD_NODE $CXLPOD_NODES"),
-        )?;
         let script = format!(
             "workload='{WORKLOAD}' database='{DATABASE}' data={data} bytes={bytes} seconds={seconds}\n{}",
             app.script
         );
-        let rate = stage.counting(&rig, &case, || rig.mean(&script))?;
+        let run = || {
+            // Every system starts with each node having read its share of the data.
+            rig.sh_on(
+                0..rig.nodes,
+                &format!("exec {WORKLOAD} read-share {data} $CXLPOD_NODE $CXLPOD_NODES"),
+            )?;
+            let outcome = rig.with_cost(|| rig.mean(&script))?;
+            rig.forget(&data).map(|()| outcome)
+        };
+        let mut best = run()?;
+        if app.maps {
+            for other in rig.with_other_readaheads(run)? {
+                best = if other.0 > best.0 { other } else { best };
+            }
+        }
+        let (rate, cost) = best;
+        stage.record_cost(&case, cost);
         stage.record(&case, "rate", app.unit, rate);
-        rig.forget(&data)?;
     }
     rig.shut_down()
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::micro::{OWNER, READER};
+use super::micro::{OWNER, READER, not_polling};
 use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::rig::{Rig, WORKLOAD};
@@ -53,13 +53,28 @@ impl Test {
         }
     }
 
+    fn block(self) -> u64 {
+        if self == Self::Bandwidth {
+            128 << 10
+        } else {
+            4 << 10
+        }
+    }
+
+    fn better(self, one: f64, other: f64) -> f64 {
+        match self {
+            Self::Latency => one.min(other),
+            Self::Bandwidth | Self::Iops => one.max(other),
+        }
+    }
+
     fn options(self, direction: &str, quick: bool) -> String {
-        let (order, block, depth, jobs) = match self {
-            Self::Latency => ("rand", "4k", 1, 1),
-            Self::Bandwidth => ("", "128k", 32, jobs()),
-            Self::Iops => ("rand", "4k", 32, jobs()),
+        let (order, depth, jobs) = match self {
+            Self::Latency => ("rand", 1, 1),
+            Self::Bandwidth => ("", 32, jobs()),
+            Self::Iops => ("rand", 32, jobs()),
         };
-        let share = self.bytes(quick) / jobs as u64;
+        let (block, share) = (self.block(), self.bytes(quick) / jobs as u64);
         format!(
             "--rw={order}{direction} --bs={block} --iodepth={depth} --numjobs={jobs} \
              --size={share} --offset_increment={share}"
@@ -112,40 +127,105 @@ pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
     })
 }
 
+/// One row of the matrix.
+#[derive(Clone, Copy)]
+struct Job {
+    test: Test,
+    scenario: &'static str,
+    file: &'static str,
+    is_hit: bool,
+}
+
+/// All rows of one engine and direction.
+struct Matrix<'a> {
+    rig: &'a Rig,
+    engine: &'a str,
+    direction: &'a str,
+    quick: bool,
+}
+
+impl Matrix<'_> {
+    fn jobs() -> impl Iterator<Item = Job> {
+        TESTS.into_iter().flat_map(|test| {
+            SCENARIOS.map(|(scenario, file, is_hit)| Job {
+                test,
+                scenario,
+                file,
+                is_hit,
+            })
+        })
+    }
+
+    fn case(&self, job: Job) -> String {
+        job.test.case(self.engine, self.direction, job.scenario)
+    }
+
+    /// Leaves only the peer's files cached, and only on the peer.
+    fn start_afresh(&self) -> Result<()> {
+        self.rig.forget("/dpc/fio")?;
+        let script = format!("exec {WORKLOAD} read-share /dpc/fio/peers 0 1");
+        self.rig.sh(OWNER, &script).map(drop)
+    }
+
+    fn run(&self, jobs: &[Job]) -> Result<Report> {
+        let mut command = format!("--invalidate=0 --ioengine={}", self.engine);
+        for job in jobs {
+            let file = format!("/dpc/fio/{}/{}", job.file, job.test.metric());
+            let options = job.test.options(self.direction, self.quick);
+            command += &format!(" --name=job --stonewall --filename={file} {options}");
+            // A miss happens once. One pass of hits would be too short for fio's clock.
+            if job.is_hit {
+                let milliseconds = if self.quick { 250 } else { 500 };
+                command += &format!(" --time_based --runtime={milliseconds}ms");
+            }
+        }
+        Report::of(self.rig, READER, &command)
+    }
+}
+
 pub fn measure(stage: &mut Stage<'_>, rig: &Rig, engine: &str, direction: &str) -> Result<()> {
     let quick = stage.options.quick;
-    let matrix = || {
-        TESTS
-            .into_iter()
-            .flat_map(|test| SCENARIOS.map(|scenario| (test, scenario)))
+    let matrix = Matrix {
+        rig,
+        engine,
+        direction,
+        quick,
     };
-    let mut command = format!("--invalidate=0 --ioengine={engine}");
-    for (test, (_, file, is_hit)) in matrix() {
-        let (metric, options) = (test.metric(), test.options(direction, quick));
-        command +=
-            &format!(" --name=job --stonewall --filename=/dpc/fio/{file}/{metric} {options}");
-        // A miss happens once. One pass of hits would be too short for fio's clock.
-        if is_hit {
-            command += &format!(
-                " --time_based --runtime={}ms",
-                if quick { 250 } else { 500 }
-            );
+    let jobs = Vec::from_iter(Matrix::jobs());
+    let misses = Vec::from_iter(Matrix::jobs().filter(|job| !job.is_hit));
+    let afresh = |jobs| matrix.start_afresh().and_then(|()| matrix.run(jobs));
+    let usual = afresh(&jobs)?;
+    let others = match engine {
+        "mmap" => rig.with_other_readaheads(|| afresh(&misses))?,
+        _ => Vec::new(),
+    };
+    let mut miss = 0;
+    for (place, &job) in jobs.iter().enumerate() {
+        let (unit, mut best) = usual.figure(place, direction, job.test)?;
+        if !job.is_hit {
+            for other in &others {
+                best = (job.test).better(best, other.figure(miss, direction, job.test)?.1);
+            }
+            miss += 1;
         }
+        stage.record(&matrix.case(job), job.test.metric(), unit, best);
     }
-    rig.forget("/dpc/fio")?;
-    rig.sh(
-        OWNER,
-        &format!("exec {WORKLOAD} read-share /dpc/fio/peers 0 1"),
-    )?;
-    let report = Report::of(rig, READER, &command)?;
-    for (job, (test, (scenario, ..))) in matrix().enumerate() {
-        let (unit, value) = report.figure(job, direction, test)?;
-        stage.record(
-            &test.case(engine, direction, scenario),
-            test.metric(),
-            unit,
-            value,
-        );
+    match direction {
+        "read" => rig.without_polling(|| one_at_a_time(stage, &matrix, &misses)),
+        _ => Ok(()),
+    }
+}
+
+/// A fio for each job shows its requests, which are as many with polling as without.
+fn one_at_a_time(stage: &mut Stage<'_>, matrix: &Matrix<'_>, jobs: &[Job]) -> Result<()> {
+    matrix.start_afresh()?;
+    for &job in jobs {
+        let (report, cost) = matrix.rig.with_cost(|| matrix.run(&[job]))?;
+        let (unit, value) = report.figure(0, matrix.direction, job.test)?;
+        let case = matrix.case(job);
+        stage.record(&not_polling(&case), job.test.metric(), unit, value);
+        let reads = job.test.bytes(matrix.quick) / job.test.block();
+        stage.record_requests(&case, cost, reads as f64);
     }
     Ok(())
 }

@@ -41,6 +41,11 @@ pub const WRITE_HITS: [(&str, &str); 4] = [
 const BYTES: u64 = 64 * MIB;
 const MEBIBYTES: f64 = (BYTES / MIB) as f64;
 
+/// The same case while DPC waits for interrupts.
+pub fn not_polling(case: &str) -> String {
+    format!("{case}, with no polling")
+}
+
 pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
     data.make_file("micro/own", BYTES)?;
     data.make_file("micro/peers", BYTES)?;
@@ -56,10 +61,14 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let rig = stage.boot()?;
     rig.touch_memory(stage.options.pod.memory)?;
     reads(stage, &rig)?;
-    scattered_reads(stage, &rig)?;
+    scattered_reads(stage, &rig, str::to_owned)?;
     beside_tmpfs(stage, &rig, STAT, "names stat /dpc/micro/own")?;
     beside_tmpfs(stage, &rig, OPEN, "names open /dpc/micro/own")?;
     writes(stage, &rig)?;
+    rig.without_polling(|| {
+        scattered_reads(stage, &rig, not_polling)?;
+        write_miss(stage, &rig, &not_polling(WRITE_MISS))
+    })?;
     if stage.has("fio's matrix", &[FIO]) {
         rig.forget("/dpc/micro")?;
         // A node's first large reads are slower, and `per-node` has made more of them by now.
@@ -103,18 +112,14 @@ fn reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-fn scattered_reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
-    let requests = || rig.stats().map(|stats| stats.directory.requests);
+fn scattered_reads(stage: &mut Stage<'_>, rig: &Rig, name: fn(&str) -> String) -> Result<()> {
     for (case, file, _, reads) in SCATTERED {
         rig.forget("/dpc/micro")?;
         rig.workload::<0>(OWNER, &format!("read-share /dpc/{file} 0 1"))?;
-        let before = requests();
-        let [seconds] = rig.workload(READER, &format!("scattered-reads /dpc/{file} {reads}"))?;
-        stage.record(case, "latency", "us", seconds * 1e6);
-        if let (Some(before), Some(after)) = (before, requests()) {
-            let each = (after - before) as f64 / f64::from(reads);
-            stage.record(case, "directory requests", "a read", each);
-        }
+        let workload = format!("scattered-reads /dpc/{file} {reads}");
+        let ([seconds], cost) = rig.with_cost(|| rig.workload(READER, &workload))?;
+        stage.record(&name(case), "latency", "us", seconds * 1e6);
+        stage.record_requests(&name(case), cost, reads.into());
     }
     rig.forget("/dpc/micro")
 }
@@ -128,12 +133,15 @@ fn beside_tmpfs(stage: &mut Stage<'_>, rig: &Rig, case: &str, workload: &str) ->
     Ok(())
 }
 
-fn writes(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
-    let [seconds] = stage.counting(rig, WRITE_MISS, || {
-        rig.workload(READER, "overwrite /dpc/micro/written")
-    })?;
-    stage.record(WRITE_MISS, "latency", "us", seconds * 1e6);
+fn write_miss(stage: &mut Stage<'_>, rig: &Rig, case: &str) -> Result<()> {
+    let overwrite = || rig.workload(READER, "overwrite /dpc/micro/written");
+    let [seconds] = stage.counting(rig, case, overwrite)?;
+    stage.record(case, "latency", "us", seconds * 1e6);
+    Ok(())
+}
 
+fn writes(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
+    write_miss(stage, rig, WRITE_MISS)?;
     rig.workload::<0>(OWNER, "read-share /dpc/micro/lent 0 1")?;
     for (case, arguments) in WRITE_HITS {
         beside_tmpfs(stage, rig, case, &format!("write-hits {arguments}"))?;

@@ -20,9 +20,10 @@ use std::io;
 use cxlpod_vmm::PodConfig;
 
 use crate::data::Data;
+use crate::disk;
 use crate::error::Result;
 use crate::stage::Stage;
-use crate::system::{self, System};
+use crate::system::System;
 use crate::trial::{Options, Suite, Trial};
 use crate::units::MIB;
 
@@ -72,7 +73,7 @@ impl Suite {
                 pod.record_trace = (system == System::STRONG).then(|| "/dev/null".into());
             }
             Self::Cxl => (pod.pool, pod.expander) = (Some(256 * MIB), Some(256 * MIB)),
-            Self::Contention if !system::has_disk_model(pod) => {
+            Self::Contention if !disk::is_modelled(pod) => {
                 pod.store_bandwidth = Some(contention::BANDWIDTH);
             }
             Self::Files if pod.nodes == many_files::NODES => pod.memory = many_files::NODE_MEMORY,
@@ -89,7 +90,7 @@ impl Suite {
         const VMMS: &[System] = &[System::STRONG, System::PER_NODE, System::Qemu];
         const ALL: &[System] = &System::ALL;
         let pod = &options.pod;
-        let has_own_disk = system::has_disk_model(pod);
+        let has_own_disk = disk::is_modelled(pod);
         // How many nodes, whether the store is modelled, and which systems.
         let groups: &[(&[usize], bool, &[System])] = match (self, options.quick) {
             (Self::Micro, false) => &[(&[2], false, ALL), (&[2], true, ALL)],

@@ -40,35 +40,33 @@ pub fn in_turns(mut operation: impl FnMut(usize) -> io::Result<()>) -> io::Resul
     Ok(rates.map(|mut rates| 1.0 / *rates.select_nth_unstable_by(TURNS / 2, f64::total_cmp).1))
 }
 
-/// One random 4 KiB read of each of two files.
-pub fn random_reads(paths: [&str; 2]) -> io::Result<[f64; 2]> {
-    let files = [File::open(paths[0])?, File::open(paths[1])?];
-    let pages = files[0].metadata()?.len() / PAGE as u64;
+/// Opens a file. Each call of the result reads a page of it at random.
+fn random_reader(path: &str) -> io::Result<impl FnMut() -> io::Result<()> + use<>> {
+    let file = File::open(path)?;
+    let pages = file.metadata()?.len() / PAGE as u64;
     let (mut buffer, mut random) = (vec![1; 2 * PAGE], Random::new(1));
-    let page = aligned(&mut buffer);
-    // Linux promotes a local page when it is read again, and no peer's page. That is no hit's cost.
-    for path in paths.repeat(2) {
-        scan(path)?;
-    }
-    in_turns(|which| {
-        let index = random.below(pages);
-        files[which].read_exact_at(page, index * PAGE as u64)?;
+    Ok(move || {
+        let (page, index) = (aligned(&mut buffer), random.below(pages));
+        file.read_exact_at(page, index * PAGE as u64)?;
         check(page, index)
     })
 }
 
+/// One random 4 KiB read of each of two files.
+pub fn random_reads(paths: [&str; 2]) -> io::Result<[f64; 2]> {
+    let mut readers = [random_reader(paths[0])?, random_reader(paths[1])?];
+    // Linux promotes a local page when it is read again, and no peer's page. That is no hit's cost.
+    for path in paths.repeat(2) {
+        scan(path)?;
+    }
+    in_turns(|which| readers[which]())
+}
+
 /// One of `count` random 4 KiB reads of a file that has just been opened.
 pub fn scattered_reads(path: &str, count: u32) -> io::Result<f64> {
-    let file = File::open(path)?;
-    let pages = file.metadata()?.len() / PAGE as u64;
-    let (mut buffer, mut random) = (vec![1; 2 * PAGE], Random::new(1));
-    let page = aligned(&mut buffer);
+    let mut read = random_reader(path)?;
     let started = Instant::now();
-    for _ in 0..count {
-        let index = random.below(pages);
-        file.read_exact_at(page, index * PAGE as u64)?;
-        check(page, index)?;
-    }
+    (0..count).try_for_each(|_| read())?;
     Ok(started.elapsed().as_secs_f64() / f64::from(count))
 }
 
