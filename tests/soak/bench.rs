@@ -43,7 +43,7 @@ fn the_quick_benchmark_runs_every_suite() {
         run.text()
             .matches("with no polling, against per-node")
             .count(),
-        6
+        5
     );
     sandbox.assert_nothing_is_left();
 }

@@ -215,7 +215,6 @@ impl Sheet<'_> {
         let libaio = |test, scenario| fio_key(test, "libaio", "read", scenario);
         for (what, usual, peer) in [
             ("CM-R sparse read", own(micro::SPARSE), PER_NODE),
-            ("CM-R dense read", own(micro::DENSE), PER_NODE),
             (
                 "CM-R sequential read",
                 libaio(Test::Bandwidth, "CM-R"),

@@ -24,11 +24,23 @@ pub const EVICTION: &str = "eviction of a page that only this node has";
 pub const SPARSE: &str = "100 random 4 KiB reads of 256 MiB that a peer has cached";
 pub const DENSE: &str = "1,024 random 4 KiB reads of 4 MiB that a peer has cached";
 
-/// Each case, with its file, that file's size and the number of reads.
-const SCATTERED: [(&str, &str, u64, u32); 2] = [
-    (DENSE, "micro/dense", 4 * MIB, 1024),
-    (SPARSE, "micro/sparse", 256 * MIB, 100),
-];
+/// A file that a peer has cached, and how many of its pages are read at random.
+struct Scattered {
+    file: &'static str,
+    bytes: u64,
+    reads: u32,
+}
+
+const DENSE_READS: Scattered = Scattered {
+    file: "micro/dense",
+    bytes: 4 * MIB,
+    reads: 1024,
+};
+const SPARSE_READS: Scattered = Scattered {
+    file: "micro/sparse",
+    bytes: 256 * MIB,
+    reads: 100,
+};
 
 /// Each case, with how it writes and to which file. A mapped file gets no patches, so those come last.
 pub const WRITE_HITS: [(&str, &str); 4] = [
@@ -51,7 +63,7 @@ pub fn fill(data: &Data, quick: bool) -> io::Result<()> {
     data.make_file("micro/peers", BYTES)?;
     data.make_file("micro/written", 4 * MIB)?;
     data.make_file("micro/lent", 4 * MIB)?;
-    for (_, file, bytes, _) in SCATTERED {
+    for Scattered { file, bytes, .. } in [DENSE_READS, SPARSE_READS] {
         data.make_file(file, bytes)?;
     }
     fio::fill(data, quick)
@@ -61,12 +73,14 @@ pub fn measure(stage: &mut Stage<'_>) -> Result<()> {
     let rig = stage.boot()?;
     rig.touch_memory(stage.options.pod.memory)?;
     reads(stage, &rig)?;
-    scattered_reads(stage, &rig, str::to_owned)?;
+    DENSE_READS.measure(stage, &rig, DENSE)?;
+    SPARSE_READS.measure(stage, &rig, SPARSE)?;
     beside_tmpfs(stage, &rig, STAT, "names stat /dpc/micro/own")?;
     beside_tmpfs(stage, &rig, OPEN, "names open /dpc/micro/own")?;
     writes(stage, &rig)?;
     rig.without_polling(|| {
-        scattered_reads(stage, &rig, not_polling)?;
+        // Not the dense case: its reader has learnt by now to map the whole file.
+        SPARSE_READS.measure(stage, &rig, &not_polling(SPARSE))?;
         write_miss(stage, &rig, &not_polling(WRITE_MISS))
     })?;
     if stage.has("fio's matrix", &[FIO]) {
@@ -112,16 +126,17 @@ fn reads(stage: &mut Stage<'_>, rig: &Rig) -> Result<()> {
     Ok(())
 }
 
-fn scattered_reads(stage: &mut Stage<'_>, rig: &Rig, name: fn(&str) -> String) -> Result<()> {
-    for (case, file, _, reads) in SCATTERED {
+impl Scattered {
+    fn measure(self, stage: &mut Stage<'_>, rig: &Rig, case: &str) -> Result<()> {
+        let Self { file, reads, .. } = self;
         rig.forget("/dpc/micro")?;
         rig.workload::<0>(OWNER, &format!("read-share /dpc/{file} 0 1"))?;
         let workload = format!("scattered-reads /dpc/{file} {reads}");
         let ([seconds], cost) = rig.with_cost(|| rig.workload(READER, &workload))?;
-        stage.record(&name(case), "latency", "us", seconds * 1e6);
-        stage.record_requests(&name(case), cost, reads.into());
+        stage.record(case, "latency", "us", seconds * 1e6);
+        stage.record_requests(case, cost, reads.into());
+        rig.forget("/dpc/micro")
     }
-    rig.forget("/dpc/micro")
 }
 
 /// The host's speed changes from one trial to the next, but not between turns of 2 ms. So systems
