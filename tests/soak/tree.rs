@@ -10,7 +10,7 @@ use cxlpod_images::{Cache, Guest, Recipe};
 use crate::KERNEL_BUILD;
 use crate::harness::{Process, Sandbox, programs};
 
-/// Without debug information, the tree is a fifth of the size and links in seconds.
+/// Without debug information, the tree is smaller and links in seconds.
 const BUILD: &str = r#"rm -rf "$TREE"; mkdir -p "$TREE"; cd "$TREE"
     tar --extract --strip-components=1 --no-same-owner --file "$SOURCE"; cp "$CONFIG" .config
     scripts/config --enable DEBUG_INFO_NONE --disable DEBUG_INFO_DWARF_TOOLCHAIN_DEFAULT \
