@@ -5,6 +5,7 @@
  * while this node caches and copies the other.
  *
  * An open file's f_ra has the first page that was not asked for, and the window.
+ * Its prev_pos and async_size have the end and the length of what a fault last mapped.
  */
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
@@ -71,6 +72,31 @@ void dpc_read_ahead(struct file *file, pgoff_t index)
 	queue_work(dpc_stream_workqueue, &ahead->work);
 }
 
+/*
+ * The last page that a fault should map, where the kernel would stop at @last. Each
+ * fault that goes on from the one before gets more, up to the end of its page table.
+ */
+pgoff_t dpc_map_ahead(struct vm_fault *vmf, pgoff_t last)
+{
+	struct vm_area_struct *vma = vmf->vma;
+	struct file_ra_state *ra = &vma->vm_file->f_ra;
+	unsigned long room = PFN_DOWN(pmd_addr_end(vmf->address, vma->vm_end) - vmf->address);
+	unsigned int length = READ_ONCE(ra->async_size);
+
+	/* Sampling would take each of those pages for used. */
+	if (!dpc_uses(DPC_TRACKING) || dpc_is_sampling() || vma->vm_flags & VM_RAND_READ)
+		return last;
+	if (PFN_DOWN(READ_ONCE(ra->prev_pos)) - vmf->pgoff < length) {
+		length = min(4 * length, PTRS_PER_PTE);
+		last = max(last, vmf->pgoff + min(length, room) - 1);
+	} else {
+		length = FIRST_WINDOW;
+	}
+	WRITE_ONCE(ra->prev_pos, PFN_PHYS(last + 1));
+	WRITE_ONCE(ra->async_size, length);
+	return last;
+}
+
 /* Waits for a worker that is fetching the page. Returns whether it has brought it. */
 static bool await_window(struct inode *inode, pgoff_t index)
 {
@@ -101,6 +127,17 @@ static unsigned int scattered_limit(struct inode *inode, unsigned int window)
 	return max(window, FIRST_WINDOW);
 }
 
+/* The first of the uncached pages that lead up to @index, within its batch of the file. */
+static pgoff_t start_of_gap(struct inode *inode, pgoff_t index)
+{
+	pgoff_t start = round_down(index, DPC_MAX_BATCH), cached;
+	void *folio;
+
+	xa_for_each_range(&inode->i_mapping->i_pages, cached, folio, start, index)
+		start = cached + 1;
+	return min(start, index);
+}
+
 /* A miss by a reader that wants @wanted pages. It must look for them again. */
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
 {
@@ -109,18 +146,24 @@ int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
 	unsigned int window = min(wanted, DPC_MAX_FILL), most = DPC_MAX_BATCH;
 	bool in_order = !index || index == ra->start ||
 			(ra->size == DPC_MAX_FILL && ra->start - index <= MAX_LEAD);
+	pgoff_t first = index;
 	int granted;
 
 	if (await_window(inode, index))
 		return 0;
-	if (!(file->f_mode & FMODE_RANDOM) && in_order)
+	if (!(file->f_mode & FMODE_RANDOM) && in_order) {
 		window = clamp(4 * max(ra->size, window), FIRST_WINDOW, DPC_MAX_FILL);
-	else
+	} else {
 		most = scattered_limit(inode, window);
-	granted = dpc_fetch_at_most(inode, index, window, most);
+		/* A grant only goes forward, and would leave a gap for further requests. */
+		if (most == DPC_MAX_BATCH && READ_ONCE(DPC_I(inode)->peers_have_all))
+			first = start_of_gap(inode, index);
+	}
+	granted = dpc_fetch_at_most(inode, first, window, most);
 	if (granted > 0) {
-		ra->start = index + granted;
+		ra->start = first + granted;
 		ra->size = window;
 	}
-	return min(granted, 0);
+	/* An error of another page is not the reader's, which will now ask for its own. */
+	return first == index || granted == -EINTR ? min(granted, 0) : 0;
 }

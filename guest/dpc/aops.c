@@ -67,7 +67,7 @@ int dpc_check_space(struct inode *inode)
 }
 
 /* Has the server write these frames, and the file's untagged pages with them. */
-static int write_frames(struct address_space *mapping, u32 *frames, unsigned int count)
+int dpc_write_frames(struct address_space *mapping, const u32 *frames, unsigned int count)
 {
 	struct dpc_inode *di = DPC_I(mapping->host);
 	unsigned long untagged = READ_ONCE(di->untagged);
@@ -77,13 +77,20 @@ static int write_frames(struct address_space *mapping, u32 *frames, unsigned int
 		dpc_report_removed();
 	else if (!count)
 		return 0;
-	err = dpc_call(mapping->host, DPC_OP_WRITE_BACK, .in = { DPC_BATCH(frames, count) },
-		       .class = DPC_WRITE_OUT);
+	err = dpc_call(mapping->host, DPC_OP_WRITE_BACK,
+		       .in = { DPC_BATCH((u32 *)frames, count) }, .class = DPC_WRITE_OUT);
 	if (err == -ENOSPC || err == -EDQUOT)
 		note_refused(count);
 	/* The directory now knows that they are dirty, and keeps them until they are written. */
 	mapping_set_error(mapping, err);
 	WRITE_ONCE(di->confirmed, untagged);
+	return err;
+}
+
+static int write_tagged(struct address_space *mapping, const u32 *frames, unsigned int count)
+{
+	int err = dpc_write_frames(mapping, frames, count);
+
 	while (count--)
 		folio_end_writeback(dpc_frame_folio(*frames++));
 	return err;
@@ -105,11 +112,11 @@ static int dpc_writepages(struct address_space *mapping, struct writeback_contro
 		frames[count++] = dpc_folio_frame(folio);
 		folio_unlock(folio);
 		if (count == DPC_MAX_BATCH) {
-			err = write_frames(mapping, frames, count);
+			err = write_tagged(mapping, frames, count);
 			count = 0;
 		}
 	}
-	last = write_frames(mapping, frames, count);
+	last = write_tagged(mapping, frames, count);
 	kfree(frames);
 	return err ?: last;
 }
@@ -128,6 +135,8 @@ static void dpc_invalidate_folio(struct folio *folio, size_t offset, size_t len)
 /* The kernel would remove the folio with its count frozen, and we could take no reference. */
 static bool dpc_release_folio(struct folio *folio, gfp_t gfp)
 {
+	if (dpc_owner_tag_dirty(folio))
+		dpc_dirty_bits_hurry();
 	/* One reference is the cache's, and one the caller's. */
 	if (folio_ref_count(folio) == 2 && !folio_test_dirty(folio) &&
 	    !generic_error_remove_folio(folio->mapping, folio) && !folio_is_zone_device(folio))
@@ -163,7 +172,8 @@ const struct address_space_operations dpc_aops = {
 bool dpc_is_unwritten(struct inode *inode)
 {
 	return mapping_tagged(inode->i_mapping, PAGECACHE_TAG_DIRTY) ||
-	       mapping_tagged(inode->i_mapping, PAGECACHE_TAG_WRITEBACK) || has_untagged(inode);
+	       mapping_tagged(inode->i_mapping, PAGECACHE_TAG_WRITEBACK) || has_untagged(inode) ||
+	       dpc_has_dirty_bits(inode);
 }
 
 /* Tells the directory now of the pages that have left the cache, some of them dirty. */
@@ -185,10 +195,11 @@ void dpc_clean(struct inode *inode)
 	dpc_merge(inode);
 	/* Pairs with dpc_note_write(), which comes after the pages are dirty. */
 	written_at = smp_load_acquire(&DPC_I(inode)->cells.written_at);
+	dpc_dirty_bits_write(inode);
 	filemap_fdatawrite(inode->i_mapping);
 	if (has_untagged(inode)) {
 		dpc_stream_clean(inode);
-		write_frames(inode->i_mapping, NULL, 0);
+		dpc_write_frames(inode->i_mapping, NULL, 0);
 	}
 	filemap_fdatawait_keep_errors(inode->i_mapping);
 	WRITE_ONCE(DPC_I(inode)->cells.clean_at, written_at);

@@ -6,9 +6,10 @@
  * of each part is static in its file.
  *
  * Lock order: i_rwsem, the pages of a write, the directory's size lock,
- * mmap_lock, patch_lock, invalidate_lock, a folio lock, the urgent queue, spin
- * locks. No request that may wait for another node is sent with a folio locked,
- * and the workers that give frames up never wait for a folio or allocate memory.
+ * mmap_lock, patch_lock, invalidate_lock, the lock of a file's dirty bits, a folio
+ * lock, the urgent queue, spin locks. No request that may wait for another node is
+ * sent with a folio locked, and the workers that give frames up never wait for a
+ * folio or allocate memory.
  */
 #ifndef DPC_H
 #define DPC_H
@@ -46,6 +47,22 @@ struct dpc_streams {
 	pgoff_t upper_limit;
 	/* Below this page, streams have been evicted. */
 	pgoff_t evicted_end;
+	/* The pages in the dirty range that was written to last. */
+	unsigned long dirty_length;
+	/* Spans the dirty ranges that no stream could keep, if they may have dirty bits. */
+	pgoff_t stray_start, stray_end;
+};
+
+/* A file's part in dirty.c. */
+struct dpc_dirty_bits {
+	/* Moves before and after a write sets any, so it is odd in between. */
+	unsigned long sequence;
+	/* What that was when all had last been written back. */
+	unsigned long written;
+	/* Held while they are, since their folios have no write-back flag to wait for. */
+	struct mutex lock;
+	/* In the list of files that may have some. */
+	struct list_head link;
 };
 
 /* Our side of a file's lease, under i_rwsem. */
@@ -95,6 +112,8 @@ struct dpc_inode {
 	bool writer;
 	/* The last miss was all peers' pages, so the next offers no frames. */
 	bool peers_have_it;
+	/* They had every page that it asked for. */
+	bool peers_have_all;
 	/* Misses that were not in order. Racing readers may lose one. */
 	unsigned int nr_scattered;
 	/* It has been mapped, and gets no more patches. */
@@ -109,6 +128,7 @@ struct dpc_inode {
 	/* Dirty runs that only the directory has tagged, and how many it has been told to write. */
 	unsigned long untagged, confirmed;
 	struct dpc_streams streams;
+	struct dpc_dirty_bits dirty_bits;
 	struct dpc_lease lease;
 	struct dpc_ahead ahead[DPC_WINDOWS_AHEAD];
 	struct dpc_free_list spares;
@@ -258,13 +278,17 @@ int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 	       unsigned int count);
 void dpc_free_frames(const u32 *frames, unsigned int count);
 bool dpc_try_remove(struct folio *folio);
+bool dpc_try_remove_clean(struct folio *folio);
 void dpc_frames_init(void);
 void dpc_drain_batches(void);
 
 /* owner.c */
 
-/* How a frame came by its page. One that is CLAIMED may be dirty, if the directory knows. */
-enum dpc_origin { DPC_READ, DPC_CLAIMED, DPC_WRITTEN };
+/*
+ * How a frame came by its page. One that is CLAIMED may be dirty, if the directory
+ * knows. One that is WRITTEN gets a dirty tag, and one that is STREAMED a dirty bit.
+ */
+enum dpc_origin { DPC_READ, DPC_CLAIMED, DPC_WRITTEN, DPC_STREAMED };
 
 /* Whether a folio of a DPC file holds its page in this node's RAM. */
 static inline bool dpc_is_owned(struct folio *folio)
@@ -277,6 +301,9 @@ int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, enum dpc_orig
 bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame);
 void dpc_owner_reclaimed(gfp_t gfp);
 void dpc_owner_note_dirty(struct folio *folio);
+bool dpc_owner_has_dirty(struct folio *folio);
+bool dpc_owner_take_dirty(struct folio *folio);
+bool dpc_owner_tag_dirty(struct folio *folio);
 void dpc_owner_removed(struct folio *folio);
 void dpc_owner_freed(const u32 *frames, unsigned int count);
 void dpc_owner_kept(const u32 *frames, unsigned int count);
@@ -353,18 +380,41 @@ static inline bool dpc_uses(enum dpc_mechanism mechanism)
 
 int dpc_stream_init(void);
 void dpc_stream_note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty);
+void dpc_stream_note_bits(struct inode *inode, pgoff_t start, pgoff_t end);
+bool dpc_stream_is_writing(struct inode *inode);
 void dpc_stream_truncate(struct inode *inode, pgoff_t end);
 void dpc_stream_clean(struct inode *inode);
 unsigned long dpc_stream_dirty_pages(void);
 struct dpc_run dpc_stream_take_dirty(struct inode *inode, pgoff_t index);
+struct dpc_run dpc_stream_take_next(struct inode *inode, pgoff_t index);
+struct dpc_run dpc_stream_take_stray(struct inode *inode);
 struct inode *dpc_stream_oldest_dirty(struct dpc_run *run);
 struct inode *dpc_stream_oldest(struct inode *asker, struct dpc_run *run);
+
+/* dirty.c */
+
+static inline bool dpc_has_dirty_bits(struct inode *inode)
+{
+	struct dpc_dirty_bits *bits = &DPC_I(inode)->dirty_bits;
+
+	return READ_ONCE(bits->sequence) != READ_ONCE(bits->written);
+}
+
+void dpc_dirty_bits_set_up(struct inode *inode);
+void dpc_dirty_bits_begin(struct inode *inode);
+void dpc_dirty_bits_end(struct inode *inode, pgoff_t start, pgoff_t end);
+void dpc_dirty_bits_done(struct inode *inode, unsigned long sequence);
+void dpc_dirty_bits_write(struct inode *inode);
+void dpc_dirty_bits_hurry(void);
+void dpc_dirty_bits_sync(void);
+void dpc_dirty_bits_forget(struct inode *inode);
 
 /* sweep.c */
 
 unsigned long dpc_ram_pages(void);
 long dpc_spare_pages(void);
 void dpc_balance_dirty(void);
+void dpc_drop_unused(struct address_space *mapping, pgoff_t index, pgoff_t last);
 void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count);
 
 /* free_list.c */
@@ -374,6 +424,22 @@ void dpc_free_list_set_up(struct dpc_free_list *pool);
 void dpc_free_list_close(struct dpc_free_list *pool);
 unsigned int dpc_alloc_frames(struct inode *inode, pgoff_t index, u32 *frames, unsigned int count);
 void dpc_free_offered(struct inode *inode, const u32 *frames, unsigned int count);
+
+/* recycle.c */
+
+/* Whether a free frame has held a page before, and is still charged and on the LRU. */
+static inline bool dpc_is_recycled(u32 frame)
+{
+	return folio_test_uptodate(dpc_frame_folio(frame));
+}
+
+int dpc_recycle_init(void);
+void dpc_recycle_want(struct folio *folio);
+void dpc_recycle_freed(const u32 *frames, unsigned int count);
+void dpc_recycle_put(u32 frame);
+unsigned int dpc_recycle_take(u32 *frames, unsigned int count);
+unsigned long dpc_recycle_count(void);
+unsigned long dpc_recycle_drain(void);
 
 /* lease.c */
 
@@ -389,6 +455,7 @@ void dpc_lease_close(struct inode *inode);
 
 void dpc_ahead_set_up(struct inode *inode);
 void dpc_read_ahead(struct file *file, pgoff_t index);
+pgoff_t dpc_map_ahead(struct vm_fault *vmf, pgoff_t last);
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted);
 
 /* sample.c */
@@ -416,6 +483,7 @@ int dpc_claim(struct inode *inode, pgoff_t index, unsigned long count);
 
 extern const struct address_space_operations dpc_aops;
 int dpc_check_space(struct inode *inode);
+int dpc_write_frames(struct address_space *mapping, const u32 *frames, unsigned int count);
 bool dpc_is_unwritten(struct inode *inode);
 void dpc_note_untagged(struct inode *inode);
 void dpc_report_removed(void);

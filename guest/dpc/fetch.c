@@ -145,8 +145,10 @@ int dpc_fetch_at_most(struct inode *inode, pgoff_t index, unsigned int fill, uns
 
 	fill = READ_ONCE(di->peers_have_it) ? 0 : min3(fill, count, DPC_MAX_FILL);
 	ret = resolve(&miss, count, fill);
-	if (count)
+	if (count) {
 		WRITE_ONCE(di->peers_have_it, miss.nr_granted && !miss.nr_filled);
+		WRITE_ONCE(di->peers_have_all, ret == count && !miss.nr_filled);
+	}
 	return ret;
 }
 

@@ -143,7 +143,7 @@ static vm_fault_t dpc_fault(struct vm_fault *vmf)
 static vm_fault_t dpc_map_pages(struct vm_fault *vmf, pgoff_t first, pgoff_t last)
 {
 	dpc_read_ahead(vmf->vma->vm_file, vmf->pgoff);
-	return filemap_map_pages(vmf, first, last);
+	return filemap_map_pages(vmf, first, dpc_map_ahead(vmf, last));
 }
 
 static vm_fault_t dpc_page_mkwrite(struct vm_fault *vmf)
@@ -245,12 +245,22 @@ static long dpc_fallocate(struct file *file, int mode, loff_t offset, loff_t len
 	return err;
 }
 
+/* Does the bulk of POSIX_FADV_DONTNEED. The kernel then sees to dirty pages and to the edges. */
+static void drop_range(struct inode *inode, loff_t start, loff_t end)
+{
+	dpc_dirty_bits_write(inode);
+	if (PFN_UP(start) < PFN_DOWN(end))
+		dpc_drop_unused(inode->i_mapping, PFN_UP(start), PFN_DOWN(end) - 1);
+}
+
 /* The kernel's readahead would cache empty folios. As it does, we read one window at most. */
 static int dpc_fadvise(struct file *file, loff_t offset, loff_t len, int advice)
 {
 	loff_t size = i_size_read(file_inode(file));
 	pgoff_t index = offset >> PAGE_SHIFT;
 
+	if (advice == POSIX_FADV_DONTNEED && offset >= 0 && offset < size && len >= 0)
+		drop_range(file_inode(file), offset, offset + min_not_zero(len, size - offset));
 	if (advice != POSIX_FADV_WILLNEED)
 		return generic_fadvise(file, offset, len, advice);
 	if (len < 0)

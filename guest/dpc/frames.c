@@ -111,22 +111,55 @@ int dpc_insert(struct address_space *mapping, pgoff_t index, const u32 *frames,
 	return done ?: xas_error(&xas);
 }
 
-/* Takes a folio out of its cache, unless anybody but the caller is using it. Says if it did. */
+/* The lock's holder may be in reclaim, waiting for a peer that waits for us. */
+static bool try_lock_cached(struct folio *folio)
+{
+	if (!READ_ONCE(folio->mapping) || !folio_trylock(folio))
+		return false;
+	if (folio->mapping)
+		return true;
+	folio_unlock(folio);
+	return false;
+}
+
+/* Others may rely on the mapping of a folio that they hold, as futexes do. */
+static bool remove_if_unused(struct folio *folio)
+{
+	return folio_ref_count(folio) == 2 && !folio_test_writeback(folio) &&
+	       !generic_error_remove_folio(folio->mapping, folio);
+}
+
+/*
+ * Takes a folio out of its cache, unless anybody but the caller is using it. Says
+ * if it did. Only for the workers that dpc_report_removed() waits for, since a
+ * dirty page is for a moment neither in the cache nor on its way to the directory.
+ */
 bool dpc_try_remove(struct folio *folio)
 {
 	bool removed;
 
-	/* The lock's holder may be in reclaim, waiting for a peer that waits for us. */
-	if (!READ_ONCE(folio->mapping) || !folio_trylock(folio))
+	if (!try_lock_cached(folio))
 		return false;
-	if (folio->mapping && folio_mapped(folio))
+	if (folio_mapped(folio))
 		unmap_mapping_pages(folio->mapping, folio->index, 1, false);
+	dpc_owner_tag_dirty(folio);
 	/* So that close() and write-back still see to the page, and hear of an error. */
-	if (folio->mapping && folio_test_dirty(folio))
+	if (folio_test_dirty(folio))
 		dpc_note_untagged(folio->mapping->host);
-	/* Others may rely on the mapping of a folio that they hold, as futexes do. */
-	removed = folio->mapping && folio_ref_count(folio) == 2 && !folio_test_writeback(folio) &&
-		  !generic_error_remove_folio(folio->mapping, folio);
+	removed = remove_if_unused(folio);
+	folio_unlock(folio);
+	return removed;
+}
+
+/* The same for any caller, if the folio is neither dirty nor mapped. */
+bool dpc_try_remove_clean(struct folio *folio)
+{
+	bool removed;
+
+	if (!try_lock_cached(folio))
+		return false;
+	removed = !folio_mapped(folio) && !folio_test_dirty(folio) &&
+		  !dpc_owner_has_dirty(folio) && remove_if_unused(folio);
 	folio_unlock(folio);
 	return removed;
 }

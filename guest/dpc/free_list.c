@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Free frames for misses. A stream's come from two levels of free lists: its
- * file's, which has what earlier requests left unused, and each CPU's. Those are
- * filled with adjacent frames, which cost the kernel and the server one step
- * together. If all are empty, the kernel's allocator is asked page by page.
+ * Free frames for misses. A stream first takes those that eviction has left it,
+ * and then goes to two levels of free lists: its file's, which has what earlier
+ * requests left unused, and each CPU's. Those are filled with adjacent frames,
+ * which cost the kernel and the server one step together. If all are empty, the
+ * kernel's allocator is asked page by page.
  */
 #include <linux/mm.h>
 #include <linux/shrinker.h>
@@ -123,8 +124,9 @@ static unsigned int refill(u32 *frames, unsigned int count)
 
 static unsigned int take_listed(struct inode *inode, u32 *frames, unsigned int count)
 {
-	unsigned int got = take(&DPC_I(inode)->spares, frames, count), more, cpu;
+	unsigned int got = dpc_recycle_take(frames, count), more, cpu;
 
+	got += take(&DPC_I(inode)->spares, frames + got, count - got);
 	got += take(raw_cpu_ptr(&cpu_lists), frames + got, count - got);
 	while (got < count && (more = refill(frames + got, count - got)))
 		got += more;
@@ -163,6 +165,9 @@ void dpc_free_offered(struct inode *inode, const u32 *frames, unsigned int count
 
 	if (dpc_is_cut_off())
 		return;
+	/* Recycled frames come first, and cannot be linked into a list. */
+	for (; count && dpc_is_recycled(*frames); count--)
+		dpc_recycle_put(*frames++);
 	if (count < MIN_REQUEST || !dpc_uses(DPC_FREE_LISTS)) {
 		dpc_free_frames(frames, count);
 		return;
@@ -173,12 +178,12 @@ void dpc_free_offered(struct inode *inode, const u32 *frames, unsigned int count
 
 static unsigned long count_listed(struct shrinker *shrinker, struct shrink_control *control)
 {
-	return atomic_long_read(&nr_listed) ?: SHRINK_EMPTY;
+	return (atomic_long_read(&nr_listed) + dpc_recycle_count()) ?: SHRINK_EMPTY;
 }
 
 static unsigned long free_listed(struct shrinker *shrinker, struct shrink_control *control)
 {
-	unsigned long freed = 0;
+	unsigned long freed = dpc_recycle_drain();
 
 	spin_lock(&lists_lock);
 	while (freed < control->nr_to_scan && !list_empty(&lists))

@@ -29,20 +29,28 @@ struct file_notice {
 static void truncate_pages(struct inode *inode, loff_t size)
 {
 	filemap_invalidate_lock(inode->i_mapping);
+	mutex_lock(&DPC_I(inode)->dirty_bits.lock);
 	truncate_pagecache(inode, round_up(size, PAGE_SIZE));
 	dpc_stream_truncate(inode, PFN_UP(size));
+	mutex_unlock(&DPC_I(inode)->dirty_bits.lock);
 	filemap_invalidate_unlock(inode->i_mapping);
 }
 
 /* Returns whether any page was dirty. Those are written on their way out. */
 static bool drop_outdated(struct inode *inode)
 {
+	struct dpc_dirty_bits *bits = &DPC_I(inode)->dirty_bits;
+	unsigned long sequence;
 	bool dirty;
 
 	filemap_invalidate_lock(inode->i_mapping);
+	mutex_lock(&bits->lock);
+	sequence = READ_ONCE(bits->sequence);
 	dirty = dpc_is_unwritten(inode);
-	truncate_inode_pages(inode->i_mapping, 0);
 	dpc_stream_truncate(inode, 0);
+	truncate_inode_pages(inode->i_mapping, 0);
+	dpc_dirty_bits_done(inode, sequence);
+	mutex_unlock(&bits->lock);
 	filemap_invalidate_unlock(inode->i_mapping);
 	dpc_report_removed();
 	return dirty;

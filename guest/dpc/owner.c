@@ -63,7 +63,7 @@ static void evict(u32 frame)
 	dpc_frame_set_add(&to_evict, frame);
 	if (atomic_inc_return(&nr_unsent) % batch_size() == 0 && !atomic_read(&plugs))
 		mod_delayed_work(dpc_workqueue, &evict_work, 0);
-	else
+	else if (!delayed_work_pending(&evict_work)) /* The atomic above orders this. */
 		queue_delayed_work(dpc_workqueue, &evict_work, 1);
 }
 
@@ -106,22 +106,42 @@ void dpc_owner_flush(void)
 	flush_delayed_work(&evict_work);
 }
 
+/* As filemap_add_folio(), for a folio that is charged and on the LRU already. */
+static int add_recycled(struct address_space *mapping, pgoff_t index, u32 frame)
+{
+	struct folio *folio = dpc_frame_folio(frame);
+	int added;
+
+	folio_lock(folio);
+	folio_get(folio);
+	added = dpc_insert(mapping, index, &frame, 1);
+	if (added == 1)
+		return 0;
+	folio_unlock(folio);
+	folio_put(folio);
+	return added ?: -EEXIST;
+}
+
 /*
  * Caches a frame that the directory has just accepted as a page. Takes over the
  * caller's reference, also when it fails.
  */
 int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, enum dpc_origin origin)
 {
-	bool is_dirty = origin == DPC_WRITTEN;
+	bool is_dirty = origin == DPC_WRITTEN || origin == DPC_STREAMED;
 	struct address_space *mapping = inode->i_mapping;
 	struct folio *folio = dpc_frame_folio(frame);
 	int err;
 
 	/* Without PG_private, so it holds no reference. See dpc_owner_revive(). */
 	folio->private = (void *)DPC_I(inode)->nodeid;
-	folio_mark_uptodate(folio);
 	dpc_local_adopted(frame, origin != DPC_READ);
-	err = filemap_add_folio(mapping, folio, index, mapping_gfp_mask(mapping));
+	if (dpc_is_recycled(frame)) {
+		err = add_recycled(mapping, index, frame);
+	} else {
+		folio_mark_uptodate(folio);
+		err = filemap_add_folio(mapping, folio, index, mapping_gfp_mask(mapping));
+	}
 	if (err) {
 		folio->index = index;
 		if (is_dirty)
@@ -129,8 +149,10 @@ int dpc_owner_adopt(struct inode *inode, pgoff_t index, u32 frame, enum dpc_orig
 		evict(frame);
 		return err;
 	}
-	if (is_dirty)
+	if (origin == DPC_WRITTEN)
 		folio_mark_dirty(folio);
+	else if (origin == DPC_STREAMED)
+		dpc_owner_note_dirty(folio);
 	folio_unlock(folio);
 	folio_put(folio);
 	return 0;
@@ -154,9 +176,32 @@ bool dpc_owner_revive(struct inode *inode, pgoff_t index, u32 frame)
 	return false;
 }
 
+/* Sets a frame's dirty bit, which goes to the directory if the frame is evicted. */
 void dpc_owner_note_dirty(struct folio *folio)
 {
 	dpc_frame_set_add(&dirty, dpc_folio_frame(folio));
+}
+
+bool dpc_owner_has_dirty(struct folio *folio)
+{
+	return dpc_is_owned(folio) && dpc_frame_set_has(&dirty, dpc_folio_frame(folio));
+}
+
+/* Returns whether a locked, cached folio's bit was set. The caller then has it written. */
+bool dpc_owner_take_dirty(struct folio *folio)
+{
+	return dpc_frame_set_take(&dirty, dpc_folio_frame(folio));
+}
+
+/* Turns the bit of a locked, cached folio into a tag. Returns whether it had one. */
+bool dpc_owner_tag_dirty(struct folio *folio)
+{
+	if (!dpc_owner_has_dirty(folio))
+		return false;
+	/* In this order, write-back always finds one of the two. */
+	folio_mark_dirty(folio);
+	dpc_frame_set_take(&dirty, dpc_folio_frame(folio));
+	return true;
 }
 
 void dpc_owner_removed(struct folio *folio)
@@ -190,7 +235,7 @@ static void answered(unsigned int count)
 void dpc_owner_freed(const u32 *frames, unsigned int count)
 {
 	dpc_local_freed(frames, count);
-	dpc_free_frames(frames, count);
+	dpc_recycle_freed(frames, count);
 	answered(count);
 }
 

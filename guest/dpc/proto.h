@@ -26,11 +26,15 @@
 /* The virtio device ID. */
 #define DPC_VIRTIO_ID 63
 /* The module refuses a device with another. */
-#define DPC_VERSION 3
+#define DPC_VERSION 4
 /* The most nodes in a pod. */
 #define DPC_MAX_NODES 32
 /* The most CPUs in a node. */
 #define DPC_MAX_CPUS 64
+/* With up to this many nodes, each describes all of its peers' pages at boot. */
+#define DPC_SMALL_POD 4
+/* Words that keep two CPUs' counters out of one cache line. */
+#define DPC_COUNTERS_PADDING 7
 /* Writes that miss stay in the node until it sends them in a MERGE. */
 #define DPC_POLICY_RELAXED 1
 /* A node stores only to pages that it has claimed, or made by WRITE or MERGE. */
@@ -409,6 +413,9 @@ struct dpc_counters {
 	/* Frames for streams that came from a free list, and those that did not. */
 	__u64 free_list_hits;
 	__u64 free_list_misses;
+	/* Those of the first kind that a stream had evicted. */
+	__u64 recycled_pages;
+	__u64 padding[DPC_COUNTERS_PADDING];
 };
 
 /* What the server can see of a file in a node. */

@@ -4,10 +4,11 @@
  * each with at most one dirty range. The design is that of "StreamCache:
  * Revisiting Page Cache for File Scanning on Fast Storage Devices".
  *
- * They say what to write back and evict next, and no data depends on them: the
- * directory or the kernel's tags know every dirty page too. So a stream may go
- * untracked, or outlast its pages, and needs no range lock. The tree is a
- * red-black one, which changes a key with no allocation.
+ * They say what to write back and evict next. A dirty range is also the only way
+ * to the pages that have dirty bits, so one that its stream cannot keep joins the
+ * file's stray range. Apart from that a stream may go untracked, or outlast its
+ * pages, and needs no range lock. The tree is a red-black one, which changes a key
+ * with no allocation.
  */
 #include <linux/mm.h>
 #include <linux/module.h>
@@ -108,6 +109,16 @@ static void add_dirty(struct dpc_stream *stream, pgoff_t start, pgoff_t end)
 		set_dirty(stream, start, end);
 }
 
+static void add_stray(struct inode *inode, pgoff_t start, pgoff_t end)
+{
+	struct dpc_streams *streams = streams_of(inode);
+
+	if (start >= end || !dpc_has_dirty_bits(inode))
+		return;
+	streams->stray_start = streams->stray_end ? min(streams->stray_start, start) : start;
+	streams->stray_end = max(streams->stray_end, end);
+}
+
 static bool starts_before(struct rb_node *one, const struct rb_node *other)
 {
 	return stream_at(one)->start < rb_entry(other, struct dpc_stream, node)->start;
@@ -150,8 +161,8 @@ static bool extends_to(const struct dpc_stream *stream, pgoff_t index)
 	return stream && stream->start <= index && index <= stream->end;
 }
 
-/* The stream that has @index, or ends just before it. */
-static struct dpc_stream *find(struct dpc_streams *streams, pgoff_t index)
+/* The last stream that starts at @index or before. */
+static struct dpc_stream *last_up_to(struct dpc_streams *streams, pgoff_t index)
 {
 	struct rb_node *node = streams->tree.rb_node;
 	struct dpc_stream *last = NULL;
@@ -165,6 +176,14 @@ static struct dpc_stream *find(struct dpc_streams *streams, pgoff_t index)
 			node = node->rb_left;
 		}
 	}
+	return last;
+}
+
+/* The stream that has @index, or ends just before it. */
+static struct dpc_stream *find(struct dpc_streams *streams, pgoff_t index)
+{
+	struct dpc_stream *last = last_up_to(streams, index);
+
 	return extends_to(last, index) ? last : NULL;
 }
 
@@ -234,11 +253,15 @@ static void note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty)
 	is_hit = extends_to(stream, start) && end < streams->upper_limit;
 	if (!is_hit)
 		stream = find(streams, start);
-	if (!stream && streams->pointer && atomic_read(&nr_streams) >= MAX_STREAMS)
+	if (!stream && streams->pointer && atomic_read(&nr_streams) >= MAX_STREAMS) {
+		add_stray(inode, streams->pointer->dirty_start, streams->pointer->dirty_end);
 		drop(streams->pointer);
+	}
 	stream = stream ?: make(inode, start);
-	if (!stream)
+	if (!stream) {
+		add_stray(inode, start, dirty_end);
 		return;
+	}
 	if (is_dirty_apart(stream, start, dirty_end)) {
 		stream = split(stream, start);
 		is_hit = false;
@@ -246,6 +269,8 @@ static void note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty)
 
 	set_range(stream, stream->start, max(stream->end, end));
 	add_dirty(stream, start, dirty_end);
+	if (dirty)
+		WRITE_ONCE(streams->dirty_length, stream->dirty_end - stream->dirty_start);
 	stream->cursor = start;
 	stream->used_at = jiffies;
 	if (!is_hit) {
@@ -261,6 +286,21 @@ void dpc_stream_note(struct inode *inode, pgoff_t start, pgoff_t end, bool dirty
 		return;
 	scoped_guard(spinlock, &streams_of(inode)->lock)
 		note(inode, start, end, dirty);
+}
+
+/* The same for a write that has set dirty bits, even if tracking has just been turned off. */
+void dpc_stream_note_bits(struct inode *inode, pgoff_t start, pgoff_t end)
+{
+	if (start >= end)
+		return;
+	scoped_guard(spinlock, &streams_of(inode)->lock)
+		note(inode, start, end, true);
+}
+
+/* Whether the file's last write added to a long dirty range. */
+bool dpc_stream_is_writing(struct inode *inode)
+{
+	return READ_ONCE(streams_of(inode)->dirty_length) >= MIN_LENGTH;
 }
 
 /* Forgets the pages from @end on. */
@@ -280,14 +320,16 @@ void dpc_stream_truncate(struct inode *inode, pgoff_t end)
 	spin_unlock(&streams->lock);
 }
 
-/* The whole file is about to be written back. */
+/* The whole file is about to be written back, except for pages with dirty bits. */
 void dpc_stream_clean(struct inode *inode)
 {
 	struct dpc_streams *streams = streams_of(inode);
 
 	spin_lock(&streams->lock);
-	for (struct rb_node *node = rb_first(&streams->tree); node; node = rb_next(node))
-		set_dirty(stream_at(node), 0, 0);
+	if (!dpc_has_dirty_bits(inode)) {
+		for (struct rb_node *node = rb_first(&streams->tree); node; node = rb_next(node))
+			set_dirty(stream_at(node), 0, 0);
+	}
 	spin_unlock(&streams->lock);
 }
 
@@ -296,7 +338,18 @@ unsigned long dpc_stream_dirty_pages(void)
 	return atomic_long_read(&nr_dirty);
 }
 
-/* Calls the stream at @index clean. The caller has the range that was dirty written. */
+static struct dpc_run take_dirty(struct dpc_stream *stream)
+{
+	struct dpc_run run = { stream->dirty_start, stream->dirty_end - stream->dirty_start };
+
+	set_dirty(stream, 0, 0);
+	return run;
+}
+
+/*
+ * Calls the stream at @index clean, unless the file has dirty bits. The caller has
+ * the range that was dirty written.
+ */
 struct dpc_run dpc_stream_take_dirty(struct inode *inode, pgoff_t index)
 {
 	struct dpc_streams *streams = streams_of(inode);
@@ -305,10 +358,8 @@ struct dpc_run dpc_stream_take_dirty(struct inode *inode, pgoff_t index)
 
 	spin_lock(&streams->lock);
 	stream = find(streams, index);
-	if (stream && is_dirty(stream)) {
-		run = (struct dpc_run){ stream->dirty_start,
-					stream->dirty_end - stream->dirty_start };
-		set_dirty(stream, 0, 0);
+	if (stream && is_dirty(stream) && !dpc_has_dirty_bits(inode)) {
+		run = take_dirty(stream);
 		dpc_count(written_runs, 1);
 		dpc_count(written_pages, run.count);
 	}
@@ -316,7 +367,38 @@ struct dpc_run dpc_stream_take_dirty(struct inode *inode, pgoff_t index)
 	return run;
 }
 
-/* Takes the range that has been dirty for longest. The caller puts the inode. */
+/* Takes the first dirty range that ends after @index. The caller writes back its dirty bits. */
+struct dpc_run dpc_stream_take_next(struct inode *inode, pgoff_t index)
+{
+	struct dpc_streams *streams = streams_of(inode);
+	struct dpc_stream *stream;
+	struct dpc_run run = {};
+
+	spin_lock(&streams->lock);
+	stream = last_up_to(streams, index) ?: stream_at(rb_first(&streams->tree));
+	while (stream && !(is_dirty(stream) && stream->dirty_end > index))
+		stream = stream_at(rb_next(&stream->node));
+	if (stream)
+		run = take_dirty(stream);
+	spin_unlock(&streams->lock);
+	return run;
+}
+
+/* The same for the stray range. */
+struct dpc_run dpc_stream_take_stray(struct inode *inode)
+{
+	struct dpc_streams *streams = streams_of(inode);
+	struct dpc_run run;
+
+	spin_lock(&streams->lock);
+	run = (struct dpc_run){ streams->stray_start, streams->stray_end - streams->stray_start };
+	streams->stray_start = 0;
+	streams->stray_end = 0;
+	spin_unlock(&streams->lock);
+	return run;
+}
+
+/* Takes the oldest dirty range as dpc_stream_take_dirty() does. The caller puts the inode. */
 struct inode *dpc_stream_oldest_dirty(struct dpc_run *run)
 {
 	struct inode *inode = NULL;
@@ -359,6 +441,7 @@ static struct dpc_run take_first_pages(struct dpc_streams *streams, pgoff_t inde
 	end = min(stream->end, stream->start + DPC_MAX_BATCH);
 	run = (struct dpc_run){ stream->start, end - stream->start };
 	streams->evicted_end = max(streams->evicted_end, end);
+	add_stray(stream->inode, stream->dirty_start, min(stream->dirty_end, end));
 	set_dirty(stream, max(stream->dirty_start, end), stream->dirty_end);
 	set_range(stream, end, stream->end);
 	if (end == stream->end)

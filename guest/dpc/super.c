@@ -25,6 +25,7 @@ static struct inode *dpc_alloc_inode(struct super_block *sb)
 	mutex_init(&di->patch_lock);
 	xa_init(&di->patches);
 	spin_lock_init(&di->streams.lock);
+	dpc_dirty_bits_set_up(&di->vfs);
 	dpc_ahead_set_up(&di->vfs);
 	dpc_free_list_set_up(&di->spares);
 	INIT_LIST_HEAD(&di->sampled);
@@ -53,6 +54,7 @@ static void dpc_evict_inode(struct inode *inode)
 	dpc_unwatch(inode);
 	if (di->attached) {
 		dpc_stream_truncate(inode, 0);
+		dpc_dirty_bits_forget(inode);
 		dpc_free_list_close(&di->spares);
 		dpc_sample_forget(inode);
 	}
@@ -84,6 +86,7 @@ static int dpc_sync_fs(struct super_block *sb, int wait)
 
 	if (!wait)
 		return 0;
+	dpc_dirty_bits_sync();
 	dpc_sample_flush();
 	dpc_report_removed();
 	return dpc_call(d_inode(sb->s_root), FUSE_SYNCFS, .in = { DPC_ARG(arg) });

@@ -46,6 +46,8 @@ static void write_oldest(struct work_struct *work)
 			filemap_fdatawrite_range(inode->i_mapping, start,
 						 start + PFN_PHYS(run.count) - 1);
 			dpc_call(inode, DPC_OP_WRITE_BEHIND, .in = { DPC_ARG(run) });
+		} else {
+			dpc_clean(inode);
 		}
 		iput(inode);
 		cond_resched();
@@ -76,8 +78,7 @@ long dpc_spare_pages(void)
 
 static bool is_cold(struct folio *folio)
 {
-	return dpc_is_owned(folio) && !folio_test_active(folio) && !folio_mapped(folio) &&
-	       !folio_test_dirty(folio);
+	return dpc_is_owned(folio) && !folio_test_active(folio) && !folio_mapped(folio);
 }
 
 /* Evicts the pages of a run that nobody has come back to, here or on a peer. */
@@ -102,8 +103,10 @@ static void evict_run(struct inode *inode, struct dpc_run run)
 		for (unsigned int i = 0; i < folio_batch_count(&batch); i++) {
 			struct folio *folio = batch.folios[i];
 
-			if (is_cold(folio) && !test_bit(folio->index - run.index, shared))
-				evicted += dpc_try_remove(folio);
+			if (!is_cold(folio) || test_bit(folio->index - run.index, shared))
+				continue;
+			dpc_recycle_want(folio);
+			evicted += dpc_try_remove_clean(folio);
 		}
 		folio_batch_release(&batch);
 		cond_resched();
@@ -113,11 +116,35 @@ static void evict_run(struct inode *inode, struct dpc_run run)
 	dpc_count(evicted_pages, evicted);
 }
 
+/*
+ * Evicts the clean pages from @index to @last that nobody maps. The kernel's own
+ * way takes each for one that was refused, and moves it in the LRU before it goes.
+ */
+void dpc_drop_unused(struct address_space *mapping, pgoff_t index, pgoff_t last)
+{
+	struct folio_batch batch;
+
+	folio_batch_init(&batch);
+	dpc_owner_plug();
+	while (filemap_get_folios(mapping, &index, last, &batch)) {
+		for (unsigned int i = 0; i < folio_batch_count(&batch); i++)
+			dpc_try_remove_clean(batch.folios[i]);
+		folio_batch_release(&batch);
+		cond_resched();
+	}
+	dpc_owner_unplug();
+}
+
 /* A file that would fit, and is needed again, may displace other pages as any file does. */
 static bool is_reused(struct inode *inode, pgoff_t index)
 {
 	return index < READ_ONCE(DPC_I(inode)->streams.evicted_end) &&
 	       PFN_UP(i_size_read(inode)) < dpc_ram_pages() / 4 * 3;
+}
+
+static long room(void)
+{
+	return dpc_spare_pages() + dpc_recycle_count();
 }
 
 /* Evicts from streams until there is room for @count pages of a file from @index on. */
@@ -130,7 +157,7 @@ void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count)
 	if (!dpc_uses(DPC_SWEEPING) || is_reused(inode, index))
 		return;
 	for (int runs = 0; runs < MAX_RUNS; runs++) {
-		if (dpc_spare_pages() + dpc_owner_evicting() >= count + HEADROOM)
+		if (room() + dpc_owner_evicting() >= count + HEADROOM)
 			break;
 		victim = dpc_stream_oldest(inode, &run);
 		if (!victim)
@@ -138,7 +165,7 @@ void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count)
 		evict_run(victim, run);
 		iput(victim);
 	}
-	spare = dpc_spare_pages();
+	spare = room();
 	if (spare < count)
 		dpc_owner_await(max(0L, dpc_owner_evicting() + spare - count));
 }

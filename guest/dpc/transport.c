@@ -367,8 +367,8 @@ static int dpc_probe(struct virtio_device *vdev)
 		return -ENOMEM;
 	dpc_frames_init();
 	err = dpc_owner_init() ?: dpc_local_init() ?: dpc_remote_init() ?:
-	      dpc_windows_init(&vdev->dev) ?: dpc_stream_init() ?: dpc_sample_init() ?:
-	      dpc_notify_init() ?: dpc_events_init() ?:
+	      dpc_windows_init(&vdev->dev) ?: dpc_stream_init() ?: dpc_recycle_init() ?:
+	      dpc_sample_init() ?: dpc_notify_init() ?: dpc_events_init() ?:
 	      mempool_init_kmalloc_pool(&write_out_messages, 1,
 					struct_size(message, data, URGENT_DATA));
 	if (err)

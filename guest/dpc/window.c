@@ -13,8 +13,6 @@
 
 #include "dpc.h"
 
-#define SMALL_POD	4
-
 /* Less than a section, whose page structures Linux would want in one huge page. */
 #define PART_FRAMES	(SZ_32M / PAGE_SIZE)
 
@@ -114,7 +112,7 @@ int dpc_windows_init(struct device *owner)
 	int err = 0;
 
 	device = owner;
-	if (dpc_config.nodes > SMALL_POD) {
+	if (dpc_config.nodes > DPC_SMALL_POD) {
 		parts_per_node = DIV_ROUND_UP(dpc_config.frames_per_node, PART_FRAMES);
 		nr_parts = dpc_config.nodes * parts_per_node;
 		described = devm_bitmap_zalloc(device, nr_parts, GFP_KERNEL);

@@ -29,16 +29,34 @@ struct write {
 	bool sequential;
 	/* Up to this position, it has been added to the file's streams. */
 	loff_t noted;
+	/* It has set dirty bits beyond that position. */
+	bool has_bits;
 };
+
+/* Whether to give the next pages dirty bits in place of tags. Only a long stream gains by it. */
+static bool begin_dirty_bits(struct write *w)
+{
+	if (!w->has_bits && w->sequential && dpc_uses(DPC_SWEEPING) &&
+	    (iov_iter_count(w->from) >= LONG_WRITE || dpc_stream_is_writing(w->inode))) {
+		dpc_dirty_bits_begin(w->inode);
+		w->has_bits = true;
+	}
+	return w->has_bits;
+}
 
 /* Adds what a sequential write has done so far to the file's streams, as dirty. */
 static void note_stream(struct write *w)
 {
-	if (w->sequential && w->pos > w->noted) {
-		dpc_stream_note(w->inode, w->noted >> PAGE_SHIFT, PFN_UP(w->pos), true);
+	pgoff_t start = w->noted >> PAGE_SHIFT, end = PFN_UP(w->pos);
+
+	if (w->has_bits)
+		dpc_dirty_bits_end(w->inode, start, end);
+	else if (w->sequential && w->pos > w->noted)
+		dpc_stream_note(w->inode, start, end, true);
+	if (w->sequential)
 		dpc_balance_dirty();
-	}
 	w->noted = w->pos;
+	w->has_bits = false;
 }
 
 static int lock_size(struct write *w)
@@ -91,6 +109,7 @@ static int publish(struct write *w, u32 *frames, size_t len)
 		.len = len,
 		.unlock = w->size_locked && !iov_iter_count(w->from),
 	};
+	enum dpc_origin origin = begin_dirty_bits(w) ? DPC_STREAMED : DPC_WRITTEN;
 	unsigned int count = DIV_ROUND_UP(len, PAGE_SIZE);
 	u32 taken = 0;
 	int ret;
@@ -100,7 +119,7 @@ static int publish(struct write *w, u32 *frames, size_t len)
 		       .out = DPC_ARG(taken));
 	/* One that cannot be cached is evicted, so its data reaches the store all the same. */
 	for (u32 i = 0; i < taken; i++)
-		dpc_owner_adopt(w->inode, arg.index + i, frames[i], DPC_WRITTEN);
+		dpc_owner_adopt(w->inode, arg.index + i, frames[i], origin);
 	filemap_invalidate_unlock_shared(w->inode->i_mapping);
 
 	if (arg.unlock && taken == count)
@@ -203,7 +222,10 @@ static ssize_t write_cached(struct write *w, struct folio *folio)
 	/* The file grows before the page is dirty, since write-back stops at the size. */
 	if (w->size_locked && w->pos + ret > i_size_read(w->inode))
 		ret = extend(w, w->pos + ret, !iov_iter_count(w->from)) ?: ret;
-	folio_mark_dirty(folio);
+	if (ret > 0 && dpc_is_owned(folio) && !folio_test_dirty(folio) && begin_dirty_bits(w))
+		dpc_owner_note_dirty(folio);
+	else
+		folio_mark_dirty(folio);
 unlock:
 	folio_unlock(folio);
 	folio_put(folio);

@@ -100,10 +100,8 @@ pub fn a_scattered_reader_maps_little_until_it_has_missed_often(pod: &Up) {
     let misses = PAGES / 256;
     let more = format!("$(seq 300 20 {})", 300 + 20 * (misses - 3));
     assert_eq!(mapped_after(&more), misses * 16);
-    assert_eq!(
-        mapped_after(&(PAGES - 1024).to_string()),
-        misses * 16 + 1024
-    );
+    // It then maps the pages before the one that it wants too, up to a batch in all.
+    assert_eq!(mapped_after(&(PAGES - 500).to_string()), misses * 16 + 1024);
     pod.exec("--on 0", "rm /dpc/sparse");
 }
 

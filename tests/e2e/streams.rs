@@ -33,10 +33,21 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
         "{status}"
     );
 
+    // While the node has memory to spare, since reclaim turns bits into tags.
+    overwritten_pages_have_no_tags_and_reach_the_store(&pod);
+
     // A reader that stops has had the rest of its window fetched, and two more at most.
     let start = "dd if=/dpc/ahead of=/dev/null bs=128k count=64 status=none";
     let [read] = pod.cost("--on 1", start, ["/store/read_bytes"]);
     assert!((8 * MIB..=14 * MIB).contains(&read), "{read} bytes");
+
+    // Linux would map 16 pages at each fault, and so take 512 or more.
+    let mapped = r#"t=/sys/kernel/tracing; event=$t/events/filemap/mm_filemap_map_pages/enable
+        cat /dpc/ahead > /dev/null
+        echo 1 > $event; ./probe pattern verify-mapped /dpc/ahead 33554432 2; echo 0 > $event
+        grep -c "dev[ =]$(mountpoint -d /dpc) " $t/trace"#;
+    let faults: u32 = pod.exec("--on 1", mapped).trim().parse().unwrap();
+    assert!((16..256).contains(&faults), "{faults} faults");
 
     // Node 0 owns both files. It has come back to one, and node 1 to the other.
     pod.exec("--on 0", "cd /dpc; rm stream; cksum there here here here");
@@ -45,12 +56,14 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
     let evicted = [
         "/nodes/0/stream_cache/evicted_runs",
         "/nodes/0/stream_cache/evicted_pages",
+        "/nodes/0/stream_cache/recycled_pages",
     ];
-    let [runs, pages] = pod.cost("--on 0", &scan, evicted);
+    let [runs, pages, recycled] = pod.cost("--on 0", &scan, evicted);
     assert!(
         pages > SCAN / 2 / 4096 && pages / runs > 512,
         "{pages} pages in {runs} runs"
     );
+    assert!(recycled > pages / 2, "{recycled} of {pages} pages");
     assert_eq!(
         pod.cost("", "cksum /dpc/here /dpc/there", ["/store/read_bytes"]),
         [0]
@@ -64,6 +77,13 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
     pod.exec("--on 0", &format!("{tiny}; rm /dpc/streams"));
     let streams = counter(&pod.status(), "/nodes/0/stream_cache/streams");
     assert!((4000..=4100).contains(&streams), "{streams} streams");
+
+    // So each of these runs takes the place of the one before, whose dirty bits must not be lost.
+    let apart = r#"perl -e 'open F, ">/dpc/apart";
+        for (1, 3, 5) { sysseek F, $_ << 20, 0; syswrite F, "x" x (1 << 20) } close F or die'"#;
+    pod.exec("--on 0", apart);
+    let expected = [0, b'x'].map(|byte| vec![byte; MIB as usize]).concat();
+    assert!(fs::read(sandbox.path("store/apart")).unwrap() == expected.repeat(3));
 
     // The node has no memory to spare, and no stream to take it from.
     let dry = format!("echo 5 > /sys/module/dpc/parameters/streams; {scan}");
@@ -80,6 +100,36 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
     writer.finish().assert_fails(125, &["node 0 was killed"]);
     assert!(fs::read(sandbox.path("store/log")).unwrap() == [b'x'; 3_000_000]);
     pod.down();
+}
+
+/// The kernel takes these pages for clean, so each way to the store has to know of them.
+fn overwritten_pages_have_no_tags_and_reach_the_store(pod: &Up<'_>) {
+    const BYTES: usize = 4 << 20;
+    let stored = pod.sandbox.path("store/over");
+    pod.exec("--on 0", &format!("head -c {BYTES} /dev/zero > /dpc/over"));
+    // For each letter, it writes two runs with a gap between them. It never closes the file.
+    let script = r#"exec perl -e '$| = 1; open F, "+</dpc/over";
+        while (<STDIN>) { chomp; sysseek F, 0, 0; sysread F, $old, 4 << 20;
+            for $at (3, 0) { sysseek F, $at << 20, 0; syswrite F, $_ x (1 << 20) }
+            open M, "/proc/vmstat"; print grep /^nr_dirty /, <M> }'"#;
+    let mut writer = pod.start("--on 0", script);
+    let drop_caches = "echo 1 > /proc/sys/vm/drop_caches; sync /dpc/over";
+    for (letter, on, way) in [
+        (b'a', "--on 0", "sync /dpc/over"),
+        (b'b', "--on 1", "sync /dpc/over"),
+        (b'c', "--on 0", "sync"),
+        (b'd', "--on 0", drop_caches),
+    ] {
+        writer = writer.typing(&format!("{}\n", char::from(letter)));
+        let line = writer.line();
+        let tagged: u32 = line.strip_prefix("nr_dirty ").unwrap().parse().unwrap();
+        assert!(tagged < 64, "{tagged} of 512 pages are tagged");
+        pod.exec(on, way);
+        let expected = [letter, 0, 0, letter].map(|byte| vec![byte; BYTES / 4]);
+        assert!(fs::read(&stored).unwrap() == expected.concat(), "{way}");
+    }
+    writer.finish().assert_clean();
+    pod.exec("--on 0", "rm /dpc/over");
 }
 
 pub fn with_streams_off_each_write_is_a_request(pod: &Up) {

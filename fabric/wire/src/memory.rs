@@ -4,11 +4,15 @@ constants! {
     /// The virtio device ID.
     VIRTIO_ID: u16 = 63;
     /// The module refuses a device with another.
-    VERSION: u32 = 3;
+    VERSION: u32 = 4;
     /// The most nodes in a pod.
     MAX_NODES: usize = cxlpod_directory::MAX_NODES;
     /// The most CPUs in a node.
     MAX_CPUS: usize = 64;
+    /// With up to this many nodes, each describes all of its peers' pages at boot.
+    SMALL_POD: usize = 4;
+    /// Words that keep two CPUs' counters out of one cache line.
+    COUNTERS_PADDING: usize = 7;
 
     /// Writes that miss stay in the node until it sends them in a MERGE.
     POLICY_RELAXED: u64 = 1;
@@ -100,6 +104,9 @@ structs! {
         /// Frames for streams that came from a free list, and those that did not.
         free_list_hits: u64,
         free_list_misses: u64,
+        /// Those of the first kind that a stream had evicted.
+        recycled_pages: u64,
+        padding: u64[COUNTERS_PADDING],
     }
 
     /// What the server can see of a file in a node.

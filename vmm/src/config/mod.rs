@@ -58,7 +58,7 @@ const SECTION_OVERHEAD: u64 = 2 * MIB;
 const DAX_SECTION_OVERHEAD: u64 = SECTION_OVERHEAD / 4;
 
 /// With more peers, the DPC module describes their pages as it needs them.
-const PEERS_DESCRIBED_AT_BOOT: u64 = 3;
+const PEERS_DESCRIBED_AT_BOOT: u64 = cxlpod_wire::SMALL_POD as u64 - 1;
 
 /// Pools with this much in all are [sparse](PodConfig::has_sparse_pools) on any host.
 const SPARSE: u64 = 32 << 30;

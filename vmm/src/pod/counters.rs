@@ -64,6 +64,7 @@ impl Pod {
                 evicted_pages: reported.evicted_pages,
                 pool_hits: reported.free_list_hits,
                 pool_misses: reported.free_list_misses,
+                recycled_pages: reported.recycled_pages,
             },
         }
     }

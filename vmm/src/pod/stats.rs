@@ -109,6 +109,9 @@ pub struct StreamStats {
     pub pool_hits: u64,
     /// Those that the kernel's allocator had to find one by one.
     pub pool_misses: u64,
+    /// The pool's hits whose frames a stream had just evicted.
+    #[serde(default)]
+    pub recycled_pages: u64,
 }
 
 /// Where a node is in its life.
