@@ -128,12 +128,16 @@ impl Rig {
         numbers.ok_or_else(|| Error::Workload(format!("`{arguments}` printed {text:?}")))
     }
 
-    /// Runs a script that prints one number on every node, and returns their mean.
-    pub fn mean(&self, script: &str) -> Result<f64> {
+    /// Runs a script that prints a line of numbers on every node, and returns each column's mean.
+    pub fn means<const N: usize>(&self, script: &str) -> Result<[f64; N]> {
         let text = self.sh_on(0..self.nodes, script)?;
-        let numbers = numbers(&text).filter(|numbers| numbers.len() == self.nodes);
-        let mean = numbers.map(|numbers| numbers.iter().sum::<f64>() / self.nodes as f64);
-        mean.ok_or_else(|| Error::Workload(format!("`{script}` printed {text:?}")))
+        let rows: Option<Vec<_>> = text.lines().map(last_numbers::<N>).collect();
+        let rows = rows.filter(|rows| rows.len() == self.nodes);
+        let rows = rows.ok_or_else(|| Error::Workload(format!("`{script}` printed {text:?}")))?;
+        let sum = |column: usize| rows.iter().map(|row| row[column]).sum::<f64>();
+        Ok(std::array::from_fn(|column| {
+            sum(column) / self.nodes as f64
+        }))
     }
 
     /// Takes the files under `path` out of every cache but the host's.
@@ -242,4 +246,11 @@ pub(crate) fn numbers(text: &str) -> Option<Vec<f64>> {
     text.lines()
         .map(|line| line.rsplit(' ').next()?.parse().ok())
         .collect()
+}
+
+/// The numbers that end a line, after the node's prefix if it has one.
+fn last_numbers<const N: usize>(line: &str) -> Option<[f64; N]> {
+    let words = line.split(' ').skip(usize::from(line.starts_with('[')));
+    let numbers: Option<Vec<f64>> = words.map(|word| word.parse().ok()).collect();
+    numbers?.try_into().ok()
 }

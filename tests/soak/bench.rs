@@ -45,6 +45,12 @@ fn the_quick_benchmark_runs_every_suite() {
             .count(),
         5
     );
+    for app in ["RocksDB", "nginx", "dbench", "llama.cpp", "FAISS"] {
+        let mut rows = results["rows"].as_array().unwrap().iter();
+        let has_run = rows.any(|row| row["case"] == format!("{app}, 4 nodes"));
+        let is_skipped = results["skipped"].to_string().contains(app);
+        assert!(has_run != is_skipped, "{app}");
+    }
     sandbox.assert_nothing_is_left();
 }
 

@@ -3,7 +3,7 @@
 use super::ratios::{SHARE, SPEED, Sheet, key};
 use super::{Key, Repeats};
 use crate::coherence;
-use crate::suites::{contention, cxl, files, many_files, migration, stream};
+use crate::suites::{contention, cxl, files, many_files, migration, stream, stream_cpus};
 use crate::system::{System, Variant};
 use crate::trial::Suite;
 
@@ -45,6 +45,17 @@ impl Sheet<'_> {
         ] {
             let label = format!("{what}, sequential mean, against {peer}");
             self.add(&label, SPEED, self.sequential(system, peer), beside);
+        }
+        for case in [
+            stream_cpus::WRITE,
+            stream_cpus::READ,
+            stream_cpus::OVERWRITE,
+        ] {
+            let [tracking, sweeping] = [Variant::Tracking, Variant::Sweeping].map(System::Variant);
+            let ours = key(Suite::Stream, case, "bandwidth");
+            for peer in [System::PER_NODE, tracking, sweeping] {
+                self.against(&format!("Streams, {case}"), &ours, peer, [0.0; 2]);
+            }
         }
         let checkpoint = key(Suite::Stream, stream::CHECKPOINT, "time");
         let time = self.speed_up(&checkpoint, OFF).map(|it| it.map(f64::recip));

@@ -5,6 +5,7 @@ use cxlpod_object_cache::Strategy;
 use super::{Key, Repeats, Results, figure};
 use crate::object_cache::{EVENLY_WRITTEN, TRACE, TWITTER, WRITE_HEAVY};
 use crate::suites::fio::{self, Test};
+use crate::suites::programs::{App, OURS, REAL};
 use crate::suites::{apps, directory, memory, micro};
 use crate::system::System;
 use crate::trial::Suite;
@@ -273,7 +274,7 @@ impl Sheet<'_> {
         }
     }
 
-    /// Geometric means over the apps that ran.
+    /// Geometric means over the apps that ran. Only other people's stand beside the paper's.
     fn apps(&mut self) {
         for (what, nodes, modelled, beside) in [
             ("1 node", 1, false, [0.98, 1.0]),
@@ -282,20 +283,26 @@ impl Sheet<'_> {
             ("4 nodes", 4, false, [0.0; 2]),
             ("4 nodes, modelled store", 4, true, [5.6, 6.0]),
         ] {
-            let keys = apps::APPS.map(|app| Key {
-                modelled,
-                ..key(Suite::Apps, app.case(nodes), "rate")
-            });
-            let ratios: Vec<_> = keys
-                .iter()
-                .filter_map(|key| self.speed_up(key, PER_NODE))
-                .collect();
-            self.add(
-                &format!("Apps on {what}, against per-node"),
-                SPEED,
-                Repeats::geometric_mean(&ratios),
-                beside,
-            );
+            let speed_ups = |sheet: &Self, apps: &[App]| {
+                let keys = apps.iter().map(|app| Key {
+                    modelled,
+                    ..key(Suite::Apps, apps::case(app, nodes), "rate")
+                });
+                Repeats::sorted(
+                    keys.filter_map(|it| sheet.speed_up(&it, PER_NODE))
+                        .collect(),
+                )
+            };
+            let (real, ours) = (speed_ups(self, &REAL), speed_ups(self, &OURS));
+            let worst = real.first().filter(|_| nodes == 1).cloned();
+            for (which, ratio, beside) in [
+                ("Apps", Repeats::geometric_mean(&real), beside),
+                ("Worst app", worst, [0.0, 1.0]),
+                ("Our own programs", Repeats::geometric_mean(&ours), [0.0; 2]),
+            ] {
+                let label = format!("{which} on {what}, against per-node");
+                self.add(&label, SPEED, ratio, beside);
+            }
         }
     }
 

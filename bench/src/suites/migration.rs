@@ -72,9 +72,9 @@ fn observe(stage: &mut Stage<'_>, rig: &Rig, case: &str, work: &str, seconds: u3
             .ok_or_else(|| Error::Workload("a pod has counters".into()))
     };
     let start = stats()?;
-    rig.mean(&format!("{work} {seconds}"))?;
+    rig.means::<1>(&format!("{work} {seconds}"))?;
     let settled = stats()?;
-    let rate = rig.mean(&format!("{work} 1"))?;
+    let [rate] = rig.means(&format!("{work} 1"))?;
     let end = stats()?;
 
     let sampled = |stats: &Stats| stats.nodes.iter().map(|node| node.sampled).sum::<u64>();

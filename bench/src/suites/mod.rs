@@ -12,7 +12,9 @@ pub(crate) mod memory;
 pub(crate) mod micro;
 pub(crate) mod migration;
 pub(crate) mod own;
+pub(crate) mod programs;
 pub(crate) mod stream;
+pub(crate) mod stream_cpus;
 mod tree;
 
 use std::io;
@@ -51,6 +53,7 @@ impl Suite {
             Self::Directory => directory::measure(stage),
             Self::ObjectCache | Self::Coherence => Ok(()),
             Self::Own => own::measure(stage),
+            Self::Stream if stage.trial.nodes == stream_cpus::NODES => stream_cpus::measure(stage),
             Self::Stream => stream::measure(stage),
             Self::Migration => migration::measure(stage),
             Self::Contention => contention::measure(stage),
@@ -66,6 +69,9 @@ impl Suite {
             Self::Micro => pod.cpus = fio::jobs(),
             Self::Apps => pod.memory = apps::node_memory(quick),
             Self::Boot => pod.memory = 256 * MIB,
+            Self::Stream if pod.nodes == stream_cpus::NODES => {
+                (pod.memory, pod.cpus) = (stream::NODE_MEMORY, stream_cpus::count());
+            }
             Self::Stream => pod.memory = stream::NODE_MEMORY,
             Self::Migration => {
                 pod.memory = 128 * MIB;
@@ -104,8 +110,12 @@ impl Suite {
             (Self::Stream, false) => &[
                 (&[2], false, &stream::SYSTEMS),
                 (&[2], true, &stream::SYSTEMS[..3]),
+                (&[stream_cpus::NODES], false, &stream::SYSTEMS),
             ],
-            (Self::Stream, true) => &[(&[2], false, &stream::SYSTEMS)],
+            (Self::Stream, true) => &[
+                (&[2], false, &stream::SYSTEMS),
+                (&[stream_cpus::NODES], false, &stream::SYSTEMS),
+            ],
             (Self::Migration, _) => &[(&[4], false, &migration::SYSTEMS)],
             (Self::Cxl, _) => &[(&[1], false, &[System::STRONG, System::Qemu])],
             (Self::Contention, _) => &[(&[2], !has_own_disk, PAIR)],

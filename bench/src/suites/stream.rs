@@ -20,8 +20,8 @@ pub const SYSTEMS: [System; 5] = [
 ];
 
 pub const NODE_MEMORY: u64 = 256 * MIB;
-const WITHIN: u64 = 64 * MIB;
-const BEYOND: u64 = 384 * MIB;
+pub const WITHIN: u64 = 64 * MIB;
+pub const BEYOND: u64 = 384 * MIB;
 const CHECKPOINT_BYTES: u64 = 128 * MIB;
 
 pub const CHECKPOINT: &str = "one node writes a checkpoint, and another reads it";

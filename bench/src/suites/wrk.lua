@@ -3,7 +3,7 @@ local files
 
 function init(arguments)
    files = tonumber(arguments[1])
-   math.randomseed(tonumber(os.getenv("CXLPOD_NODE")))
+   math.randomseed(tonumber(os.getenv("SEED")))
 end
 
 function request()

@@ -14,12 +14,17 @@ fn node() -> io::Result<u64> {
     number(&std::env::var("CXLPOD_NODE").unwrap_or_default())
 }
 
+/// Each node's every round asks for other data.
+fn random() -> io::Result<Random> {
+    number(&std::env::var("SEED").unwrap_or_default()).map(Random::new)
+}
+
 /// Of 20 operations, 12 read a shared file and 5 look at one. The rest write, append to and delete a
 /// file of the node's own, because not every system keeps shared ones coherent.
 pub fn file_server(folder: &Path, time: Duration) -> io::Result<f64> {
     let (files, node) = (fs::read_dir(folder)?.count() as u64, node()?);
     let own = folder.with_extension(node.to_string());
-    let (mut block, mut random) = (vec![1; BLOCK], Random::new(node + 1));
+    let (mut block, mut random) = (vec![1; BLOCK], random()?);
     let rounds = rate(time, || {
         let mut shared = || folder.join(random.below(files).to_string());
         for _ in 0..12 {
@@ -48,7 +53,7 @@ pub fn inference(path: &str, time: Duration) -> io::Result<f64> {
     let experts: Vec<_> = weights
         .chunks_exact(weights.len() / (LAYERS * EXPERTS))
         .collect();
-    let (mut state, mut random) = ([1u64; 256], Random::new(node()? + 1));
+    let (mut state, mut random) = ([1u64; 256], random()?);
     rate(time, || {
         for layer in experts.chunks_exact(EXPERTS) {
             for expert in (0..6).map(|_| layer[random.below(EXPERTS as u64) as usize]) {
@@ -69,7 +74,7 @@ pub fn neighbours(path: &str, time: Duration) -> io::Result<f64> {
     const HOPS: usize = 64;
     let file = File::open(path)?;
     let vertices = file.metadata()?.len() / PAGE as u64;
-    let (mut page, mut random) = ([0; PAGE], Random::new(node()? + 1));
+    let (mut page, mut random) = ([0; PAGE], random()?);
     rate(time, || {
         let query: [u8; 128] = std::array::from_fn(|_| random.word() as u8);
         let distance = |vector: &[u8]| -> u32 {
