@@ -140,7 +140,10 @@ impl Store {
     /// Cuts or extends a file to `size` bytes.
     pub fn set_len(&self, id: InodeId, size: u64) -> Result<()> {
         self.mutate(id, Access::Write, |file, effect| {
-            fs::ftruncate(file, size).map(|()| *effect = Effect::MODIFIED)
+            fs::ftruncate(file, size)?;
+            *effect = Effect::MODIFIED;
+            effect.has_status = true;
+            Ok(())
         })
     }
 

@@ -14,6 +14,8 @@ pub(crate) struct Effect {
     pub event: EventKind,
     /// Whether it may have changed who can use the file.
     pub permissions: bool,
+    /// Whether its last call was one that sets attributes, and so has brought the new ones.
+    pub has_status: bool,
 }
 
 impl Effect {
@@ -21,6 +23,7 @@ impl Effect {
         touch: Touch::DATA,
         event: EventKind::MODIFY,
         permissions: false,
+        has_status: false,
     };
 
     pub fn add_attributes(&mut self) {
@@ -66,6 +69,7 @@ impl Store {
                 file.chown(None, None)?;
                 effect.touch.ctime = true;
             }
+            effect.has_status = true;
             file.status()
         })?;
         self.present(id, &status)
@@ -116,11 +120,15 @@ impl Store {
             touch: Touch::default(),
             event: EventKind::empty(),
             permissions: false,
+            has_status: false,
         };
         let result = self.with(id, access, |file| {
-            let own = self.own_change(id, file)?;
+            let mut own = self.own_change(id, file)?;
             let _expected = self.expect_change(id, file, access);
             let result = action(file, &mut effect);
+            if effect.has_status {
+                own.trust_cache();
+            }
             own.end(effect.touch);
             result
         });

@@ -129,6 +129,8 @@ pub(crate) struct OwnChange<'a> {
     subject: Subject,
     file: &'a Descriptor,
     touch: Touch,
+    /// How to see what it has left.
+    look: fn(&Descriptor) -> Result<Status>,
 }
 
 impl<'a> OwnChange<'a> {
@@ -154,7 +156,15 @@ impl<'a> OwnChange<'a> {
             subject,
             file,
             touch: Touch::default(),
+            look: Descriptor::fresh_status,
         }
+    }
+
+    /// Spares a round trip after a write or a change of attributes, which make a FUSE client ignore
+    /// the replies to earlier looks. After a punched hole, a rename or a new extended attribute, such
+    /// a reply can bring the old times back into its cache.
+    pub fn trust_cache(&mut self) {
+        self.look = Descriptor::status;
     }
 
     /// Ends a change that has done `touch`. One that is only dropped moves no time that guests see.
@@ -171,10 +181,9 @@ impl Drop for OwnChange<'_> {
             record.is_written = true;
             return;
         }
-        // The change has renewed or ended whatever a FUSE or NFS client had cached.
         if (record.changing == 0 || self.touch != Touch::default())
             && record.is_needed(self.store, self.subject)
-            && let Ok(Status { attr, .. }) = self.file.status()
+            && let Ok(Status { attr, .. }) = (self.look)(self.file)
         {
             if let Some((id, before)) = self.subject.id.zip(record.stamp) {
                 self.store.table(|table| {
@@ -262,7 +271,8 @@ impl Tracker {
         let file = store.descriptor(id, Access::Path);
         let _batch = file.as_ref().map(|file| {
             let track = (self.track.clone(), self.subject);
-            let own = OwnChange::begin(store, track, file, Descriptor::fresh_status);
+            let mut own = OwnChange::begin(store, track, file, Descriptor::fresh_status);
+            own.trust_cache();
             self.track.record().batches.push(thread::current().id());
             Batch(own, id)
         });
