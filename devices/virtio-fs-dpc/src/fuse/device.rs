@@ -11,13 +11,13 @@ use zerocopy::{Immutable, IntoBytes};
 use super::Session;
 use super::session::MAX_PAGES;
 
-/// The high-priority queue, which carries `FORGET`, and one request queue.
-const QUEUE_SIZES: [u16; 2] = [1024; 2];
+/// Of the high-priority queue, which carries `FORGET`, and of each request queue.
+const QUEUE_SIZE: u16 = 1024;
 // Linux allows a request as many pages as its queue has entries, less four for the headers.
-const _: () = assert!(QUEUE_SIZES[1] >= MAX_PAGES + 4);
+const _: () = assert!(QUEUE_SIZE >= MAX_PAGES + 4);
 // Waits for locks stay in the queue, with up to three entries each. They must leave room for the
 // request that ends them.
-const _: () = assert!(QUEUE_SIZES[1] as usize >= 4 * MAX_LOCK_WAITS);
+const _: () = assert!(QUEUE_SIZE as usize >= 4 * MAX_LOCK_WAITS);
 
 const TAG_LEN: usize = 36;
 
@@ -33,6 +33,7 @@ const _: () = assert!(size_of::<Config>() == 40);
 /// for a lock is answered later.
 pub struct VirtioFs {
     config: Config,
+    queue_sizes: Vec<u16>,
     session: Session,
 }
 
@@ -49,7 +50,19 @@ impl VirtioFs {
             num_request_queues: 1.into(),
         };
         config.tag[..tag.len()].copy_from_slice(tag.as_bytes());
-        Self { config, session }
+        Self {
+            config,
+            queue_sizes: vec![QUEUE_SIZE; 2],
+            session,
+        }
+    }
+
+    /// The same with `count` request queues in place of one. Linux spreads its CPUs over them, and
+    /// takes each reply's interrupt on a CPU of that queue.
+    pub fn with_request_queues(mut self, count: u16) -> Self {
+        self.config.num_request_queues = u32::from(count).into();
+        self.queue_sizes.resize(1 + usize::from(count), QUEUE_SIZE);
+        self
     }
 }
 
@@ -59,7 +72,7 @@ impl VirtioDevice for VirtioFs {
     }
 
     fn queue_sizes(&self) -> &[u16] {
-        &QUEUE_SIZES
+        &self.queue_sizes
     }
 
     fn config(&self) -> Vec<u8> {
