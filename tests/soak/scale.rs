@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 use std::fs;
+use std::process::Command;
 
-use cxlpod_vmm::Machine;
+use cxlpod_vmm::{Accel, Job, Machine, Needs, Pod, PodConfig, Stop, test_with_kvm};
 
 use crate::harness::{MIB, Sandbox, counter, per_node};
 
@@ -58,6 +59,33 @@ fn two_hundred_thousand_files_under_a_limit_of_1024_descriptors() {
     assert_eq!(run.text(), "199999\nfirst\n");
     let first = fs::read_to_string(sandbox.path("store/0/0"));
     assert_eq!(first.unwrap(), "first\nlast\n");
+}
+
+#[test]
+fn an_isolated_node_in_the_carrier_takes_one_nested_fault_for_several_pages() {
+    const PAGES: u64 = 16384;
+    let mut config = PodConfig::default();
+    (config.nodes, config.isolate) = (2, true);
+    test_with_kvm(Accel::Carrier, &Needs::new(config.clone()), || {
+        let mut mount = Command::new("mount");
+        mount.args(["-t", "debugfs", "debugfs", "/sys/kernel/debug"]);
+        assert!(mount.status().unwrap().success());
+        let pod = Pod::boot(&config, &Stop::default()).unwrap();
+        let faults_after = |node, script: &str| {
+            let mut job = Job::new(["sh", "-c", script]);
+            job.on = Some(vec![node]);
+            assert_eq!(pod.run(job).unwrap().exit_code(), 0);
+            let count = fs::read_to_string("/sys/kernel/debug/kvm/pf_taken").unwrap();
+            count.trim().parse::<u64>().unwrap()
+        };
+        let write = format!("dd if=/dev/zero of=/dpc/file bs=4K count={PAGES} status=none");
+        faults_after(0, &write);
+        let before = faults_after(1, "cat /dev/null");
+        let faults = faults_after(1, "cat /dpc/file > /dev/null") - before;
+        assert_eq!(pod.stats().nodes[1].remote_pages, PAGES);
+        assert!((PAGES / 8..PAGES / 4).contains(&faults), "{faults}");
+        assert_eq!(pod.shut_down().unwrap(), [""; 0]);
+    });
 }
 
 #[test]

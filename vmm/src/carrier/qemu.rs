@@ -27,6 +27,9 @@ const CPU: &str = "max,-erms,-fsrm,-la57,-pku,-pks,-mpx";
 /// The kernel's ticks a second. Told its loops for each, it does not measure them on every CPU.
 const HZ: u64 = 100;
 
+/// Each request queue of a file system takes QEMU two descriptors. Further CPUs share them.
+const MAX_QUEUES: usize = 16;
+
 const ARGUMENTS: &[&str] = &[
     // QEMU emulates only AMD's extensions.
     "initcall_blacklist=vmx_init",
@@ -66,13 +69,18 @@ pub(super) fn start(parts: Parts) -> Result<Machine> {
     let plugin = (parts.views > 0).then(|| super::plugin::add(&mut command, parts.views));
     let plugin = plugin.transpose()?.unwrap_or_default();
     forbid_preemption_on_wake_up(&mut command);
+    // With a queue for each CPU, a reply interrupts the one that waits for it, and no third thread.
+    let queues = (parts.cpus + 1).min(MAX_QUEUES) as u16;
+    let count = format!("vhost-user-fs-device.num-request-queues={queues}");
+    command.args(["-global", &count]);
+    let serve = |tag, store, caching| {
+        let device = VirtioFs::new(tag, Session::new(store, caching));
+        serve(tag, device.with_request_queues(queues)).map(|socket| (tag, socket))
+    };
     let sockets = [
         ("agent", parts.agent.into()),
-        (HOST_TAG, serve(HOST_TAG, parts.host, Caching::Passthrough)?),
-        (
-            SYSTEM_TAG,
-            serve(SYSTEM_TAG, parts.system, Caching::Immutable)?,
-        ),
+        serve(HOST_TAG, parts.host, Caching::Passthrough)?,
+        serve(SYSTEM_TAG, parts.system, Caching::Immutable)?,
     ];
     Machine::start(command, &parts.images, sockets, plugin, parts.link)
 }
@@ -88,6 +96,9 @@ fn describe(command: &mut Command, parts: &Parts) {
             "QEMU {version} sometimes hangs the carrier; see `cxlpod doctor`"
         ));
         arguments.extend(OLD_QEMU_ARGUMENTS);
+    }
+    if parts.ram.has_reverse_maps {
+        arguments.push("kvm.tdp_mmu=0");
     }
     let limit = parts
         .ram
@@ -125,11 +136,10 @@ fn forbid_preemption_on_wake_up(command: &mut Command) {
     }
 }
 
-/// Serves `store` on a thread that ends when QEMU does, and returns QEMU's end of the socket.
-fn serve(tag: &str, store: Arc<Store>, caching: Caching) -> Result<OwnedFd> {
+/// Serves `device` on a thread that ends when QEMU does, and returns QEMU's end of the socket.
+fn serve(tag: &str, device: VirtioFs) -> Result<OwnedFd> {
     let action = "start the carrier's file server";
     let (ours, theirs) = UnixStream::pair().during(action)?;
-    let device = VirtioFs::new(tag, Session::new(store, caching));
     let server = Worker::new(Box::new(device)).and_then(|worker| VhostUser::new(worker, ours));
     let server = server.during(action)?;
     Kind::VhostUser.spawn(format!("carrier {tag}"), move || {
