@@ -131,7 +131,7 @@ impl Rig {
     /// Runs a script that prints a line of numbers on every node, and returns each column's mean.
     pub fn means<const N: usize>(&self, script: &str) -> Result<[f64; N]> {
         let text = self.sh_on(0..self.nodes, script)?;
-        let rows: Option<Vec<_>> = text.lines().map(last_numbers::<N>).collect();
+        let rows: Option<Vec<_>> = text.lines().map(row_of_numbers::<N>).collect();
         let rows = rows.filter(|rows| rows.len() == self.nodes);
         let rows = rows.ok_or_else(|| Error::Workload(format!("`{script}` printed {text:?}")))?;
         let sum = |column: usize| rows.iter().map(|row| row[column]).sum::<f64>();
@@ -248,8 +248,8 @@ pub(crate) fn numbers(text: &str) -> Option<Vec<f64>> {
         .collect()
 }
 
-/// The numbers that end a line, after the node's prefix if it has one.
-fn last_numbers<const N: usize>(line: &str) -> Option<[f64; N]> {
+/// A line that is `N` numbers, after the node's prefix if it has one.
+fn row_of_numbers<const N: usize>(line: &str) -> Option<[f64; N]> {
     let words = line.split(' ').skip(usize::from(line.starts_with('[')));
     let numbers: Option<Vec<f64>> = words.map(|word| word.parse().ok()).collect();
     numbers?.try_into().ok()

@@ -1,15 +1,23 @@
 //! Every suite of the benchmark. Its counts are checked, and never its times.
 
 use std::fs;
+use std::path::Path;
+use std::time::Duration;
 
 use crate::harness::{Process, Sandbox};
+
+/// With every outside program installed, the carrier takes most of an hour.
+const DEADLINE: Duration = Duration::from_secs(2 * 3600);
 
 #[test]
 fn the_quick_benchmark_runs_every_suite() {
     let sandbox = Sandbox::new();
-    let run = Process::start(&mut sandbox.cxlpod("bench --quick --out out")).finish();
+    // The figures took long to get, so they outlast the sandbox.
+    let out = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bench");
+    let mut bench = sandbox.cxlpod("bench --quick --out");
+    let run = Process::start_within(bench.arg(&out), DEADLINE).finish();
     run.assert_fails(0, &["micro", "apps", "boot", "memory", "directory"]);
-    let results = fs::read(sandbox.path("work/out/results.json")).unwrap();
+    let results = fs::read(out.join("results.json")).unwrap();
     let results: serde_json::Value = serde_json::from_slice(&results).unwrap();
     let store_reads = |suite: &str, system: &str| {
         let mut rows = results["rows"].as_array().unwrap().iter();
