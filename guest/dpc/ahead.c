@@ -138,29 +138,46 @@ static pgoff_t start_of_gap(struct inode *inode, pgoff_t index)
 	return min(start, index);
 }
 
+/* A reader with a grown window may pass over a few pages, which a detour has brought. */
+static bool is_in_order(const struct file_ra_state *ra, pgoff_t index)
+{
+	return !index || index - ra->start <= (ra->size > FIRST_WINDOW ? FIRST_WINDOW : 0) ||
+	       (ra->size == DPC_MAX_FILL && ra->start - index <= MAX_LEAD);
+}
+
+/*
+ * Whether a reader that has left its order may come straight back, as memcpy() does
+ * after a look at the end of its source. If it goes on from here, it has not.
+ */
+static bool is_detour(struct file *file, pgoff_t index)
+{
+	return file->f_ra.size > FIRST_WINDOW && index - file->f_ra.start < DPC_MAX_BATCH &&
+	       !dpc_is_cached(file_inode(file), index - 1);
+}
+
 /* A miss by a reader that wants @wanted pages. It must look for them again. */
 int dpc_fetch_ahead(struct file *file, pgoff_t index, unsigned long wanted)
 {
 	struct inode *inode = file_inode(file);
 	struct file_ra_state *ra = &file->f_ra;
 	unsigned int window = min(wanted, DPC_MAX_FILL), most = DPC_MAX_BATCH;
-	bool in_order = !index || index == ra->start ||
-			(ra->size == DPC_MAX_FILL && ra->start - index <= MAX_LEAD);
+	bool detour = false;
 	pgoff_t first = index;
 	int granted;
 
 	if (await_window(inode, index))
 		return 0;
-	if (!(file->f_mode & FMODE_RANDOM) && in_order) {
+	if (!(file->f_mode & FMODE_RANDOM) && is_in_order(ra, index)) {
 		window = clamp(4 * max(ra->size, window), FIRST_WINDOW, DPC_MAX_FILL);
 	} else {
+		detour = window <= FIRST_WINDOW && is_detour(file, index);
 		most = scattered_limit(inode, window);
 		/* A grant only goes forward, and would leave a gap for further requests. */
 		if (most == DPC_MAX_BATCH && READ_ONCE(DPC_I(inode)->peers_have_all))
 			first = start_of_gap(inode, index);
 	}
 	granted = dpc_fetch_at_most(inode, first, window, most);
-	if (granted > 0) {
+	if (granted > 0 && !detour) {
 		ra->start = first + granted;
 		ra->size = window;
 	}

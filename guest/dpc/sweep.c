@@ -81,6 +81,21 @@ static bool is_cold(struct folio *folio)
 	return dpc_is_owned(folio) && !folio_test_active(folio) && !folio_mapped(folio);
 }
 
+/* Unmapping would end an mlock(), so a run with such a page is left as it is. */
+static void unmap_run(struct address_space *mapping, struct dpc_run run)
+{
+	struct folio *folio;
+	pgoff_t index;
+
+	if (!run.count || !mapping_mapped(mapping))
+		return;
+	xa_for_each_range(&mapping->i_pages, index, folio, run.index, run.index + run.count - 1) {
+		if (!xa_is_value(folio) && folio_test_mlocked(folio))
+			return;
+	}
+	unmap_mapping_pages(mapping, run.index, run.count, false);
+}
+
 /* Evicts the pages of a run that nobody has come back to, here or on a peer. */
 static void evict_run(struct inode *inode, struct dpc_run run)
 {
@@ -135,11 +150,15 @@ void dpc_drop_unused(struct address_space *mapping, pgoff_t index, pgoff_t last)
 	dpc_owner_unplug();
 }
 
+static bool would_fit(struct inode *inode)
+{
+	return PFN_UP(i_size_read(inode)) < dpc_ram_pages() / 4 * 3;
+}
+
 /* A file that would fit, and is needed again, may displace other pages as any file does. */
 static bool is_reused(struct inode *inode, pgoff_t index)
 {
-	return index < READ_ONCE(DPC_I(inode)->streams.evicted_end) &&
-	       PFN_UP(i_size_read(inode)) < dpc_ram_pages() / 4 * 3;
+	return index < READ_ONCE(DPC_I(inode)->streams.evicted_end) && would_fit(inode);
 }
 
 static long room(void)
@@ -162,6 +181,12 @@ void dpc_make_room(struct inode *inode, pgoff_t index, unsigned int count)
 		victim = dpc_stream_oldest(inode, &run);
 		if (!victim)
 			break;
+		/*
+		 * A mapped page does not show how often it is used. So only a scan of a
+		 * file that cannot fit takes any, and only that file's.
+		 */
+		if (victim == inode && count >= DPC_MAX_FILL && !would_fit(inode))
+			unmap_run(inode->i_mapping, run);
 		evict_run(victim, run);
 		iput(victim);
 	}

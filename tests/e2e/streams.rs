@@ -64,6 +64,21 @@ fn streams_go_in_runs_spare_hot_pages_and_stay_coherent() {
         "{pages} pages in {runs} runs"
     );
     assert!(recycled > pages / 2, "{recycled} of {pages} pages");
+
+    // A scan through a mapping makes room too, but not of what another program has locked.
+    let lock = r#"exec perl -e '$| = 1; open F, "/dpc/scan";
+        syscall(9, 0, 4 << 20, 1, 0x2001, fileno F, 0) > 0 or die "mmap: $!";
+        print "locked\n"; <STDIN>'"#;
+    let mut locker = pod.start("--on 0", lock);
+    assert_eq!(locker.line(), "locked");
+    let mapped = scan.replace("verify", "verify-mapped");
+    let [pages, requests] = pod.cost("--on 0", &mapped, [evicted[1], "/directory/requests"]);
+    assert!(pages > SCAN / 2 / 4096, "{pages} pages");
+    // It copies each MiB with `memcpy`. If the look at the end shrank its window, each would take four.
+    assert!(requests < 2 * SCAN / MIB, "{requests} requests");
+    let locked = pod.exec("--on 0", "awk '/^Mlocked/ { print $2 }' /proc/meminfo");
+    assert_eq!(locked, "4096\n");
+    locker.finish().assert_clean();
     assert_eq!(
         pod.cost("", "cksum /dpc/here /dpc/there", ["/store/read_bytes"]),
         [0]
