@@ -1,6 +1,6 @@
 //! The machine that a node finds itself in.
 
-use crate::harness::{MIB, Up};
+use crate::harness::{MIB, Up, per_node};
 
 /// Prints, for each peer and the pool, its serial number, whether its region is committed, and where that is.
 const PEERS: &str = r#"
@@ -61,6 +61,30 @@ pub fn each_peer_is_a_cxl_region_that_holds_the_pages_it_owns(pod: &Up) {
             assert!(inside, "node {node}: {run:x?} is not in {owners_ram:x?}");
         }
     }
+}
+
+pub fn configuration_space_is_read_without_an_exit_and_shows_stores(pod: &Up) {
+    // A virtio device, a peer's port and the peer. Byte 60 is the interrupt line, which none uses.
+    let script = r#"
+        for function in 00:00.0 01:00.0 02:00.0; do
+            space=/sys/bus/pci/devices/0000:$function/config
+            printf x | dd of=$space bs=1 seek=60 conv=notrunc status=none
+            for _ in $(seq $ROUNDS); do cat $space; done > /tmp/spaces
+            dd if=/tmp/spaces bs=1 skip=60 count=1 status=none
+        done"#;
+    let exits_for = |rounds| {
+        let exits = || per_node(&pod.status(), "device_exits")[0];
+        let before = exits();
+        assert_eq!(
+            pod.exec("--on 0", &format!("ROUNDS={rounds}{script}")),
+            "xxx"
+        );
+        exits() - before
+    };
+    exits_for(1);
+    // With an exit for each load, any one of the three would take more.
+    let exits = exits_for(16);
+    assert!(exits < 1000, "{exits}");
 }
 
 /// The soak does this in pods of more shapes.

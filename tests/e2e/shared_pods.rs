@@ -66,6 +66,7 @@ fn two_nodes() {
         host_edits::the_next_command_asks_for_nothing_that_has_not_changed,
         host_edits::a_running_command_follows_a_folder_that_the_host_moves_and_closes,
         host_edits::inotify_in_a_node_reports_the_hosts_changes,
+        fabric::configuration_space_is_read_without_an_exit_and_shows_stores,
         command::a_program_that_no_node_can_start_is_reported_once,
         working::a_missing_file_is_named_with_the_option_that_brings_it,
         sharing::programs_run_from_owned_and_from_peers_pages,

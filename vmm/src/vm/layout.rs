@@ -14,6 +14,7 @@ use std::ops::Range;
 
 use cxlpod_cxl_type3::{DeviceSet, HostBridge, Link, Performance};
 use cxlpod_memory::{CAPACITY_UNIT, HIGH_RAM_START, guest_address};
+use cxlpod_pci::Address;
 
 use crate::config::{Device, PodConfig, Use};
 
@@ -153,6 +154,10 @@ impl Layout {
     /// Only the buses in use, because Linux scans every one.
     pub fn ecam(&self) -> Range<u64> {
         ECAM..ECAM + ((u64::from(self.last_bus()) + 1) << 20)
+    }
+
+    pub fn config_space(&self, function: Address) -> u64 {
+        self.ecam().start + function.ecam_offset()
     }
 
     pub fn bridge_registers(&self) -> Range<u64> {

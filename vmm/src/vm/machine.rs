@@ -15,6 +15,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestM
 
 use super::gate::Gate;
 use super::layout::{KVM_TSS, Layout};
+use super::mirror::Mirror;
 use super::paging::Physical;
 use super::poison;
 use super::slots::{Slots, Span};
@@ -23,10 +24,11 @@ use crate::base::error::{Context, Result};
 pub struct Machine {
     pub vm: VmFd,
     /// What the node's virtio devices may access: its RAM, its pools and its expanders. The slots point
-    /// into this and the next two, so they are dropped after the VM.
+    /// into this and the next three, so they are dropped after the VM.
     pub own: Arc<GuestMemoryMmap>,
     memory: Arc<PodMemory>,
     _windows: Option<Arc<Windows>>,
+    pub mirror: Mirror,
     /// Each peer, by the start of its window.
     peers: BTreeMap<u64, usize>,
     /// The parts of `own` that have slots only where decoders say so.
@@ -48,6 +50,7 @@ impl Machine {
         (node, cpus): (usize, usize),
         layout: &Layout,
         windows: Option<Arc<Windows>>,
+        mirror: Mirror,
     ) -> Result<Self> {
         // Any signal that is pending interrupts it, even that of Ctrl-Z.
         let vm = loop {
@@ -87,6 +90,7 @@ impl Machine {
             own,
             memory: memory.clone(),
             _windows: windows,
+            mirror,
             peers: layout
                 .peers
                 .iter()
@@ -102,6 +106,17 @@ impl Machine {
             // SAFETY: the range is in `own`, in `memory` or in `_windows`.
             unsafe { machine.add_slot(address, host_address, len) }
                 .during("give a node its memory")?;
+        }
+        for page in machine.mirror.spaces.iter() {
+            let span = Span {
+                address: page.start_addr().0,
+                len: page.len(),
+                host_address: page.as_ptr() as u64,
+                is_read_only: true,
+            };
+            // SAFETY: the mirror outlives the VM and its vCPUs, and is only used through pointers.
+            unsafe { machine.slots.lock().show(&machine.vm, span) }
+                .during("give a node its PCI functions")?;
         }
         Ok(machine)
     }
@@ -121,6 +136,7 @@ impl Machine {
             address,
             len,
             host_address,
+            is_read_only: false,
         };
         // SAFETY: those mappings outlive the VM and its vCPUs, and are only used through pointers.
         unsafe { self.slots.lock().show(&self.vm, span) }

@@ -13,6 +13,7 @@ mod layout;
 mod legacy;
 mod long_mode;
 mod machine;
+mod mirror;
 mod mounts;
 mod numa;
 mod paging;
@@ -52,6 +53,7 @@ pub(crate) use extras::Extras;
 pub(crate) use layout::Layout;
 use layout::{POWER_PORT, SERIAL_IRQ, SERIAL_PORT, VIRTIO_BARS};
 use machine::Machine;
+use mirror::Mirror;
 pub(crate) use mounts::Mounts;
 use vcpu::Board;
 
@@ -96,7 +98,12 @@ impl Fabric {
         VirtioFs::new(tag, session.copying_data(self.extras.plugin.is_some()))
     }
 
-    fn devices(&self, node: usize, layout: &Layout, agent: UnixStream) -> Result<[NamedDevice; 4]> {
+    fn devices(
+        &self,
+        node: usize,
+        layout: &Layout,
+        agent: UnixStream,
+    ) -> Result<[NamedDevice; OWN_DEVICES]> {
         let virtio_fs = |tag, store: &Arc<Store>, caching| -> Box<dyn VirtioDevice> {
             Box::new(self.virtio_fs(tag, Session::new(store.clone(), caching)))
         };
@@ -115,6 +122,9 @@ impl Fabric {
         ])
     }
 }
+
+/// The virtio devices that every node has, beside one for each mount.
+const OWN_DEVICES: usize = 4;
 
 type NamedDevice = (&'static str, Kind, Box<dyn VirtioDevice>);
 
@@ -168,6 +178,7 @@ impl Node {
             (index, fabric.config.cpus),
             &layout,
             windows.clone(),
+            Mirror::new(&layout, OWN_DEVICES + fabric.mounts.count())?,
         );
         let machine = Arc::new(machine?);
         let (link, agent) = Link::open(format!("node {index}"), fabric.default_fence_timeout())?;
@@ -199,6 +210,7 @@ impl Node {
             let device: NamedDevice = ("share", Kind::FileServer, Box::new(share));
             node.attach(device, &layout, &mut memory_bus)?;
         }
+        node.machine.mirror.copy_all(&memory_bus);
         let vcpus = node.create_vcpus(&fabric.config, &report)?;
         // KVM refuses a mode that the vCPU's CPUID does not yet have.
         boot::load(fabric, fabric.memory.node(index), &layout, &vcpus[0])?.enter(&vcpus[0])?;
@@ -252,12 +264,10 @@ impl Node {
             self.machine.clone(),
         ));
 
-        let config_space = layout.ecam().start
-            + Address {
-                bus: 0,
-                device: slot,
-            }
-            .ecam_offset();
+        let config_space = layout.config_space(Address {
+            bus: 0,
+            device: slot,
+        });
         bus.insert(config_space, ConfigSpace::LEN, function.config_space())
             .during(&action)?;
         bus.insert(bar.into(), PciTransport::BAR_LEN.into(), function)

@@ -105,6 +105,10 @@ impl Mounts {
         self.0.iter().filter(is_results).flat_map(|it| &it.stores)
     }
 
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     /// What the agents are told.
     pub fn describe(&self) -> Vec<Mount> {
         let bytes = |path: &Path| path.as_os_str().as_bytes().to_vec();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use cxlpod_memory::PAGE_SIZE;
-use kvm_bindings::kvm_userspace_memory_region;
+use kvm_bindings::{KVM_MEM_READONLY, kvm_userspace_memory_region};
 use kvm_ioctls::VmFd;
 
 /// Some of this process's memory, at a guest address.
@@ -13,6 +13,8 @@ pub struct Span {
     pub address: u64,
     pub len: u64,
     pub host_address: u64,
+    /// Whether a store leaves the guest, as one to a device does.
+    pub is_read_only: bool,
 }
 
 #[derive(Default)]
@@ -77,6 +79,7 @@ impl Slots {
                     address: start,
                     len: hole - start,
                     host_address: span.host_address + (start - span.address),
+                    ..*span
                 }));
                 start = hole + PAGE_SIZE;
             }
@@ -92,7 +95,7 @@ impl Slots {
                 guest_phys_addr: span.address,
                 memory_size: span.len,
                 userspace_addr: span.host_address,
-                flags: 0,
+                flags: u32::from(span.is_read_only) * KVM_MEM_READONLY,
             };
             // SAFETY: each span is part of one that was given to `show`.
             unsafe { vm.set_user_memory_region(region) }
@@ -123,6 +126,7 @@ mod tests {
             address,
             len,
             host_address: address + 0x7000_0000,
+            is_read_only: false,
         };
         let slots = Slots {
             shown: [span(0x1_0000, 0x8000), span(0x2_0000, 0x1000)]

@@ -64,7 +64,10 @@ fn run(mut vcpu: MutexGuard<'_, VcpuFd>, pass: &Pass, board: &Board) -> Result<(
                 machine.write(address, data);
             }
             Ok(VcpuExit::MmioRead(address, data)) => board.memory_bus.read(address, data),
-            Ok(VcpuExit::MmioWrite(address, data)) => board.memory_bus.write(address, data),
+            Ok(VcpuExit::MmioWrite(address, data)) => {
+                board.memory_bus.write(address, data);
+                machine.mirror.follow(&board.memory_bus, address);
+            }
             Ok(VcpuExit::IoIn(port, data)) => board.port_bus.read(port.into(), data),
             Ok(VcpuExit::IoOut(port, &[a, b, c, d])) if pass.has_breakpoints() => {
                 if !gdb::stop_at_breakpoint(&mut vcpu, machine, pass).map_err(failed)? {
