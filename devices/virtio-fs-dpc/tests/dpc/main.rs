@@ -5,6 +5,7 @@ mod hostile;
 mod moves;
 mod names;
 mod pages;
+mod panics;
 mod pod;
 mod policies;
 mod proto;

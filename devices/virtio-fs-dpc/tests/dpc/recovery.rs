@@ -4,9 +4,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use cxlpod_store::Errno;
 use cxlpod_virtio_fs_dpc::dpc::Policy;
-use tracing::span::{Attributes, Id, Record};
-use tracing::{Event, Metadata, Subscriber};
 
+use crate::panics;
 use crate::pod::*;
 use crate::policies::{dirty_local, patch};
 use crate::proto::{Notice::*, *};
@@ -110,38 +109,15 @@ fn a_write_to_a_page_that_has_just_lost_its_power_fails_the_next_fsync() {
     assert_eq!(pod.call(B, SYNC, file, &[2]), Err(Errno::IO));
 }
 
-/// Makes the server panic as it logs a notice, which it does with its lock held.
-struct Panics;
-
-impl Subscriber for Panics {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.fields().field("notice").is_some()
-    }
-    fn event(&self, _: &Event<'_>) {
-        panic!("planted");
-    }
-    fn new_span(&self, _: &Attributes<'_>) -> Id {
-        Id::from_u64(1)
-    }
-    fn record(&self, _: &Id, _: &Record<'_>) {}
-    fn record_follows_from(&self, _: &Id, _: &Id) {}
-    fn enter(&self, _: &Id) {}
-    fn exit(&self, _: &Id) {}
-}
-
 #[test]
 fn after_a_panic_in_the_server_every_nodes_writes_reach_the_store() {
     let (mut pod, file) = Pod::sharing(&[0; 3 * PAGE]);
     let pages = [A, B, C].map(|node| pod.cache(file, node as u32, node, &[]));
-    // This also has `tracing` meet the line before the subscriber comes, whatever other tests do.
-    pod.tell(C, EVICT, 0, &[pages[C]]);
-    assert_eq!(pod.notices(C), [Freed(vec![pages[C]])]);
-    let clean = pod.cache(file, 2, C, &[]);
     pod.store(pages[A], 0, &[1; PAGE]);
     pod.store(pages[B], 0, &[2; PAGE]);
 
-    let evict = AssertUnwindSafe(|| pod.send(C, EVICT, 0, &[clean]));
-    let escaped = tracing::subscriber::with_default(Panics, || catch_unwind(evict).is_err());
+    let evict = AssertUnwindSafe(|| pod.send(C, EVICT, 0, &[pages[C]]));
+    let escaped = panics::at_each_notice(|| catch_unwind(evict).is_err());
     [A, B, C].into_iter().for_each(|node| pod.crash(node));
     assert_eq!(pod.flush(), []);
     assert_eq!(
