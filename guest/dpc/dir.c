@@ -323,7 +323,11 @@ const struct inode_operations dpc_dir_inode_operations = {
  */
 static int dpc_iterate(struct file *file, struct dir_context *ctx)
 {
-	struct fuse_read_in arg = { .offset = ctx->pos, .size = DPC_LISTING_SIZE };
+	struct fuse_read_in arg = {
+		.offset = ctx->pos,
+		.size = DPC_LISTING_SIZE,
+		.flags = O_NOATIME,
+	};
 	struct fuse_dirent *entry;
 	void *listing;
 	int len;

@@ -48,7 +48,7 @@ static void add_name(struct dentry *parent, const struct fuse_direntplus *plus, 
 static void look_ahead(struct work_struct *work)
 {
 	struct names_ahead *ahead = container_of(work, struct names_ahead, work);
-	struct fuse_read_in arg = { .size = DPC_LISTING_SIZE };
+	struct fuse_read_in arg = { .size = DPC_LISTING_SIZE, .flags = O_NOATIME };
 	void *listing = kvmalloc(DPC_LISTING_SIZE, GFP_KERNEL);
 	struct inode *dir = d_inode(ahead->parent);
 	const struct fuse_direntplus *plus;

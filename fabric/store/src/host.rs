@@ -37,7 +37,7 @@ pub(crate) enum Access {
 pub(crate) struct Descriptor {
     fd: OwnedFd,
     pub access: Access,
-    /// Guards the file position, which only folder listings depend on.
+    /// Guards the file position and `O_NOATIME`, which only folder listings depend on.
     pub cursor: Mutex<()>,
     direct: OnceLock<Option<OwnedFd>>,
 }

@@ -5,7 +5,7 @@
 
 use std::sync::PoisonError;
 
-use rustix::fs::{self, FileType, RawDir, SeekFrom};
+use rustix::fs::{self, FileType, OFlags, RawDir, SeekFrom};
 
 use crate::filter::NameFilter;
 use crate::host::{Access, Descriptor, HostInode};
@@ -31,6 +31,15 @@ impl Store {
     /// Some entries of a folder from `offset` on, which is zero or an earlier [`DirEntry::next`].
     /// No entries means the end.
     pub fn readdir(&self, id: InodeId, offset: u64) -> Result<Vec<DirEntry>> {
+        self.list(id, offset, OFlags::empty())
+    }
+
+    /// As [`readdir`](Self::readdir), and leaves the folder's access time if the host allows that.
+    pub fn readdir_noatime(&self, id: InodeId, offset: u64) -> Result<Vec<DirEntry>> {
+        self.list(id, offset, OFlags::NOATIME)
+    }
+
+    fn list(&self, id: InodeId, offset: u64, flags: OFlags) -> Result<Vec<DirEntry>> {
         let (fingerprint, filter) = self.table(|table| {
             let inode = table.get(id)?;
             Ok::<_, Errno>((inode.fingerprint, inode.filter.clone()))
@@ -41,7 +50,7 @@ impl Store {
         if let Some(filter) = filter.filter(|filter| filter.is_opaque()) {
             return self.list_synthetic(id, &filter, offset);
         }
-        let mut entries = self.with(id, Access::Read, |folder| list_host(folder, offset))?;
+        let mut entries = self.with(id, Access::Read, |folder| list_host(folder, offset, flags))?;
         self.table(|table| {
             for entry in &mut entries {
                 let host = match &entry.name[..] {
@@ -101,8 +110,10 @@ impl Store {
 }
 
 /// The result of one `getdents`, with the host's inode numbers.
-fn list_host(folder: &Descriptor, offset: u64) -> Result<Vec<DirEntry>> {
+fn list_host(folder: &Descriptor, offset: u64, flags: OFlags) -> Result<Vec<DirEntry>> {
     let _cursor = folder.cursor.lock().unwrap_or_else(PoisonError::into_inner);
+    // `O_NOATIME` is refused for another user's folder, which is then listed without it.
+    let _ = fs::fcntl_setfl(folder, flags);
     fs::seek(folder, SeekFrom::Start(offset))?;
     let mut buffer = Vec::with_capacity(BATCH_BYTES);
     let mut listing = RawDir::new(folder, buffer.spare_capacity_mut());

@@ -6,7 +6,10 @@ pub const SYSCALLS: &[(libc::c_long, &str)] = &[
     (libc::SYS_openat2, "find a file without following symlinks"),
     (libc::SYS_openat, "create a file, or open one for I/O"),
     (libc::SYS_close, "keep the descriptor cache bounded"),
-    (libc::SYS_fcntl, "debug builds check what they close"),
+    (
+        libc::SYS_fcntl,
+        "list with O_NOATIME; debug builds check fds",
+    ),
     (libc::SYS_statx, "read attributes, and recognise a file"),
     (libc::SYS_fstatfs, "report free space; spot proc and sysfs"),
     (libc::SYS_getdents64, "list a folder"),

@@ -23,8 +23,12 @@ impl Session {
         let room = room.min(arg.size as usize);
         let mut body = Vec::new();
         let mut offset = arg.offset;
+        let list = |offset| match arg.flags.cast_signed() & libc::O_NOATIME {
+            0 => self.store.readdir(id, offset),
+            _ => self.store.readdir_noatime(id, offset),
+        };
         loop {
-            let entries = match self.store.readdir(id, offset) {
+            let entries = match list(offset) {
                 Ok(entries) if !entries.is_empty() => entries,
                 Ok(_) if self.amend.is_some() && room - body.len() >= size_of::<fuse_dirent>() => {
                     body.extend(fuse_dirent::default().as_bytes());

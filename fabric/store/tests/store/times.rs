@@ -269,3 +269,32 @@ fn the_hosts_chmod_leaves_the_time_of_a_cached_write() {
     tracker.batch(|| write(&fixture.store, file, 0, "new").unwrap());
     assert_eq!(tracker.accept().unwrap().mtime, WRITTEN);
 }
+
+#[test]
+fn a_listing_can_leave_the_folders_access_time() {
+    let fixture = Fixture::new();
+    let names = ["plain", "noatime"];
+    for name in names {
+        fs::create_dir(fixture.host(name)).unwrap();
+    }
+    // The host's own listing shows whether its file system keeps access times at all.
+    let moves = |name, list: &dyn Fn()| {
+        let past = FileTimes::new().set_accessed(SystemTime::UNIX_EPOCH);
+        let folder = File::open(fixture.host(name)).unwrap();
+        folder.set_times(past).unwrap();
+        list();
+        on_host(&fixture, name)[0] != at(0)
+    };
+    let on_the_host = moves("plain", &|| {
+        fs::read_dir(fixture.host("plain")).unwrap().for_each(drop);
+    });
+    let (store, name) = (&fixture.store, "noatime");
+    let folder = walk(store, name).unwrap();
+    for _ in 0..2 {
+        assert!(!moves(name, &|| _ = store.readdir_noatime(folder, 0).unwrap()));
+        assert_eq!(
+            moves(name, &|| _ = store.readdir(folder, 0).unwrap()),
+            on_the_host
+        );
+    }
+}

@@ -78,6 +78,10 @@ pub fn set(pod: Pod) {
 
     let mut times = Watched::new(pod, ".");
     times.after(1, "a new name", "mc", || files::put("new", ""));
+    // A node may also list a folder unasked, to look its names up ahead.
+    times.after(0, "a listing", "", || {
+        fs::read_dir(".").expect("opendir").for_each(drop)
+    });
     times.after(0, "unlink", "mc", || {
         fs::remove_file("new").expect("unlink")
     });
