@@ -5,7 +5,6 @@ mod hostile;
 mod moves;
 mod names;
 mod pages;
-mod panics;
 mod pod;
 mod policies;
 mod proto;

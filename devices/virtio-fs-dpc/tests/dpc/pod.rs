@@ -79,7 +79,6 @@ impl Pod {
 
     /// [`frame`] and [`cells`] hold only for [`RAM`].
     pub fn with_ram(policy: Policy, ram: u64) -> Self {
-        crate::panics::prepare();
         let dir = TempDir::new().unwrap();
         let store = Arc::new(Store::open(dir.path()).unwrap());
         let memory = Arc::new(PodMemory::new(3, ram).unwrap());

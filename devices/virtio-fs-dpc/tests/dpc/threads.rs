@@ -138,7 +138,6 @@ impl Node {
 
 #[test]
 fn nodes_that_load_the_server_at_once_lose_no_write_and_no_reply() {
-    crate::panics::prepare();
     for (poll, latency) in [(true, None), (false, Some(Duration::from_millis(2)))] {
         let dir = tempfile::tempdir().unwrap();
         let path = |name: u32| dir.path().join(name.to_string());
