@@ -69,7 +69,8 @@ pub struct NodeStats {
     pub owned_pages: u64,
     /// Pages in its peers' RAM that it has been granted.
     pub remote_pages: u64,
-    /// VM exits for devices: every access to a register that leaves the guest, and every request on a virtqueue.
+    /// VM exits for devices: every access to a register that leaves the guest, and every request
+    /// on a virtqueue.
     pub device_exits: u64,
     /// Pages that `read` has found in its cache since it booted.
     #[serde(default)]

@@ -157,7 +157,7 @@ impl Layout {
     }
 
     pub fn config_space(&self, function: Address) -> u64 {
-        self.ecam().start + function.ecam_offset()
+        ECAM + function.ecam_offset()
     }
 
     pub fn bridge_registers(&self) -> Range<u64> {

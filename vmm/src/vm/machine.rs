@@ -104,18 +104,13 @@ impl Machine {
         };
         for (address, host_address, len) in slots {
             // SAFETY: the range is in `own`, in `memory` or in `_windows`.
-            unsafe { machine.add_slot(address, host_address, len) }
+            unsafe { machine.add_slot(address, host_address, len, false) }
                 .during("give a node its memory")?;
         }
         for page in machine.mirror.spaces.iter() {
-            let span = Span {
-                address: page.start_addr().0,
-                len: page.len(),
-                host_address: page.as_ptr() as u64,
-                is_read_only: true,
-            };
-            // SAFETY: the mirror outlives the VM and its vCPUs, and is only used through pointers.
-            unsafe { machine.slots.lock().show(&machine.vm, span) }
+            let (address, host_address) = (page.start_addr().0, page.as_ptr() as u64);
+            // SAFETY: the range is in `mirror`.
+            unsafe { machine.add_slot(address, host_address, page.len(), true) }
                 .during("give a node its PCI functions")?;
         }
         Ok(machine)
@@ -131,12 +126,18 @@ impl Machine {
     /// # Safety
     ///
     /// The `len` bytes at `host_address` must be in one of the machine's own mappings.
-    unsafe fn add_slot(&self, address: u64, host_address: u64, len: u64) -> io::Result<()> {
+    unsafe fn add_slot(
+        &self,
+        address: u64,
+        host_address: u64,
+        len: u64,
+        is_read_only: bool,
+    ) -> io::Result<()> {
         let span = Span {
             address,
             len,
             host_address,
-            is_read_only: false,
+            is_read_only,
         };
         // SAFETY: those mappings outlive the VM and its vCPUs, and are only used through pointers.
         unsafe { self.slots.lock().show(&self.vm, span) }
@@ -206,7 +207,7 @@ impl Host for Machine {
         let (len, window) = (memory.size(), self.device_window(address, memory.size())?);
         let host_address = window.show(address, memory)?;
         // SAFETY: the range is in the window, which is part of `own`.
-        if let Err(cause) = unsafe { self.add_slot(address, host_address, len) } {
+        if let Err(cause) = unsafe { self.add_slot(address, host_address, len, false) } {
             window.hide(address, len)?;
             return Err(cause);
         }
